@@ -1,0 +1,55 @@
+"""The errors and warnings that fdi raises, and the wording they share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_MOST_CHOICES_LISTED = 20
+
+
+class FdiError(Exception):
+    """Bad input. The message names the cause; the command line prints it and exits with 2."""
+
+
+class ConfigError(FdiError):
+    """A config that cannot work. `key` is the dotted path of the entry at fault."""
+
+    def __init__(self, problem: str, key: str = "") -> None:
+        super().__init__(f"{key}: {problem}" if key else problem)
+        self.problem = problem
+        self.key = key
+
+    def under(self, parent: str) -> "ConfigError":
+        """The same error, as seen from the section `parent`. A leading "/" marks a full path."""
+        if self.key.startswith("/"):
+            return ConfigError(f"{self.problem} (needed by {parent})", self.key[1:])
+        return ConfigError(self.problem, f"{parent}.{self.key}" if self.key else parent)
+
+
+class DataError(FdiError):
+    """Observations that cannot be read, or do not match the detector."""
+
+
+class SnapshotError(FdiError):
+    """A snapshot that is damaged, too new, or made for another config."""
+
+
+class PluginError(FdiError):
+    """A plugin that breaks its contract or cannot be registered."""
+
+
+class FdiWarning(UserWarning):
+    """The job ran, but its result deserves a second look."""
+
+
+def suggest(name: object, choices: Iterable[str]) -> str:
+    """The tail of a message about an unknown name: the nearest choice, then the valid ones."""
+    valid = list(choices)
+    if not valid:
+        return "there are none to choose from"
+    by_folded = {choice.casefold(): choice for choice in valid}
+    nearest = get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    listed = ", ".join(valid[:_MOST_CHOICES_LISTED])
+    if len(valid) > _MOST_CHOICES_LISTED:
+        listed += f" and {len(valid) - _MOST_CHOICES_LISTED} more"
+    hint = f"did you mean {by_folded[nearest[0]]!r}? " if nearest else ""
+    return f"{hint}(choices: {listed})"
