@@ -1,0 +1,128 @@
+"""The long layout: a row for each reading, with its tag, time, value and quality."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fdi.errors import DataError
+from fdi.io.cells import folded
+from fdi.io.grid import Grid
+from fdi.io.layout import MOST_COLUMNS, Layout
+from fdi.io.names import find_column
+from fdi.io.notes import Notes
+from fdi.io.numbers import Numbers
+from fdi.io.options import NO_COLUMN, ReadOptions, flag
+
+_TAG = re.compile(r"(tag|signal|sensor|variable|var|point|item|channel|parameter)(name|id)?|name")
+_VALUE = re.compile(r"(tag|var)?value|val|reading|(mess)?wert")
+_QUALITY = re.compile(r"(opc)?quality(code)?|valid(ity)?|status(code)?|qualität")
+_GOOD = re.compile(r"good.*|ok|valid|true|gut|19[2-9]|2[01]\d|")  # OPC DA counts from 192
+
+
+@dataclass
+class LongColumns:
+    tag: int
+    value: int
+    quality: int | None
+
+    @property
+    def labels(self) -> list[int]:
+        return [self.tag] if self.quality is None else [self.tag, self.quality]
+
+
+def find_long_columns(layout: Layout, times: list[int], options: ReadOptions) -> LongColumns | None:
+    """The columns of a long table, or None for a table with a column to a signal."""
+    if options.tag_column == NO_COLUMN:
+        return None
+    names = {i: folded(name) for i, name in enumerate(layout.names) if i not in times}
+    tag, value, quality = (
+        next((i for i, name in names.items() if role.fullmatch(name)), None)
+        for role in (_TAG, _VALUE, _QUALITY)
+    )
+    if options.tag_column is None:
+        if not times or tag is None or value is None:
+            return None
+        return LongColumns(tag, value, quality)
+    tag = find_column(options.tag_column, layout.names)
+    others = [i for i in names if i not in (tag, quality)]
+    if not times or tag in times or (value is None and len(others) != 1):
+        raise DataError(f"{flag('tag_column')} needs a time column and a column named 'value'")
+    return LongColumns(tag, others[0] if value is None else value, quality)
+
+
+class Pivot:
+    """Turns readings into a column for each tag and a row for each time."""
+
+    def __init__(
+        self, grid: Grid, columns: LongColumns, options: ReadOptions, notes: Notes
+    ) -> None:
+        self._columns, self._notes = columns, notes
+        tags: dict[str, None] = {}
+        codes: set[str] = set()
+        for block in grid.survey(columns.labels):
+            tags |= dict.fromkeys(_stripped(block[columns.tag]).unique())
+            if columns.quality is not None:
+                codes.update(_stripped(block[columns.quality]).str.casefold().unique())
+            if len(tags) > MOST_COLUMNS:
+                raise DataError(f"there are more than {MOST_COLUMNS:,} tags")
+        names = grid.layout.names
+        self._tags = [tag for tag in tags if tag not in ("", names[columns.tag])]
+        quality = "" if columns.quality is None else names[columns.quality]
+        self._good = _good_codes(codes, quality, options, notes)
+
+    def readings(self, block: pd.DataFrame, numbers: Numbers) -> pd.DataFrame:
+        """The tag and the value of each row."""
+        tags = _stripped(block[self._columns.tag])
+        values = numbers.read(block[self._columns.value], "value")
+        if self._columns.quality is not None:
+            codes = _stripped(block[self._columns.quality])
+            bad = ~codes.str.casefold().isin(self._good).to_numpy()
+            self._notes.count_cells("Values of bad quality, read as missing", codes[bad])
+            values[bad] = np.nan
+        self._notes.count_cells("Readings left out for want of a tag", tags[tags == ""])
+        return pd.DataFrame({"tag": tags.to_numpy(), "value": values})
+
+    def tables(self, readings: Iterable[pd.DataFrame], in_order: bool) -> Iterator[pd.DataFrame]:
+        """Readings in time order stream. Any others must all be in memory to be lined up."""
+        held: list[pd.DataFrame] = []
+        for block in readings:
+            held.append(block)
+            if in_order:
+                joined = pd.concat(held)
+                unfinished = joined.index == joined.index[-1]
+                held = [joined[unfinished]]
+                yield self._pivoted(joined[~unfinished])
+        if held:
+            yield self._pivoted(pd.concat(held))
+
+    def _pivoted(self, readings: pd.DataFrame) -> pd.DataFrame:
+        long = readings.rename_axis("time").reset_index()
+        long["repeat"] = long.groupby(["time", "tag"]).cumcount()
+        wide = long.pivot(index=["time", "repeat"], columns="tag", values="value").sort_index()
+        wide = wide.droplevel("repeat").reindex(columns=self._tags).astype(np.float64)
+        return wide.rename_axis(index=readings.index.name, columns=None)
+
+
+def _good_codes(codes: set[str], name: str, options: ReadOptions, notes: Notes) -> set[str]:
+    if options.good_quality:
+        return {code.strip().casefold() for code in options.good_quality}
+    good = {code for code in codes if _GOOD.fullmatch(code)}
+    if folded(name).startswith("valid"):
+        return good | {"1"}
+    unknown = sorted(code for code in codes if code and not re.match("bad|invalid|uncertain", code))
+    if good - {""} or not unknown:
+        return good
+    if len(unknown) > 1:  # 0 is good in OPC UA, and bad in OPC DA
+        raise DataError(
+            f"column {name!r} has the codes {', '.join(map(repr, unknown[:8]))}; "
+            f"say which are good with {flag('good_quality')}"
+        )
+    notes.say(f"The only {name!r}, {unknown[0]!r}, was taken as good; see {flag('good_quality')}.")
+    return good | set(unknown)
+
+
+def _stripped(cells: pd.Series) -> pd.Series:
+    return cells.fillna("").str.strip()

@@ -1,0 +1,110 @@
+"""The options that settle what a file leaves open."""
+
+import io
+from collections.abc import Mapping
+from typing import Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from fdi.errors import ConfigError, suggest
+
+TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d", "excel"]
+NO_COLUMN = "none"
+
+
+class ReadOptions(BaseModel):
+    """How to read a table. Whatever is left out is worked out from the file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+    delimiter: str | None = Field(
+        default=None, description="What separates cells: one character, 'tab' or 'space'."
+    )
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
+    encoding: str | None = Field(default=None, description="The text encoding, such as cp1251.")
+    header: int | None = Field(
+        default=None, ge=0, description="The line that names the columns, from 1; 0 for none."
+    )
+    time_column: str | None = Field(
+        default=None, description="The column that holds the time, or 'none'."
+    )
+    time_unit: TimeUnit | None = Field(
+        default=None, description="The unit of a time that is a plain number."
+    )
+    day_first: bool | None = Field(
+        default=None, description="Whether 03/04/2024 is 3 April rather than March 4."
+    )
+    year_first: bool | None = Field(
+        default=None, description="Whether 24-03-04 starts with the year."
+    )
+    timezone: str | None = Field(
+        default=None, description="The zone of times that name none, such as Europe/Berlin."
+    )
+    missing: tuple[str, ...] = Field(
+        default=(), description="Values that stand for no reading, such as -9999."
+    )
+    tag_column: str | None = Field(
+        default=None, description="The column that names each row's signal, or 'none'."
+    )
+    good_quality: tuple[str, ...] = Field(
+        default=(), description="The codes in a quality column that mark a good value."
+    )
+
+    @classmethod
+    def checked(cls, options: Mapping[str, object]) -> Self:
+        """The options, or a ConfigError that names the one at fault."""
+        for name in options:
+            if name not in cls.model_fields:
+                raise ConfigError(f"unknown option; {suggest(name, cls.model_fields)}", name)
+        try:
+            return cls.model_validate(options)
+        except ValidationError as error:
+            first = error.errors()[0]
+            problem = first["msg"].removeprefix("Value error, ")
+            raise ConfigError(problem, str(first["loc"][0])) from None
+
+    @field_validator("missing", "good_quality", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: object) -> object:
+        return (value,) if isinstance(value, str | int | float) else value or ()
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, value: str | None) -> str | None:
+        if value is None:
+            return None
+        value = {"tab": "\t", r"\t": "\t", "space": " "}.get(value, value)
+        if len(value) != 1 or not value.isascii() or value in '"\r\n\0':
+            raise ValueError(f"{value!r} is not one plain character, 'tab' or 'space'")
+        return value
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str | None) -> str | None:
+        try:
+            io.TextIOWrapper(io.BytesIO(), value or "utf-8")
+        except LookupError:
+            raise ValueError(f"{value!r} is not an encoding such as utf-8 or cp1251") from None
+        return value
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, value: str | None) -> str | None:
+        try:
+            ZoneInfo("UTC" if value is None else value)
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f"{value!r} is not a zone such as UTC or Europe/Berlin") from None
+        return value
+
+
+def flag(option: str, value: object = None) -> str:
+    """Both spellings of an option, for a message.
+
+    >>> flag("day_first"), flag("header", 0)
+    ('--day-first (day_first= in Python)', '--header 0 (header=0 in Python)')
+    """
+    dashed = "--" + option.replace("_", "-")
+    if value is None:
+        return f"{dashed} ({option}= in Python)"
+    return f"{dashed} {value} ({option}={value!r} in Python)"

@@ -1,0 +1,111 @@
+"""One file's table: first settle how to read it, then read it block by block."""
+
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+
+import pandas as pd
+
+from fdi.io import labview
+from fdi.io.grid import Grid
+from fdi.io.layout import HEAD_LINES, find_layout
+from fdi.io.long_layout import Pivot, find_long_columns
+from fdi.io.notes import Notes
+from fdi.io.numbers import Numbers, find_decimal
+from fdi.io.options import ReadOptions
+from fdi.io.signals import find_signals
+from fdi.io.source import Text
+from fdi.io.time_column import find_time_columns, time_cells, time_reader
+from fdi.io.times import Times
+
+_SUMMARY = re.compile(r"\s*((grand )?totals?|sum|summe|average|mean|min|max)\b", re.IGNORECASE)
+
+
+class TextTable:
+    """Every choice is made before the first row is read, so all blocks agree."""
+
+    def __init__(self, text: Text, options: ReadOptions, notes: Notes) -> None:
+        head = list(islice(chain.from_iterable(text.batches()), HEAD_LINES + (options.header or 0)))
+        header_line = labview.header_line(head) or options.header
+        layout = find_layout(head, options.delimiter, header_line, notes)
+        self.has_header = layout.header is not None
+        self._grid, self._options, self._notes = Grid(text, layout), options, notes
+
+        x_columns = labview.x_columns(layout)
+        self._is_labview = bool(x_columns)
+        self._time_columns = x_columns[:1] or find_time_columns(layout, options)
+        columns = [i for i in range(layout.width) if i not in self._time_columns + x_columns]
+        if self._is_labview and layout.names[-1] == "Comment":
+            layout.least_width = columns.pop()
+            notes.say("Left out column 'Comment', which is for text.")
+
+        self._long = find_long_columns(layout, self._time_columns, options)
+        if self._long:
+            for i in sorted(set(columns) - {*self._long.labels, self._long.value}):
+                notes.say(f"Left out column {layout.names[i]!r}, which is not the tags' value.")
+            self._signals = {self._long.value: "value"}
+        else:
+            self._signals = find_signals(self._grid, columns, options, notes)
+        numeric = [*self._signals, *self._time_columns]
+        self._decimal = options.decimal or find_decimal(self._grid, numeric, notes)
+
+    def blocks(self) -> Iterator[pd.DataFrame]:
+        numbers = Numbers(self._decimal, self._options, self._notes)
+        if self._long:
+            pivot = Pivot(self._grid, self._long, self._options, self._notes)
+            in_order = self._is_in_time_order()
+            rows = self._indexed_rows(self._long.labels)
+            readings = (pivot.readings(block, numbers).set_axis(index) for block, index in rows)
+            yield from pivot.tables(readings, in_order)
+            return
+        for block, index in self._indexed_rows([]):
+            values = {name: numbers.read(block[i], name) for i, name in self._signals.items()}
+            yield pd.DataFrame(values, index=index)
+
+    def _indexed_rows(self, labels: list[int]) -> Iterator[tuple[pd.DataFrame, pd.Index]]:
+        """Blocks of raw cells without the rows that are no samples, and the index of each."""
+        times = self._times() if self._time_columns else None
+        rows_read = 0
+        for block in self._grid.blocks(self._time_columns + labels, self._decimal, self._notes):
+            index: pd.Index
+            if times:
+                cells = time_cells(block, self._time_columns)
+                index = times.read(cells).rename("time")
+                self._notes.count_cells("Skipped rows with no valid time", cells[index.isna()])
+                block, index = block[index.notna()], index.dropna()
+            else:
+                block = self._without_summaries(block)
+                index = pd.RangeIndex(rows_read, rows_read + len(block))
+            rows_read += len(block)
+            if len(block):
+                yield block, index
+
+    def _times(self) -> Times:
+        if self._is_labview:
+            return labview.LabviewTimes(self._grid.layout, self._decimal, self._options.timezone)
+        return time_reader(
+            self._grid, self._time_columns, self._decimal, self._options, self._notes
+        )
+
+    def _is_in_time_order(self) -> bool:
+        times, last = self._times(), None
+        for block in self._grid.survey(self._time_columns):
+            index = times.read(time_cells(block, self._time_columns)).dropna()
+            if len(index):
+                if not index.is_monotonic_increasing or (last is not None and index[0] < last):
+                    self._notes.say("The readings were sorted by time, to line the tags up.")
+                    return False
+                last = index[-1]
+        return True
+
+    def _without_summaries(self, block: pd.DataFrame) -> pd.DataFrame:
+        """With no time to give them away, totals and repeated headers go by their first cell."""
+        first, name = block[0], self._grid.layout.names[0]
+        if first.dtype.kind in "fiub":
+            return block
+        words = (word for word in first.unique() if isinstance(word, str))
+        stray = first.isin(
+            [w for w in words if _SUMMARY.match(w) or (self.has_header and w == name)]
+        )
+        self._notes.count_cells("Skipped totals and repeated headers", first[stray])
+        return block[~stray]
