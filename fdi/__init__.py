@@ -1,5 +1,82 @@
-"""Fault detection and isolation for plant signals."""
+"""Fault detection and isolation for plant signals.
 
-from fdi.errors import FdiError, FdiWarning
+State how often a false alarm is tolerable, and learn that something broke, when, what and by
+how much. Plugin authors import from `fdi.contracts`.
+"""
 
-__all__ = ["FdiError", "FdiWarning"]
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fdi.errors import (
+    ConfigError,
+    DataError,
+    FdiError,
+    FdiWarning,
+    PluginError,
+    SnapshotError,
+)
+from fdi.events import AlarmEvent, Candidate, ClearEvent, DataQualityEvent, DiagnosisEvent, Event
+
+if TYPE_CHECKING:
+    from fdi.config.detector import DetectorConfig
+    from fdi.design.calibration import calibrate
+    from fdi.design.fitting import fit
+    from fdi.design.simulation import Injection, simulate
+    from fdi.engine.detector import Detector, load
+    from fdi.engine.result import Result
+    from fdi.io import read_table
+    from fdi.registry import Registry, register
+
+# Imported at first use, so that `import fdi` and `fdi --help` stay quick.
+_HOMES = {
+    "Detector": "fdi.engine.detector",
+    "DetectorConfig": "fdi.config.detector",
+    "Injection": "fdi.design.simulation",
+    "Registry": "fdi.registry",
+    "Result": "fdi.engine.result",
+    "calibrate": "fdi.design.calibration",
+    "fit": "fdi.design.fitting",
+    "load": "fdi.engine.detector",
+    "read_table": "fdi.io",
+    "register": "fdi.registry",
+    "simulate": "fdi.design.simulation",
+}
+
+__all__ = [
+    "AlarmEvent",
+    "Candidate",
+    "ClearEvent",
+    "ConfigError",
+    "DataError",
+    "DataQualityEvent",
+    "Detector",
+    "DetectorConfig",
+    "DiagnosisEvent",
+    "Event",
+    "FdiError",
+    "FdiWarning",
+    "Injection",
+    "PluginError",
+    "Registry",
+    "Result",
+    "SnapshotError",
+    "calibrate",
+    "fit",
+    "load",
+    "read_table",
+    "register",
+    "simulate",
+]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'fdi' has no attribute {name!r}")
+        globals()[name] = getattr(import_module(_HOMES[name]), name)
+        return globals()[name]

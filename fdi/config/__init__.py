@@ -1,0 +1,1 @@
+"""Configs: their shape, their files, and the plant that they describe."""

@@ -1,0 +1,124 @@
+"""Filling in what a config leaves out, and checking each plugin's options."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from fdi.config.detector import DetectorConfig, MonitorConfig, Section, SignalsConfig
+from fdi.contracts import Options
+from fdi.errors import ConfigError
+from fdi.registry import Registry
+
+DEFAULT_MONITORS = (
+    {"name": "mean", "decision": {"kind": "glr"}, "diagnosis": "glr_bank"},
+    {"name": "variance", "decision": {"kind": "chi2", "window": 10}, "diagnosis": "glr_bank"},
+)
+
+
+@contextmanager
+def within(key: str) -> Iterator[None]:
+    """Report a ConfigError as one of the section `key`."""
+    try:
+        yield
+    except ConfigError as error:
+        raise error.under(key) from None
+
+
+def plugin_of(role: str, section: Section, registry: Registry) -> tuple[type[Any], Options]:
+    """The class that a section names, and its validated options."""
+    plugin = registry.find(role, section.kind)
+    return plugin, plugin.Options.parse(section.options)
+
+
+def complete(config: DetectorConfig, registry: Registry) -> DetectorConfig:
+    """The config with every name and option spelt out. Completing it again changes nothing."""
+    model, signals = config.model, config.signals
+    if model is not None:
+        with within("model"):
+            plugin, options = plugin_of("model", model, registry)
+            model = model.with_options(options)
+        unset = {key: value for key, value in dict(signals).items() if value not in ((), None)}
+        signals = SignalsConfig.parse(plugin.implied_signals(options) | unset)
+    if not signals.outputs:
+        raise ConfigError("is required: name the signals to monitor", "signals.outputs")
+
+    monitors = []
+    for number, monitor in enumerate(config.monitors or map(MonitorConfig.parse, DEFAULT_MONITORS)):
+        with within(f"monitors[{number}]"):
+            monitors.append(_complete_monitor(monitor, model is not None, registry))
+    monitor_names = [monitor.decision.kind for monitor in monitors]
+    fault_names = [fault.sensor or fault.actuator or "fault" for fault in config.faults]
+    return config.model_copy(
+        update={
+            "model": model,
+            "signals": signals,
+            "faults": _named(config.faults, fault_names),
+            "monitors": _named(monitors, monitor_names),
+        }
+    )
+
+
+def digest(config: DetectorConfig, monitors: Sequence[MonitorConfig], registry: Registry) -> str:
+    """A fingerprint of a completed config's plant and these monitors, less their thresholds.
+
+    Options at their defaults are left out, so that a new option does not change it.
+    """
+
+    def essence(role: str, section: Section | None) -> Any:
+        if section is None:
+            return None
+        options = plugin_of(role, section, registry)[1]
+        return [section.kind, options.model_dump(exclude_defaults=True)]
+
+    described = [
+        config.signals.inputs,
+        config.signals.outputs,
+        config.signals.seconds,
+        essence("model", config.model),
+        [fault.model_dump(exclude_defaults=True) for fault in config.faults],
+        [
+            [monitor.after_alarm, monitor.clear_after]
+            + [essence(role, getattr(monitor, role)) for role in _MONITOR_ROLES]
+            for monitor in monitors
+        ],
+    ]
+    text = json.dumps(described, sort_keys=True, default=_name_of_object)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+_MONITOR_ROLES = ("residual", "decision", "diagnosis")
+
+
+def _name_of_object(value: object) -> str:
+    return str(getattr(value, "__qualname__", type(value).__qualname__))
+
+
+def _complete_monitor(monitor: MonitorConfig, has_model: bool, registry: Registry) -> MonitorConfig:
+    sections = {role: getattr(monitor, role) for role in _MONITOR_ROLES}
+    sections["residual"] = monitor.residual or Section(kind="kalman" if has_model else "raw")
+    for role, section in sections.items():
+        if section is not None:
+            with within(role):
+                sections[role] = section.with_options(plugin_of(role, section, registry)[1])
+    threshold = monitor.decision.threshold
+    if isinstance(threshold, Section):
+        with within("decision.threshold"):
+            threshold = threshold.with_options(plugin_of("threshold", threshold, registry)[1])
+        sections["decision"] = sections["decision"].model_copy(update={"threshold": threshold})
+    return monitor.model_copy(update=sections)
+
+
+def _named(items: Sequence[Any], defaults: list[str]) -> tuple[Any, ...]:
+    """The items, each unnamed one called by its default, numbered if that is taken."""
+    taken = {item.name for item in items}
+    named = []
+    for item, default in zip(items, defaults, strict=True):
+        name, number = item.name or default, 1
+        while item.name is None and name in taken:
+            number += 1
+            name = f"{default}_{number}"
+        taken.add(name)
+        named.append(item.model_copy(update={"name": name}))
+    return tuple(named)

@@ -1,0 +1,202 @@
+"""The shape of a detector's config. Each plugin's own options are checked by that plugin."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_validator,
+)
+
+from fdi import durations
+from fdi.contracts import Calibration, Options, Vector
+from fdi.errors import ConfigError
+from fdi.models.faults import Profile
+
+FORMAT = 1
+
+
+def _distinct(names: Iterable[str | None], what: str = "name") -> Any:
+    for name, count in Counter(names).items():
+        if name is not None and count > 1:
+            raise ValueError(f"the {what} {name!r} is used {count} times")
+    return names
+
+
+Duration = Annotated[float | str, BeforeValidator(durations.normalise)]
+Name = Annotated[str, Field(min_length=1)]
+Names = Annotated[tuple[Name, ...], AfterValidator(_distinct)]
+
+
+class Section(Options):
+    """A plugin's kind, beside its options. The kind alone may stand for the whole."""
+
+    model_config = ConfigDict(extra="allow")
+
+    kind: str
+    """The plugin's name, as `fdi plugins` lists it."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        return {"kind": value} if isinstance(value, str) else value
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+    def with_options(self, options: Options) -> Self:
+        own = {name: getattr(self, name) for name in type(self).model_fields}
+        return self.parse(own | options.model_dump(exclude_none=True))
+
+
+class ModelSection(Section):
+    kind: str = "state_space"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _wrap_system(cls, value: Any) -> Any:
+        is_system = hasattr(value, "dt") and not isinstance(value, Mapping)
+        return {"system": value} if is_system else value
+
+
+def _number_or_section(value: Any) -> Any:
+    """Choose the member of the union here, so that an error speaks of that one alone."""
+    if isinstance(value, bool):
+        raise ValueError("must be a number or a threshold plugin, not true or false")
+    if isinstance(value, Mapping) and "kind" not in value:
+        raise ValueError('a threshold plugin needs a kind, such as { kind = "auto" }')
+    return value
+
+
+class DecisionSection(Section):
+    threshold: Annotated[float | Section, BeforeValidator(_number_or_section)] | None = None
+    """A number or a threshold plugin. Left out, it is set from `false_alarm_every`."""
+
+
+class SignalsConfig(Options):
+    """The columns that the detector reads, and their timing."""
+
+    inputs: Names = ()
+    """Signals that drive the plant: commands, set points, measured disturbances."""
+    outputs: Names = ()
+    """Signals that are monitored."""
+    period: Duration | None = None
+    """The time between samples: a duration such as "1s", or a number of seconds."""
+    out_of_order: Literal["skip", "keep"] = "skip"
+    """What to do with a row whose time is not after the one before. Either way it is reported."""
+    frozen_after: Annotated[int, Field(ge=0)] | dict[str, Annotated[int, Field(ge=0)]] = 50
+    """How many equal readings in a row make an output frozen; for all, or by name. 0 is never."""
+
+    @model_validator(mode="after")
+    def _roles_differ(self) -> Self:
+        _distinct(self.inputs + self.outputs, "signal")
+        return self
+
+    @property
+    def seconds(self) -> float | None:
+        return None if self.period is None else durations.seconds(self.period)
+
+
+class FaultConfig(Options):
+    """A fault to look for: on one sensor, on one actuator, or along vectors."""
+
+    name: Name | None = None
+    """What diagnoses call it. Left out, its signal's name."""
+    sensor: str | None = None
+    """The output whose reading is off."""
+    actuator: str | None = None
+    """The input that reaches the plant with an error."""
+    state: Vector | None = None
+    """What it adds to the state equation."""
+    output: Vector | None = None
+    """What it adds to the outputs."""
+    profile: Profile = "step"
+    """How it develops: a lasting step, one impulse, a ramp of `size` a sample, or white noise."""
+    size: float | None = None
+    """The smallest size that matters. For vectors it defaults to 1: they are the shift itself."""
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Self:
+        has_vectors = self.state is not None or self.output is not None
+        if (self.sensor is not None) + (self.actuator is not None) + has_vectors != 1:
+            raise ValueError("needs exactly one of: sensor, actuator, or vectors (state, output)")
+        if self.size == 0:
+            raise ValueError("a fault's size cannot be 0")
+        return self
+
+
+class MonitorConfig(Options):
+    """One residual generator, one decision rule and, optionally, one diagnosis."""
+
+    name: Name | None = None
+    """Its name in events and in the trace. Left out, its rule's kind."""
+    residual: Section | None = None
+    """The residual generator. Left out, `kalman` if there is a model, else `raw`."""
+    decision: DecisionSection
+    """The decision rule."""
+    diagnosis: Section | None = None
+    """What explains its alarms."""
+    after_alarm: Literal["hold", "restart", "adapt"] = "hold"
+    """Hold the alarm until the fault ends, restart the rule, or accept the change as normal."""
+    clear_after: int = Field(10, ge=1, le=10**9)
+    """How many calm samples end a held alarm."""
+    calibration: Calibration | None = None
+    """The threshold in use and its origin. Written by `fit`, `calibrate` and `save`."""
+
+
+class DetectorConfig(Options):
+    """One plant's signals, model and faults, and the monitors that watch it."""
+
+    format: int = FORMAT
+    """The version of this file format."""
+    name: Name = "detector"
+    """Its name in events."""
+    false_alarm_every: Duration = 10_000
+    """The mean healthy time per alarm of the whole detector: a duration or a number of samples."""
+    signals: SignalsConfig = Field(default_factory=SignalsConfig)
+    """The columns that it reads."""
+    model: ModelSection | None = None
+    """How the healthy plant behaves."""
+    faults: tuple[FaultConfig, ...] = ()
+    """The faults to tell apart. Left out, a bias on each sensor and each actuator."""
+    monitors: tuple[MonitorConfig, ...] = ()
+    """Left out, one for changes in mean and one for changes in variance, both with diagnosis."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_readable(cls, values: Any) -> Any:
+        version = values.get("format") if isinstance(values, Mapping) else None
+        if isinstance(version, int) and version > FORMAT:
+            raise ValueError(
+                f"it has format {version}, from a newer fdi; this one reads up to format {FORMAT}"
+            )
+        return values
+
+    @field_validator("faults", "monitors")
+    @classmethod
+    def _names_differ(cls, items: tuple[FaultConfig | MonitorConfig, ...]) -> Any:
+        _distinct([item.name for item in items])
+        return items
+
+    @property
+    def budget(self) -> float:
+        """`false_alarm_every` in samples."""
+        samples = self.false_alarm_every
+        if isinstance(samples, str):
+            period = self.signals.seconds
+            if period is None:
+                raise ConfigError(
+                    f"{samples!r} is a duration, so the period must be known: set "
+                    "signals.period, or give a number of samples",
+                    "false_alarm_every",
+                )
+            samples = durations.seconds(samples) / period
+        if samples < 2:
+            raise ConfigError(f"is {samples:.3g} samples; it must be 2 or more", "false_alarm_every")
+        return samples

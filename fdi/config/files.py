@@ -1,0 +1,147 @@
+"""Reading and writing configs as TOML, YAML or JSON."""
+
+import codecs
+import json
+import os
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from fdi.config.detector import DetectorConfig
+from fdi.errors import ConfigError, FdiError
+from fdi.files import write_atomically
+
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | DetectorConfig
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# YAML 1.1 reads 1e-3 as text, which no engineer expects.
+_YAML_EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
+
+
+def read_config(source: ConfigSource) -> DetectorConfig:
+    if isinstance(source, DetectorConfig):
+        return source
+    if isinstance(source, Mapping):
+        return DetectorConfig.parse(source)
+    if not isinstance(source, str | os.PathLike):
+        raise ConfigError(
+            f"a config is a path, a dict or a DetectorConfig, not a {type(source).__name__}"
+        )
+    return DetectorConfig.parse(_read_file(Path(source)))
+
+
+def write_config(config: DetectorConfig, path: str | os.PathLike[str]) -> None:
+    suffix = _suffix(Path(path))
+    try:
+        values = config.model_dump(mode="json", exclude_none=True)
+    except ValueError as error:
+        raise FdiError(
+            f"cannot save {path}: the config holds a Python object, and files hold only data; "
+            f"register it as a plugin and name its kind instead ({error})"
+        ) from None
+    write_atomically(path, _WRITERS[suffix](values).encode())
+
+
+def _suffix(path: Path) -> str:
+    suffix = path.suffix.lower()
+    if suffix not in _PARSERS:
+        raise ConfigError(f"{path}: a config's name must end in {', '.join(_PARSERS)}")
+    return suffix
+
+
+def _read_file(path: Path) -> Mapping[str, Any]:
+    parse = _PARSERS[_suffix(path)]
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from None
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    try:
+        values = parse(re.sub(r"\r\n?", "\n", content.decode(encoding)))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ConfigError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+    except RecursionError:
+        raise ConfigError(f"{path} is nested too deeply to be a config") from None
+    except ValueError as error:
+        raise ConfigError(f"{path} is not valid {path.suffix[1:].upper()}: {error}") from None
+    if not isinstance(values, dict) or not values:
+        raise ConfigError(f"{path} holds no config: expected keys such as signals and monitors")
+    return values
+
+
+def _without_repeats(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+    values: dict[Any, Any] = {}
+    for key, value in pairs:
+        if key in values:
+            raise ValueError(f"the key {key!r} is given twice")
+        values[key] = value
+    return values
+
+
+def _parse_json(text: str) -> Any:
+    return json.loads(text, object_pairs_hook=_without_repeats)
+
+
+def _parse_yaml(text: str) -> Any:
+    import yaml
+
+    class Loader(yaml.SafeLoader):
+        def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+            _without_repeats([(str(key.value), None) for key, _ in node.value])
+            return super().construct_mapping(node, deep)
+
+    Loader.add_implicit_resolver(  # type: ignore[no-untyped-call]
+        "tag:yaml.org,2002:float", _YAML_EXPONENT, list("-+.0123456789")
+    )
+    try:
+        return yaml.load(text, Loader)
+    except yaml.YAMLError as error:
+        raise ValueError(" ".join(str(error).split())) from None
+
+
+def _json_text(values: Any) -> str:
+    text = json.dumps(values, indent=2, ensure_ascii=False, allow_nan=False)
+    # One line for each row of a matrix.
+    return re.sub(r"\[\n[-+\deE.,\s]+\]", lambda row: json.dumps(json.loads(row[0])), text) + "\n"
+
+
+def _yaml_text(values: Any) -> str:
+    import yaml
+
+    class Dumper(yaml.SafeDumper):
+        pass
+
+    Dumper.add_implicit_resolver(  # type: ignore[no-untyped-call]
+        "tag:yaml.org,2002:float", _YAML_EXPONENT, list("-+.0123456789")
+    )
+    return yaml.dump(
+        values, Dumper=Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True
+    )
+
+
+def _toml_text(values: Any) -> str:
+    import tomli_w
+
+    return tomli_w.dumps(values)
+
+
+_PARSERS: dict[str, Callable[[str], Any]] = {
+    ".toml": tomllib.loads,
+    ".yaml": _parse_yaml,
+    ".yml": _parse_yaml,
+    ".json": _parse_json,
+}
+_WRITERS: dict[str, Callable[[Any], str]] = {
+    ".toml": _toml_text,
+    ".yaml": _yaml_text,
+    ".yml": _yaml_text,
+    ".json": _json_text,
+}

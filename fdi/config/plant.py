@@ -1,0 +1,58 @@
+"""From a completed config to the plant that its stages are given."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fdi.arrays import FloatArray, vector
+from fdi.config.complete import plugin_of, within
+from fdi.config.detector import DetectorConfig, FaultConfig
+from fdi.contracts import Fault, Model, Plant
+from fdi.errors import ConfigError, suggest
+from fdi.registry import Registry
+
+
+def bare_plant(config: DetectorConfig) -> Plant:
+    """The signals alone, as a model is given them."""
+    return Plant(config.signals.inputs, config.signals.outputs, config.signals.seconds)
+
+
+def build_plant(config: DetectorConfig, registry: Registry) -> Plant:
+    plant, n_states = bare_plant(config), 0
+    if config.model is not None:
+        with within("model"):
+            plugin, options = plugin_of("model", config.model, registry)
+            model: Model = plugin(options, plant)
+            n_states = len(model.first_state())
+        plant = plant.with_model(model)
+
+    faults = []
+    for number, fault in enumerate(config.faults or _biases(plant)):
+        with within(f"faults[{number}]"):
+            faults.append(_build_fault(fault, plant, n_states))
+    return replace(plant, faults=tuple(faults), faults_are_listed=bool(config.faults))
+
+
+def _biases(plant: Plant) -> list[FaultConfig]:
+    sensors = [FaultConfig(name=name, sensor=name) for name in plant.outputs]
+    return sensors + [FaultConfig(name=name, actuator=name) for name in plant.inputs]
+
+
+def _build_fault(config: FaultConfig, plant: Plant, n_states: int) -> Fault:
+    if config.state is not None and plant.model is None:
+        raise ConfigError("needs a model to act on", "state")
+    on_input = _unit("actuator", config.actuator, plant.inputs, "an input")
+    on_state = vector("state", config.state, n_states, "state")
+    on_output = vector("output", config.output, len(plant.outputs), "output")
+    on_output += _unit("sensor", config.sensor, plant.outputs, "an output")
+    if not (on_input.any() or on_state.any() or on_output.any()):
+        raise ConfigError("its vectors are all zero, so it changes nothing")
+    is_on_a_signal = config.sensor is not None or config.actuator is not None
+    size = config.size if config.size is not None or is_on_a_signal else 1.0
+    return Fault(str(config.name), on_input, on_state, on_output, config.profile, size)
+
+
+def _unit(key: str, name: str | None, names: tuple[str, ...], what: str) -> FloatArray:
+    if name is not None and name not in names:
+        raise ConfigError(f"{name!r} is not {what}; {suggest(name, names)}", key)
+    return np.array([candidate == name for candidate in names], dtype=float)

@@ -1,0 +1,71 @@
+"""Everything that a plugin needs. The built-in plugins import nothing else from fdi."""
+
+from fdi.arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    Matrix,
+    Vector,
+    covariance,
+    is_positive_semidefinite,
+    matrix,
+    square_root,
+    vector,
+)
+from fdi.contracts.decision import DecisionRule
+from fdi.contracts.diagnosis import Diagnosis, Episode, Verdict
+from fdi.contracts.model import Model, Plant
+from fdi.contracts.options import Options
+from fdi.contracts.plugin import Plugin, Stage
+from fdi.contracts.residual import Change, Residual, ResidualGenerator
+from fdi.contracts.state import State
+from fdi.contracts.threshold import Calibration, Threshold, ThresholdRequest
+from fdi.errors import ConfigError, DataError, suggest
+from fdi.events import Candidate
+from fdi.hookspecs import Register, hookimpl
+from fdi.jit import compiled
+from fdi.models.faults import Fault
+from fdi.models.riccati import SteadyFilter, spectral_radius, steady_filter
+from fdi.models.state_space import Continuous, StateSpace
+
+__all__ = [
+    "BoolArray",
+    "Calibration",
+    "Candidate",
+    "Change",
+    "ConfigError",
+    "Continuous",
+    "DataError",
+    "DecisionRule",
+    "Diagnosis",
+    "Episode",
+    "Fault",
+    "FloatArray",
+    "IntArray",
+    "Matrix",
+    "Model",
+    "Options",
+    "Plant",
+    "Plugin",
+    "Register",
+    "Residual",
+    "ResidualGenerator",
+    "Stage",
+    "State",
+    "StateSpace",
+    "SteadyFilter",
+    "Threshold",
+    "ThresholdRequest",
+    "Vector",
+    "Verdict",
+    "compiled",
+    "covariance",
+    "hookimpl",
+    "is_positive_semidefinite",
+    "matrix",
+    "spectral_radius",
+    "square_root",
+    "steady_filter",
+    "suggest",
+    "vector",
+]

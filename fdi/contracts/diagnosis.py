@@ -1,0 +1,67 @@
+"""The contract of a diagnosis."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fdi.arrays import FloatArray
+from fdi.contracts.model import Plant
+from fdi.contracts.plugin import Stage
+from fdi.contracts.residual import Residual
+from fdi.events import Candidate
+
+
+@dataclass(frozen=True, eq=False)
+class Episode:
+    """The evidence on an alarm so far.
+
+    `residuals` are the monitor's latest, ending at the current sample. That sample comes
+    `waited` samples after the alarm, and `age` after the rule's estimate of the onset.
+    `last_look` is true if the episode ends here. `alarms` says which monitors are in alarm.
+    """
+
+    residuals: FloatArray
+    age: int
+    waited: int
+    last_look: bool
+    alarms: Mapping[str, bool]
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """Candidates in any order, and the age of the fault if it is known better than the rule's."""
+
+    candidates: Sequence[Candidate]
+    age: int | None = None
+
+
+class Diagnosis(Stage):
+    """Explains alarms. Write `diagnose`; the rest is optional."""
+
+    role = "diagnosis"
+
+    history: int = 100
+    """How many of the latest residuals an episode shows."""
+
+    columns: tuple[str, ...] = ()
+    """The names in the trace of what `observe` returns."""
+
+    def __init__(
+        self, options: Any, plant: Plant, residual: Residual, monitors: tuple[str, ...] = ()
+    ) -> None:
+        super().__init__(options)
+        self.plant = plant
+        self.residual = residual
+        self.monitors = monitors
+
+    def observe(self, values: FloatArray, residuals: FloatArray) -> FloatArray | None:
+        """Sees every sample, healthy or not, before any look at it. Returns rows × `columns`."""
+        return None
+
+    def diagnose(self, episode: Episode) -> Verdict | None:
+        """Called at the alarm, then as `next_look` asks. Each verdict becomes an event."""
+        raise NotImplementedError(f"{type(self).__name__} must define diagnose")
+
+    def next_look(self, episode: Episode, verdict: Verdict | None) -> int | None:
+        """In how many samples to look again, or None for not at all. By default: until sure."""
+        return 1 if verdict is None else None

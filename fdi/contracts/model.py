@@ -1,0 +1,98 @@
+"""The contract of a model, and the description of the plant that every stage is given."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fdi.arrays import FloatArray
+from fdi.contracts.plugin import Plugin
+from fdi.errors import ConfigError, suggest
+from fdi.models.faults import Fault
+from fdi.models.state_space import StateSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """A detector's signals, model and faults. A row of values holds the inputs, then the outputs.
+
+    `period` is in seconds. `faults` are the config's or, if `faults_are_listed` is false, a bias
+    on each sensor and actuator.
+    """
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    period: float | None = None
+    model: "Model | None" = None
+    faults: tuple[Fault, ...] = ()
+    faults_are_listed: bool = False
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return self.inputs + self.outputs
+
+    @property
+    def system(self) -> StateSpace:
+        """The linear model, for the stages that cannot work without one."""
+        if self.model is None:
+            raise ConfigError("is missing; write one, or learn one with `fit`", "/model")
+        return self.model.system
+
+    def fault(self, name: str, key: str = "fault") -> Fault:
+        """The fault that the option `key` names."""
+        for fault in self.faults:
+            if fault.name == name:
+                return fault
+        known = (fault.name for fault in self.faults)
+        raise ConfigError(f"there is no fault {name!r}; {suggest(name, known)}", key)
+
+    def output_index(self, name: str, key: str) -> int:
+        """The place among the outputs of the one that the option `key` names."""
+        if name not in self.outputs:
+            raise ConfigError(f"{name!r} is not an output; {suggest(name, self.outputs)}", key)
+        return self.outputs.index(name)
+
+    def with_model(self, model: "Model") -> "Plant":
+        return replace(self, model=model)
+
+
+class Model(Plugin):
+    """How the healthy plant behaves. A linear model need only write `linear`."""
+
+    role = "model"
+
+    def __init__(self, options: Any, plant: Plant) -> None:
+        super().__init__(options)
+        self.plant = plant
+
+    @classmethod
+    def implied_signals(cls, options: Any) -> dict[str, Any]:
+        """What the options say about `inputs`, `outputs` and `period`, if the config does not."""
+        return {}
+
+    def linear(self) -> StateSpace:
+        """The model as a discrete state space. Raise ConfigError if the options do not fit."""
+        raise ConfigError(f"a {self.kind!r} model is not linear", "/model.kind")
+
+    @cached_property
+    def system(self) -> StateSpace:
+        return self.linear()
+
+    def first_state(self) -> FloatArray:
+        """Where a simulation starts. The engine calls it on loading, to check the model."""
+        return self.system.x0
+
+    def usual_inputs(self) -> FloatArray:
+        """The inputs of a simulation that is given none."""
+        return self.system.u0
+
+    def simulate(
+        self,
+        inputs: FloatArray,
+        faults: list[tuple[Fault, FloatArray]],
+        state: FloatArray,
+        rng: np.random.Generator | None,
+    ) -> tuple[FloatArray, FloatArray]:
+        """The outputs and the next state, given each fault's f(t). No `rng`, no noise."""
+        return self.system.simulate(inputs, faults, state, rng)

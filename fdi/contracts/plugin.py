@@ -1,0 +1,50 @@
+"""What all plugins have in common."""
+
+from typing import Any, ClassVar
+
+from fdi.arrays import FloatArray
+from fdi.contracts import options as _options
+from fdi.contracts.state import State, capture, reinstate
+
+
+class Plugin:
+    """A method that a config names by its `kind` and tunes through its `Options`."""
+
+    role: ClassVar[str]
+    kind: ClassVar[str]
+
+    class Options(_options.Options):
+        pass
+
+    def __init__(self, options: Any) -> None:
+        self.options = options
+
+    def learn(self, healthy: FloatArray) -> dict[str, Any]:
+        """Values for the options that were left open, from this plugin's own healthy input.
+
+        `fit` calls it on an instance that has not been set up. NaN marks what is missing.
+        """
+        return {}
+
+
+class Stage(Plugin):
+    """A plugin that the samples flow through. All that it remembers is in `state`."""
+
+    def __init__(self, options: Any) -> None:
+        super().__init__(options)
+        self.state = State()
+
+    def setup(self) -> None:
+        """Work out the constants, and put the first values into `state`.
+
+        Raise ConfigError here, naming the option, if the options do not suit the plant.
+        """
+
+    def start(self) -> None:
+        """Called once by the engine: set up, and remember the first state."""
+        self.setup()
+        self._first_state = capture(self.state)
+
+    def restart(self) -> None:
+        """Forget every sample so far. Random numbers go on, or each run would repeat the last."""
+        reinstate(self.state, self._first_state, keep_random=True)

@@ -1,0 +1,126 @@
+"""The contract of a residual generator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from fdi.arrays import BoolArray, FloatArray
+from fdi.contracts.model import Plant
+from fdi.contracts.plugin import Stage
+from fdi.models.faults import Fault
+
+Scale = Literal["standard", "llr", "raw"]
+
+# Any generator with a bounded memory has forgotten the past after a gap this long.
+_LONGEST_GAP_FED = 10_000
+
+
+class Signatures(Protocol):
+    def __call__(
+        self, faults: Sequence[Fault], length: int, present: BoolArray | None = None
+    ) -> FloatArray:
+        """The residual's mean after each fault of size 1 begins: faults × length × size.
+
+        `present` (length × size) says which components had a value, for the generators whose
+        response depends on it.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """What a generator says of its output on a healthy plant.
+
+    `scale` is "standard" for zero mean and unit covariance, "llr" for increments of a
+    log-likelihood ratio, and "raw" for anything else. `white` samples are independent.
+    `signatures` is None where faults leave no known trace.
+    """
+
+    names: tuple[str, ...]
+    scale: Scale = "standard"
+    white: bool = False
+    gaussian: bool = False
+    signatures: Signatures | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether it is independent N(0, I), as the textbook thresholds assume."""
+        return self.scale == "standard" and self.white and self.gaussian
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """A rule's estimate at an alarm: `age` samples came after the first faulty one.
+
+    A rule that tests for known faults adds the best one, its size and that size's variance.
+    """
+
+    age: int = 0
+    fault: Fault | None = None
+    size: float = 0.0
+    variance: float = 0.0
+
+
+class ResidualGenerator(Stage):
+    """Turns observations into residuals, which stay near zero while the plant is healthy.
+
+    Write `step`, or `process` for speed.
+    """
+
+    role = "residual"
+
+    timing_tolerance: float = 0.5
+    """How far, in periods, a step between samples may be off before `elapse` is called."""
+
+    def __init__(self, options: Any, plant: Plant) -> None:
+        super().__init__(options)
+        self.plant = plant
+
+    def start(self) -> None:
+        if type(self).process is ResidualGenerator.process:
+            self.state.last_known = np.zeros(len(self.plant.signals))
+        super().start()
+        self.residual = self.describe()
+
+    def describe(self) -> Residual:
+        """By default: one standardised residual for each output, and no other promise."""
+        return Residual(self.plant.outputs)
+
+    def step(self, inputs: FloatArray, outputs: FloatArray) -> FloatArray:
+        """One sample's residual. It never sees NaN: a missing cell holds its last value."""
+        raise NotImplementedError(f"{type(self).__name__} must define step or process")
+
+    def process(self, values: FloatArray) -> FloatArray:
+        """A new array with a residual for each row of `values`, which it must not change.
+
+        NaN marks what is missing, in both.
+        """
+        split = len(self.plant.inputs)
+        one_for_each_output = self.residual.names == self.plant.outputs
+        residuals = np.full((len(values), self.residual.size), np.nan)
+        for residual, row in zip(residuals, values, strict=True):
+            missing = np.isnan(row)
+            known = self.state.last_known = np.where(missing, self.state.last_known, row)
+            if not missing[split:].all():
+                residual[:] = self.step(known[:split].copy(), known[split:].copy())
+                if one_for_each_output:
+                    residual[missing[split:]] = np.nan
+        return residuals
+
+    def elapse(self, periods: float) -> None:
+        """The next sample comes `periods` after the last. By default, predict across the gap."""
+        absent = min(round(periods) - 1, _LONGEST_GAP_FED)
+        if absent > 0:
+            self.process(np.full((absent, len(self.plant.signals)), np.nan))
+
+    def on_alarm(self, change: Change, *, adapt: bool) -> None:
+        """Feedback, between the sample that raised an alarm and the next.
+
+        `adapt` asks the generator to accept the change as the new normal. The engine then also
+        learns a standardised residual's new mean, so a generator need not do anything.
+        """

@@ -1,0 +1,1 @@
+"""Design tools: learning a detector, calibrating it, and simulating its plant."""

@@ -1,0 +1,98 @@
+"""Setting a detector's thresholds from its false-alarm budget."""
+
+import warnings
+from collections.abc import Callable
+from datetime import timedelta
+
+import numpy as np
+
+from fdi.arrays import FloatArray
+from fdi.config.complete import complete, within
+from fdi.config.detector import DetectorConfig
+from fdi.config.files import ConfigSource, read_config
+from fdi.config.plant import build_plant
+from fdi.contracts import Calibration
+from fdi.design.records import on_grid
+from fdi.design.resampling import Resampler
+from fdi.engine.assembly import Blueprint
+from fdi.engine.detector import Detector
+from fdi.engine.observations import Table
+from fdi.engine.streams import HealthyStream
+from fdi.engine.thresholds import FROM_DATA, is_automatic, settle, share_of_budget
+from fdi.errors import DataError, FdiWarning
+from fdi.registry import Registry, default_registry
+
+Budget = float | str | timedelta
+FEWEST_ROWS = 30
+
+
+def calibrate(
+    detector: Detector | ConfigSource,
+    healthy: Table | None = None,
+    *,
+    false_alarm_every: Budget | None = None,
+    registry: Registry | None = None,
+) -> Detector:
+    """A new detector, whose thresholds meet `false_alarm_every` (by default, the config's).
+
+    They come from `healthy` data that the model was not fitted on or, with none, from the model.
+    Thresholds that the config gives are kept.
+    """
+    if isinstance(detector, Detector):
+        config, registry = detector.config, registry or detector.registry
+    else:
+        config, registry = read_config(detector), registry or default_registry()
+    config = complete(with_budget(config, false_alarm_every), registry)
+    if not any(map(is_automatic, config.monitors)):
+        message = "every threshold is given in the config, so there is nothing to calibrate"
+        warnings.warn(message, FdiWarning, stacklevel=2)
+    if healthy is not None:
+        values = on_grid(healthy, config.signals)
+        return calibrate_on(config, registry, lambda _, plan: plan.generator().process(values))
+    if any(m.calibration and m.calibration.method == FROM_DATA for m in config.monitors):
+        message = "thresholds that came from healthy data are replaced by ones that trust the model"
+        warnings.warn(message, FdiWarning, stacklevel=2)
+    monitors = tuple(m.model_copy(update={"calibration": None}) for m in config.monitors)
+    return Detector(config.model_copy(update={"monitors": monitors}), registry=registry)
+
+
+def with_budget(config: DetectorConfig, budget: Budget | None) -> DetectorConfig:
+    if budget is None:
+        return config
+    checked = DetectorConfig.parse({"false_alarm_every": budget}).false_alarm_every
+    return config.model_copy(update={"false_alarm_every": checked})
+
+
+def calibrate_on(
+    config: DetectorConfig, registry: Registry, residuals_of: Callable[[int, Blueprint], FloatArray]
+) -> Detector:
+    """The detector, each automatic threshold set from its monitor's held-out residuals."""
+    plant, run_length = build_plant(config, registry), share_of_budget(config)
+    monitors = list(config.monitors)
+    for number, monitor in enumerate(config.monitors):
+        if is_automatic(monitor):
+            blueprint = Blueprint(monitor, plant, registry)
+            with within(f"monitors[{number}]"):
+                residuals = residuals_of(number, blueprint)
+                calibration = _from_residuals(config, blueprint, run_length, residuals)
+            monitors[number] = monitor.model_copy(update={"calibration": calibration})
+    detector = Detector(config.model_copy(update={"monitors": tuple(monitors)}), registry=registry)
+    for note in dict.fromkeys(note for found in detector.calibration.values() for note in found.notes):
+        warnings.warn(note, FdiWarning, stacklevel=3)
+    return detector
+
+
+def _from_residuals(
+    config: DetectorConfig, blueprint: Blueprint, run_length: float, residuals: FloatArray
+) -> Calibration | None:
+    residuals = residuals[~np.isnan(residuals).all(axis=1)]
+    if len(residuals) < FEWEST_ROWS:
+        raise DataError(
+            f"calibration needs at least {FEWEST_ROWS} healthy rows, but has {len(residuals)}"
+        )
+    monitor = blueprint.monitor()
+    described = monitor.generator.residual
+    stream = HealthyStream(
+        FROM_DATA, lambda: blueprint.monitor_of(described), Resampler(residuals).blocks
+    )
+    return settle(config, blueprint, monitor, run_length, stream)

@@ -1,0 +1,202 @@
+"""Learning from healthy data whatever a config leaves open."""
+
+import warnings
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from fdi.arrays import FloatArray
+from fdi.config.complete import complete, plugin_of, within
+from fdi.config.detector import DetectorConfig, ModelSection, MonitorConfig, Section, SignalsConfig
+from fdi.config.files import ConfigSource, read_config
+from fdi.config.plant import bare_plant, build_plant
+from fdi.contracts import Plugin
+from fdi.design.calibration import FEWEST_ROWS, Budget, calibrate_on, with_budget
+from fdi.design.records import longest_repeats, on_grid, timing_of
+from fdi.engine.assembly import Blueprint
+from fdi.engine.detector import Detector
+from fdi.engine.observations import Table, as_frame
+from fdi.errors import ConfigError, DataError, FdiWarning
+from fdi.registry import Registry, default_registry
+
+_FOLDS = 5
+_Section = TypeVar("_Section", bound=Section)
+
+
+def fit(
+    healthy: Table,
+    *,
+    inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
+    false_alarm_every: Budget | None = None,
+    config: ConfigSource | None = None,
+    period: Budget | None = None,
+    name: str | None = None,
+    registry: Registry | None = None,
+) -> Detector:
+    """A detector for the plant that produced `healthy`, calibrated to `false_alarm_every`.
+
+    With no `config`, it identifies an ARX model and watches its innovations for changes in mean
+    and in variance. With one, it learns what that leaves open. Every numeric column that is not
+    among the `inputs` is monitored, unless `outputs` says otherwise. The period comes from the
+    times, if there are any.
+    """
+    registry = registry or default_registry()
+    draft = with_budget(read_config({} if config is None else config), false_alarm_every)
+    frame = as_frame(healthy)
+    given = {"inputs": inputs, "outputs": outputs, "period": period}
+    changes = {"signals": _signals(frame, draft.signals, given), "name": name or draft.name}
+    draft = _with_a_model(DetectorConfig.parse(dict(draft) | changes), registry)
+
+    values = on_grid(frame, draft.signals)
+    if (rows := int(np.sum(~np.isnan(values).all(axis=1)))) < FEWEST_ROWS:
+        raise DataError(f"fit needs at least {FEWEST_ROWS} healthy rows, but has {rows}")
+    learned = _learn_generators(draft, values, registry)
+    held_out = _HeldOut(draft, learned, values, registry)
+    learned = _learn_rules(learned, held_out, registry)
+    learned = learned.model_copy(update={"signals": _with_frozen_limits(draft.signals, values)})
+    return calibrate_on(learned, registry, lambda number, _: held_out.residuals(number))
+
+
+def _signals(frame: pd.DataFrame, listed: SignalsConfig, given: dict[str, Any]) -> SignalsConfig:
+    chosen = timing_of(frame)
+    chosen |= {key: value for key, value in listed.model_dump(exclude_defaults=True).items()}
+    for key, value in given.items():
+        if value is not None:
+            names = [value] if isinstance(value, str | int) else value
+            chosen[key] = value if key == "period" else [str(name) for name in names]
+    with within("signals"):
+        signals = SignalsConfig.parse(chosen)
+        if not signals.outputs:
+            signals = SignalsConfig.parse(chosen | {"outputs": _monitorable(frame, signals.inputs)})
+    return signals
+
+
+def _monitorable(frame: pd.DataFrame, inputs: tuple[str, ...]) -> list[str]:
+    names, left_out = [], []
+    for name, column in frame.infer_objects().items():
+        if column.dtype.kind in "Mm" or str(name) in inputs:
+            continue
+        is_numeric = column.dtype.kind in "biuf" or _holds_only_numbers(column)
+        has_values = is_numeric and column.notna().sum() >= min(FEWEST_ROWS, len(column))
+        (names if has_values else left_out).append(str(name))
+    if not names:
+        raise DataError("the data have no column of numbers to monitor")
+    if left_out:
+        message = f"not monitored, for holding text or almost no values: {', '.join(left_out)}"
+        warnings.warn(message, FdiWarning, stacklevel=4)
+    return names
+
+
+def _holds_only_numbers(column: "pd.Series[Any]") -> bool:
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    return kind in ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
+
+
+def _with_a_model(draft: DetectorConfig, registry: Registry) -> DetectorConfig:
+    """The completed config, with an ARX model to learn if it has none and a generator needs one."""
+    if draft.model is None and (not draft.monitors or _needs_a_model(draft, registry)):
+        draft = draft.model_copy(update={"model": ModelSection(kind="arx")})
+    return complete(draft, registry)
+
+
+def _needs_a_model(draft: DetectorConfig, registry: Registry) -> bool:
+    if any(monitor.residual is None for monitor in draft.monitors):
+        return True
+    config = complete(draft, registry)
+    for monitor in config.monitors:
+        try:
+            Blueprint(monitor, bare_plant(config), registry).generator()
+        except ConfigError as error:
+            if error.key == "model":
+                return True
+    return False
+
+
+def _learn_generators(draft: DetectorConfig, values: FloatArray, registry: Registry) -> DetectorConfig:
+    config = draft
+    if draft.model is not None:
+        with within("model"):
+            model = _learn("model", draft.model, registry, values, bare_plant(draft))
+        config = draft.model_copy(update={"model": model})
+    plant, monitors = build_plant(config, registry), []
+    for number, monitor in enumerate(config.monitors):
+        assert monitor.residual is not None
+        with within(f"monitors[{number}].residual"):
+            residual = _learn("residual", monitor.residual, registry, values, plant)
+        monitors.append(monitor.model_copy(update={"residual": residual, "calibration": None}))
+    return config.model_copy(update={"monitors": tuple(monitors)})
+
+
+class _HeldOut:
+    """Residuals of the healthy data, each stretch from a detector that never saw it."""
+
+    def __init__(
+        self, draft: DetectorConfig, learned: DetectorConfig, values: FloatArray, registry: Registry
+    ) -> None:
+        self._values, self._registry = values, registry
+        self._folds = [(slice(0, len(values)), learned)]
+        if _generators_of(learned) != _generators_of(draft):
+            seen = np.flatnonzero(~np.isnan(values).all(axis=1))
+            edges = [0, *(part[0] for part in np.array_split(seen, _FOLDS)[1:]), len(values)]
+            self._folds = [(rows, self._without(rows, draft)) for rows in map(slice, edges, edges[1:])]
+        self.residuals = cache(self._residuals)
+
+    def _without(self, rows: slice, draft: DetectorConfig) -> DetectorConfig:
+        others = self._values.copy()
+        others[rows] = np.nan
+        return _learn_generators(draft, others, self._registry)
+
+    def _residuals(self, number: int) -> FloatArray:
+        parts = []
+        for rows, config in self._folds:
+            plant = build_plant(config, self._registry)
+            generator = Blueprint(config.monitors[number], plant, self._registry).generator()
+            warm_up = max(rows.start - 1000, 0)
+            parts.append(generator.process(self._values[warm_up : rows.stop])[rows.start - warm_up :])
+        return np.concatenate(parts)
+
+
+def _generators_of(config: DetectorConfig) -> list[Section | None]:
+    return [config.model, *(monitor.residual for monitor in config.monitors)]
+
+
+def _learn_rules(config: DetectorConfig, held_out: _HeldOut, registry: Registry) -> DetectorConfig:
+    plant = build_plant(config, registry)
+    monitors: list[MonitorConfig] = []
+    for number, monitor in enumerate(config.monitors):
+        with within(f"monitors[{number}]"):
+            described = Blueprint(monitor, plant, registry).generator().residual
+            for role in ("decision", "diagnosis"):
+                if (section := getattr(monitor, role)) is not None:
+                    with within(role):
+                        residuals = held_out.residuals(number)
+                        section = _learn(role, section, registry, residuals, plant, described)
+                    monitor = monitor.model_copy(update={role: section})
+        monitors.append(monitor)
+    return config.model_copy(update={"monitors": tuple(monitors)})
+
+
+def _learn(
+    role: str, section: _Section, registry: Registry, healthy: FloatArray, *context: object
+) -> _Section:
+    plugin, options = plugin_of(role, section, registry)
+    learner: Plugin = plugin(options, *context)
+    options = plugin.Options.parse(section.options | learner.learn(healthy))
+    return section.with_options(options)
+
+
+def _with_frozen_limits(signals: SignalsConfig, values: FloatArray) -> SignalsConfig:
+    """Rounded and on/off tags repeat themselves when healthy, so each gets its own limit."""
+    if "frozen_after" in signals.model_dump(exclude_defaults=True):
+        return signals
+    repeats = longest_repeats(values[:, len(signals.inputs) :])
+    limits = {
+        name: max(3 * longest, 50)
+        for name, longest in zip(signals.outputs, repeats, strict=True)
+        if longest < len(values) / 10
+    }
+    return signals.model_copy(update={"frozen_after": limits})

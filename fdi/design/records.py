@@ -1,0 +1,51 @@
+"""Healthy data, laid on an even grid of time for learning."""
+
+import numpy as np
+import pandas as pd
+
+from fdi.arrays import FloatArray
+from fdi.config.detector import SignalsConfig
+from fdi.engine.clock import Clock
+from fdi.engine.observations import Table, read_block, times_of
+from fdi.engine.quality import LARGEST_READING
+from fdi.engine.times import NO_TIME
+
+# Longer than any learned memory, so that a longer gap would teach nothing more.
+_LONGEST_GAP = 200
+
+
+def on_grid(data: Table, signals: SignalsConfig) -> FloatArray:
+    """The rows that a detector would take, one period apart, with empty rows for the gaps."""
+    values, times, _ = read_block(data, signals.inputs + signals.outputs)
+    values = np.where(np.abs(values) < LARGEST_READING, values, np.nan)
+    steps = Clock(signals).steps(times, len(values))[0]
+    if steps is None:
+        return np.ascontiguousarray(values)
+    taken = steps > 0
+    rows = np.cumsum(np.clip(np.round(steps[taken]), 1, _LONGEST_GAP).astype(int)) - 1
+    grid = np.full((rows[-1] + 1, values.shape[1]), np.nan)
+    grid[rows] = values[taken]
+    return grid
+
+
+def timing_of(frame: pd.DataFrame) -> dict[str, object]:
+    """The period of a table's times, and whether they are too coarse to order its rows."""
+    times = times_of(frame)
+    if times is None:
+        return {}
+    steps = np.diff(times.nanoseconds[times.nanoseconds != NO_TIME]) / 1e9
+    if not np.any(steps > 0):
+        return {"out_of_order": "keep"} if len(steps) else {}
+    if np.mean(steps == 0) > 0.25:
+        return {"out_of_order": "keep"}
+    return {"period": float(np.quantile(steps[steps > 0], 0.5, method="lower"))}
+
+
+def longest_repeats(values: FloatArray) -> list[int]:
+    """For each column, the most equal readings in a row."""
+    longest = []
+    for column in values.T:
+        readings = column[~np.isnan(column)]
+        ends = np.flatnonzero(np.diff(readings, prepend=np.nan, append=np.nan) != 0)
+        longest.append(int(np.diff(ends).max(initial=0)))
+    return longest

@@ -1,0 +1,1 @@
+"""The event loop: from samples, through each monitor's stages, to events."""

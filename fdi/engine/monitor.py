@@ -1,0 +1,189 @@
+"""One generator and one rule, with exact feedback from each alarm."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fdi.arrays import FloatArray
+from fdi.config.detector import MonitorConfig
+from fdi.contracts import Change, DecisionRule, ResidualGenerator, State
+from fdi.contracts.state import capture, reinstate
+from fdi.engine.baseline import Baseline
+from fdi.engine.latch import CALM, CALM_SAMPLE, HELD, scan
+from fdi.errors import PluginError
+
+# An alarm wastes the rest of its sub-block, so they start short and double while all is quiet.
+_SHORTEST_STRIDE = 32
+_SHORTEST_REVIEW = 50
+
+
+class Alarm(NamedTuple):
+    position: int
+    statistic: float
+    threshold: float
+    change: Change
+
+
+class Clear(NamedTuple):
+    position: int
+
+
+class Outcome(NamedTuple):
+    """What a monitor made of a block. `thresholds` is None where all equal the monitor's own."""
+
+    residuals: FloatArray
+    statistics: FloatArray
+    thresholds: FloatArray | None
+    transitions: list[Alarm | Clear]
+
+
+class Monitor:
+    def __init__(
+        self, config: MonitorConfig, generator: ResidualGenerator, rule: DecisionRule
+    ) -> None:
+        self.name = str(config.name)
+        self.generator, self.rule = generator, rule
+        self.holds = config.after_alarm == "hold"
+        self.adapts = config.after_alarm == "adapt"
+        self.clear_after = config.clear_after
+        self.threshold = self.clear_below = math.inf
+        self.state = State(latch=np.zeros(2, dtype=np.int64), review_every=0, review_in=0)
+        self._baseline = Baseline(generator.residual.size, rule.sees_spread)
+        self._stride = _SHORTEST_STRIDE
+
+    def set_threshold(self, threshold: float, clear_below: float | None = None) -> None:
+        self.threshold = float(threshold)
+        own = self.rule.clear_below(self.threshold) if clear_below is None else clear_below
+        self.clear_below = float(own)
+        self.rule.held_threshold = self.threshold if self.holds else math.inf
+
+    @property
+    def in_alarm(self) -> bool:
+        return bool(self.state.latch[HELD])
+
+    def states(self) -> dict[str, State]:
+        return {
+            "residual": self.generator.state,
+            "baseline": self._baseline.state,
+            "decision": self.rule.state,
+            "alarm": self.state,
+        }
+
+    def process(self, values: FloatArray, steps: FloatArray | None = None) -> Outcome:
+        """Run a block. `steps` has each row's periods since the last one; 0 leaves a row out."""
+        if steps is None and len(values) == 1:
+            return self._advance(values, 0, False)
+        pieces, position = [], 0
+        for end, skipped in _regular_stretches(self.generator, len(values), steps):
+            while position < end:
+                stride = min(self._stride, end - position)
+                pieces.append(self._advance(values[position:][:stride], position, skipped))
+                position += len(pieces[-1].statistics)
+        return pieces[0] if len(pieces) == 1 else self._join(pieces)
+
+    def _advance(self, values: FloatArray, offset: int, skipped: bool) -> Outcome:
+        """Run `values` up to and including the first alarm among them."""
+        state = self.state
+        if state.review_in:
+            values = values[: state.review_in]
+        before = self._capture() if len(values) > 1 else []
+        outcome, cleared, fired = self._run(values, skipped)
+        if 0 <= fired < len(values) - 1:
+            for stage, captured in before:
+                reinstate(stage, captured)
+            outcome, cleared, _ = self._run(values[: fired + 1], skipped)
+
+        if cleared >= 0:
+            outcome.transitions.append(Clear(offset + cleared))
+            state.review_in = 0
+        if fired >= 0:
+            limit = self.threshold if outcome.thresholds is None else outcome.thresholds[fired]
+            statistic, change = float(outcome.statistics[fired]), self.rule.change()
+            outcome.transitions.append(Alarm(offset + fired, statistic, float(limit), change))
+            self._react(change)
+            self._stride = _SHORTEST_STRIDE
+        elif state.review_in:
+            self._count_down_to_review(len(values))
+        elif len(values) == self._stride:
+            self._stride *= 2
+        return outcome
+
+    def _run(self, values: FloatArray, skipped: bool) -> tuple[Outcome, int, int]:
+        shape = (len(values), len(self.generator.residual.names))
+        residuals = np.full(shape, np.nan) if skipped else self.generator.process(values)
+        if residuals.shape != shape:
+            raise _wrong_shape(self.generator, residuals, shape)
+        self._baseline.apply(residuals)
+        statistics = self.rule.process(residuals)
+        if statistics.shape != shape[:1]:
+            raise _wrong_shape(self.rule, statistics, shape[:1])
+        thresholds = self.rule.thresholds(self.threshold)
+        levels = statistics if thresholds is None else statistics - thresholds + self.threshold
+        cleared, fired = scan(
+            levels, residuals, self.threshold, self.clear_below, self.clear_after, self.state.latch
+        )
+        return Outcome(residuals, statistics, thresholds, []), cleared, fired
+
+    def _react(self, change: Change) -> None:
+        self.generator.on_alarm(change, adapt=self.adapts)
+        if self.adapts and self.generator.residual.scale == "standard":
+            self._baseline.begin()
+        if not self.holds:
+            self.rule.restart()
+            return
+        self.state.latch[HELD] = 1
+        if not self.rule.recovers:
+            self.state.review_every = max(_SHORTEST_REVIEW, 4 * int(change.age))
+            self.state.review_in = self.state.review_every
+
+    def _count_down_to_review(self, samples: int) -> None:
+        """Restart a rule that may have wound up, and give it time to find the fault again."""
+        state = self.state
+        state.review_in -= samples
+        if state.review_in == 0:
+            state.review_in = state.review_every
+            if state.latch[CALM] == 0:
+                self.rule.restart()
+                state.latch[CALM] = -state.review_every * CALM_SAMPLE
+
+    def _capture(self) -> list[tuple[State, dict[str, Any]]]:
+        return [(state, capture(state)) for state in self.states().values()]
+
+    def _join(self, pieces: list[Outcome]) -> Outcome:
+        thresholds = None
+        if any(piece.thresholds is not None for piece in pieces):
+            thresholds = np.concatenate([self.thresholds_of(piece) for piece in pieces])
+        return Outcome(
+            np.concatenate([piece.residuals for piece in pieces]),
+            np.concatenate([piece.statistics for piece in pieces]),
+            thresholds,
+            [transition for piece in pieces for transition in piece.transitions],
+        )
+
+    def thresholds_of(self, outcome: Outcome) -> FloatArray:
+        if outcome.thresholds is None:
+            return np.broadcast_to(self.threshold, len(outcome.statistics))
+        return outcome.thresholds
+
+
+def _regular_stretches(
+    generator: ResidualGenerator, length: int, steps: FloatArray | None
+) -> Iterator[tuple[int, bool]]:
+    """The end of each evenly spaced stretch, and whether it is a row to leave out.
+
+    The generator is told of each uneven step once the rows before it have been consumed.
+    """
+    if steps is not None:
+        for position in np.flatnonzero(np.abs(steps - 1) >= generator.timing_tolerance).tolist():
+            yield position, False
+            if steps[position] == 0:
+                yield position + 1, True
+            else:
+                generator.elapse(float(steps[position]))
+    yield length, False
+
+
+def _wrong_shape(stage: object, found: FloatArray, wanted: tuple[int, ...]) -> PluginError:
+    return PluginError(f"{type(stage).__name__}.process gave shape {found.shape}, not {wanted}")

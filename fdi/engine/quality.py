@@ -1,0 +1,86 @@
+"""Noticing missing, impossible and frozen readings, once for each episode."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fdi.arrays import FloatArray
+from fdi.config.detector import SignalsConfig
+from fdi.contracts import State
+from fdi.errors import ConfigError, suggest
+from fdi.jit import compiled
+
+EPISODE_ENDS_AFTER = 10
+"""Good samples in a row, so that a tag logged at a slower rate is one episode and not many."""
+
+LARGEST_READING = 1e30
+"""Beyond this lie only infinities and the sentinels of 32-bit loggers."""
+
+_PROBLEMS = ("", "missing", "out_of_range", "frozen")
+_MISSING, _OUT_OF_RANGE, _FROZEN = 1, 2, 3
+_LAST, _REPEATS, _MOVES, _HEALING, _REPORT = range(5)
+# A signal that has hardly ever moved is a set point or a switch, not a frozen sensor.
+_MOVES_OF_A_LIVE_SIGNAL = 10
+
+
+class QualityWatch:
+    def __init__(self, signals: SignalsConfig) -> None:
+        self._names = signals.inputs + signals.outputs
+        self._frozen_after = np.array([0.0] * len(signals.inputs) + _frozen_after(signals))
+        self.state = State(signals=np.zeros((len(self._names), 5)))
+        self.state.signals[:, _LAST] = np.nan
+        if isinstance(signals.frozen_after, Mapping):
+            self.state.signals[:, _MOVES] = _MOVES_OF_A_LIVE_SIGNAL
+
+    def inspect(self, values: FloatArray) -> list[tuple[int, str, str]]:
+        """Each new problem's row, signal and name. Impossible readings become NaN in place."""
+        found, memory = [], self.state.signals
+        row = _next_problem(values, 0, self._frozen_after, memory)
+        while row >= 0:
+            for signal in np.flatnonzero(memory[:, _REPORT]):
+                found.append((row, self._names[signal], _PROBLEMS[int(memory[signal, _REPORT])]))
+            memory[:, _REPORT] = 0
+            row = _next_problem(values, row + 1, self._frozen_after, memory)
+        return found
+
+
+def _frozen_after(signals: SignalsConfig) -> list[float]:
+    limits = signals.frozen_after
+    if not isinstance(limits, Mapping):
+        return [limits] * len(signals.outputs)
+    for name in limits:
+        if name not in signals.outputs:
+            problem = f"{name!r} is not an output; {suggest(name, signals.outputs)}"
+            raise ConfigError(problem, "signals.frozen_after")
+    return [limits.get(name, 0) for name in signals.outputs]
+
+
+@compiled
+def _next_problem(
+    values: FloatArray, start: int, frozen_after: FloatArray, memory: FloatArray
+) -> int:
+    for t in range(start, len(values)):
+        found = False
+        for i in range(values.shape[1]):
+            value = values[t, i]
+            if not abs(value) < LARGEST_READING:
+                if memory[i, _HEALING] == 0:
+                    memory[i, _REPORT] = _MISSING if np.isnan(value) else _OUT_OF_RANGE
+                    found = True
+                memory[i, _HEALING] = EPISODE_ENDS_AFTER
+                values[t, i] = np.nan
+                continue
+            if memory[i, _HEALING] > 0:
+                memory[i, _HEALING] -= 1
+            if value != memory[i, _LAST]:
+                memory[i, _LAST], memory[i, _REPEATS] = value, 1
+                memory[i, _MOVES] += 1
+                continue
+            memory[i, _REPEATS] += 1
+            is_live = memory[i, _MOVES] >= _MOVES_OF_A_LIVE_SIGNAL
+            if is_live and memory[i, _REPEATS] == frozen_after[i]:
+                memory[i, _REPORT] = _FROZEN
+                found = True
+        if found:
+            return t
+    return -1

@@ -1,0 +1,81 @@
+"""What `run` returns: the events, and a trace with a row for each sample."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fdi.arrays import FloatArray
+from fdi.engine.monitor import Alarm, Monitor, Outcome
+from fdi.events import AlarmEvent, DiagnosisEvent, Event
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Result:
+    """The outcome of one call of `Detector.run`."""
+
+    def __init__(
+        self, events: list[Event], columns: dict[str, Any], labels: "pd.Index[Any] | range"
+    ) -> None:
+        self.events = events
+        self._columns, self._labels = columns, labels
+
+    @property
+    def alarms(self) -> list[AlarmEvent]:
+        return [event for event in self.events if isinstance(event, AlarmEvent)]
+
+    @property
+    def diagnoses(self) -> list[DiagnosisEvent]:
+        return [event for event in self.events if isinstance(event, DiagnosisEvent)]
+
+    @cached_property
+    def trace(self) -> "pd.DataFrame":
+        """`<monitor>.statistic`, `.threshold` and `.alarm`, and `alarm` for any monitor."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns, index=self._labels, copy=False)
+
+    def __repr__(self) -> str:
+        return f"<Result: {len(self._labels)} samples, {len(self.alarms)} alarms>"
+
+
+class TraceRecorder:
+    """Fills the trace's columns as the blocks of one run go by."""
+
+    def __init__(self, length: int, keeps_residuals: bool) -> None:
+        self._length, self._keeps_residuals = length, keeps_residuals
+        self._columns: dict[str, Any] = {}
+        self._any_alarm = np.zeros(length, dtype=bool)
+
+    def declare(self, monitor: Monitor, extra: tuple[str, ...]) -> None:
+        residuals = monitor.generator.residual.names if self._keeps_residuals else ()
+        for column in ("statistic", "threshold", "alarm", *(f"residual.{n}" for n in residuals)):
+            dtype = bool if column == "alarm" else float
+            self._columns[f"{monitor.name}.{column}"] = np.empty(self._length, dtype=dtype)
+        for column in extra:
+            self._columns[f"{monitor.name}.{column}"] = np.full(self._length, np.nan)
+
+    def record(self, start: int, monitor: Monitor, outcome: Outcome, was_held: bool) -> None:
+        rows = slice(start, start + len(outcome.statistics))
+        self._columns[f"{monitor.name}.statistic"][rows] = outcome.statistics
+        self._columns[f"{monitor.name}.threshold"][rows] = monitor.thresholds_of(outcome)
+        alarm = self._columns[f"{monitor.name}.alarm"][rows]
+        alarm[:] = was_held
+        for transition in outcome.transitions:
+            end = None if monitor.holds else transition.position + 1
+            alarm[transition.position : end] = isinstance(transition, Alarm)
+        self._any_alarm[rows] |= alarm
+        if self._keeps_residuals:
+            names = tuple(f"residual.{name}" for name in monitor.generator.residual.names)
+            self.record_extra(start, monitor, names, outcome.residuals)
+
+    def record_extra(
+        self, start: int, monitor: Monitor, names: tuple[str, ...], values: FloatArray
+    ) -> None:
+        for name, column in zip(names, values.T, strict=True):
+            self._columns[f"{monitor.name}.{name}"][start : start + len(column)] = column
+
+    def columns(self) -> dict[str, Any]:
+        return {**self._columns, "alarm": self._any_alarm}

@@ -1,0 +1,79 @@
+"""Every stage's state as bytes: strict JSON with a version and a checksum, and never a pickle."""
+
+import base64
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from fdi.errors import SnapshotError
+
+FORMAT = 1
+_KIND = "fdi snapshot"
+
+Captured = dict[str, dict[str, Any]]
+
+
+def encode(states: Captured, config_digest: str) -> bytes:
+    stages = {
+        stage: {name: _encode_entry(value) for name, value in entries.items()}
+        for stage, entries in states.items()
+    }
+    header = {"kind": _KIND, "format": FORMAT, "config": config_digest}
+    return _dump(header | {"checksum": _checksum(stages), "stages": stages})
+
+
+def decode(blob: bytes, config_digest: str) -> Captured:
+    try:
+        snapshot = json.loads(blob)
+        if snapshot["kind"] != _KIND:
+            raise ValueError
+        if snapshot["format"] > FORMAT:
+            raise SnapshotError(
+                f"the snapshot has format {snapshot['format']}, from a newer fdi; "
+                f"this one reads up to format {FORMAT}"
+            )
+        if snapshot["checksum"] != _checksum(snapshot["stages"]):
+            raise SnapshotError("the snapshot is damaged: its checksum does not match")
+        if snapshot["config"] != config_digest:
+            raise SnapshotError(
+                "the snapshot was made for another config: its signals, model, faults or "
+                "monitors differ from this detector's"
+            )
+        return {
+            stage: {name: _decode_entry(entry) for name, entry in entries.items()}
+            for stage, entries in snapshot["stages"].items()
+        }
+    except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
+        raise SnapshotError("this is not an fdi snapshot, or it is cut short or damaged") from None
+
+
+def _encode_entry(value: Any) -> dict[str, Any]:
+    if isinstance(value, dict):
+        return {"random": value}
+    array = np.asarray(value)
+    array = array.astype(array.dtype.newbyteorder("<"))
+    return {
+        "dtype": array.dtype.str,
+        "shape": list(array.shape) if isinstance(value, np.ndarray) else None,
+        "data": base64.b64encode(array.tobytes()).decode(),
+    }
+
+
+def _decode_entry(entry: dict[str, Any]) -> Any:
+    if "random" in entry:
+        return entry["random"]
+    array = np.frombuffer(base64.b64decode(entry["data"]), dtype=np.dtype(entry["dtype"]))
+    return array.item() if entry["shape"] is None else array.reshape(entry["shape"])
+
+
+def _dump(value: Any) -> bytes:
+    def as_list(array: Any) -> Any:  # some bit generators keep their state in arrays
+        return array.tolist()
+
+    return json.dumps(value, separators=(",", ":"), sort_keys=True, default=as_list).encode()
+
+
+def _checksum(stages: Any) -> str:
+    return hashlib.sha256(_dump(stages)).hexdigest()

@@ -1,0 +1,101 @@
+"""Settling each monitor's threshold: given, stored, or found by a threshold plugin."""
+
+import warnings
+from dataclasses import dataclass
+
+from fdi.config.complete import digest, plugin_of, within
+from fdi.config.detector import DetectorConfig, MonitorConfig, Section
+from fdi.contracts import Calibration, DecisionRule
+from fdi.engine.assembly import Blueprint
+from fdi.engine.monitor import Monitor
+from fdi.engine.search import search
+from fdi.engine.streams import HealthyStream, stream_from_model
+from fdi.errors import FdiWarning
+
+FROM_DATA = "resampling"
+# Theory leaves out the time that a held alarm takes to clear, which must be small beside the run.
+_RUNS_PER_CLEARING = 25
+_MOST_REMEMBERED = 256
+_simulated: dict[tuple[object, ...], Calibration] = {}
+
+
+def share_of_budget(config: DetectorConfig) -> float:
+    """The run length of each monitor whose threshold comes from `false_alarm_every`."""
+    return config.budget * max(sum(map(is_automatic, config.monitors)), 1)
+
+
+def is_automatic(monitor: MonitorConfig) -> bool:
+    threshold = monitor.decision.threshold
+    return threshold is None or (isinstance(threshold, Section) and threshold.kind == "auto")
+
+
+def settle(
+    config: DetectorConfig,
+    blueprint: Blueprint,
+    monitor: Monitor,
+    run_length: float,
+    from_data: HealthyStream | None = None,
+) -> Calibration | None:
+    """The monitor's calibration, or None if it takes healthy data and there are none."""
+    given, stored = blueprint.config.decision.threshold, blueprint.config.calibration
+    if isinstance(given, float):
+        return Calibration(threshold=given, method="given")
+
+    rule_alone = blueprint.config.model_copy(update={"diagnosis": None})
+    basis = digest(config, [rule_alone], blueprint.registry)
+    if stored is not None and is_automatic(blueprint.config) and from_data is None:
+        if (stored.basis, stored.run_length) == (basis, run_length):
+            return stored
+        if stored.method == FROM_DATA:
+            warnings.warn(
+                f"monitor {monitor.name!r} was calibrated on data for other settings or another "
+                "false_alarm_every, and still uses that threshold; run `calibrate` again",
+                FdiWarning,
+                stacklevel=4,
+            )
+            return stored
+
+    with within("decision.threshold"):
+        plugin, options = plugin_of("threshold", given or Section(kind="auto"), blueprint.registry)
+        request = _Request(blueprint, monitor, run_length, basis, from_data)
+        found: Calibration | None = plugin(options).calibrate(request)
+    if found is None or not is_automatic(blueprint.config):
+        return found
+    return found.model_copy(update={"run_length": run_length, "basis": basis})
+
+
+@dataclass(frozen=True, eq=False)
+class _Request:
+    blueprint: Blueprint
+    monitor: Monitor
+    run_length: float
+    basis: str
+    from_data: HealthyStream | None
+
+    @property
+    def rule(self) -> DecisionRule:
+        return self.monitor.rule
+
+    def by_theory(self) -> Calibration | None:
+        clearing = self.monitor.clear_after if self.monitor.holds else 0
+        if self.from_data is not None or not self.rule.residual.is_ideal:
+            return None
+        if self.run_length < _RUNS_PER_CLEARING * clearing:
+            return None
+        threshold = self.rule.threshold_for(self.run_length)
+        return None if threshold is None else Calibration(threshold=threshold, method="theory")
+
+    def by_simulation(self, alarms: int, samples: int, seed: int) -> Calibration | None:
+        settings = (self.run_length, alarms, samples, seed)
+        if self.from_data is not None:
+            return search(self.from_data, *settings)
+        stream = stream_from_model(self.blueprint, self.rule.residual)
+        if stream is None:
+            return None
+        # Loading one config many times, as a fleet does, simulates once.
+        key = (self.basis, type(self.monitor.generator), type(self.rule), *settings)
+        if key not in _simulated:
+            if len(_simulated) >= _MOST_REMEMBERED:
+                _simulated.clear()
+            _simulated[key] = search(stream, *settings)
+        return _simulated[key]

@@ -1,0 +1,128 @@
+"""What a detector reports."""
+
+import json
+import math
+from dataclasses import dataclass, fields, is_dataclass
+from datetime import datetime
+from typing import Any, ClassVar
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Event:
+    """Something that `detector` noticed at sample `index`, counted from 0."""
+
+    type: ClassVar[str]
+    detector: str
+    index: int
+    time: datetime | None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The event in JSON's own types: times in ISO 8601, and no NaN or infinity."""
+        return {"type": self.type, **_to_plain(self)}
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), allow_nan=False)
+
+    def __str__(self) -> str:
+        line = f"{_moment(self.index, self.time)}  {self.type:<12}  {self._details()}"
+        # Names come from users' files: keep their control characters away from the terminal.
+        return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
+
+    def _details(self) -> str:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class AlarmEvent(Event):
+    """A monitor's statistic passed its threshold. The onset is the first faulty sample."""
+
+    type: ClassVar[str] = "alarm"
+    monitor: str
+    statistic: float
+    threshold: float
+    onset_index: int
+    onset_time: datetime | None
+
+    def _details(self) -> str:
+        return (
+            f"{self.monitor}: {self.statistic:.4g} > {self.threshold:.4g}, "
+            f"began at {_moment(self.onset_index, self.onset_time)}"
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Candidate:
+    """One explanation of an alarm. `size` and its 95% `interval` are in the signal's units."""
+
+    fault: str
+    probability: float
+    size: float | None = None
+    interval: tuple[float, float] | None = None
+    profile: str | None = None
+
+    def __str__(self) -> str:
+        if self.size is None:
+            return f"{self.fault} ({self.probability:.0%})"
+        size = {
+            "step": f"a bias of {self.size:+.3g}",
+            "impulse": f"an impulse of {self.size:+.3g}",
+            "ramp": f"a drift of {self.size:+.3g} a sample",
+            "noise": f"extra noise of {self.size:.3g} rms",
+        }.get(self.profile or "", f"size {self.size:+.3g}")
+        return f"{self.fault}, {size} ({self.probability:.0%})"
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class DiagnosisEvent(Event):
+    """What probably caused a monitor's alarm, best candidate first."""
+
+    type: ClassVar[str] = "diagnosis"
+    monitor: str
+    candidates: tuple[Candidate, ...]
+    onset_index: int
+    onset_time: datetime | None
+
+    def _details(self) -> str:
+        best, *others = self.candidates
+        rivals = "".join(f"; or {other}" for other in others[:2] if other.probability >= 0.05)
+        since = _moment(self.onset_index, self.onset_time)
+        return f"{self.monitor}: most likely {best}{rivals}, since {since}"
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ClearEvent(Event):
+    """A held alarm has ended."""
+
+    type: ClassVar[str] = "clear"
+    monitor: str
+
+    def _details(self) -> str:
+        return self.monitor
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class DataQualityEvent(Event):
+    """The start of a problem with one signal or, where `signal` is None, with the times."""
+
+    type: ClassVar[str] = "data_quality"
+    signal: str | None
+    problem: str
+
+    def _details(self) -> str:
+        return f"{self.signal or 'time'}: {self.problem.replace('_', ' ')}"
+
+
+def _moment(index: int, time: datetime | None) -> str:
+    return f"sample {index}" if time is None else time.isoformat(sep=" ")
+
+
+def _to_plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return {field.name: _to_plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, tuple):
+        return [_to_plain(item) for item in value]
+    if isinstance(value, datetime):
+        return value.isoformat()
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

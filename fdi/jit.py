@@ -1,0 +1,22 @@
+"""The one way in which recursions are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile `function` with numba at its first call, and keep the result on disk.
+
+    The compiled code releases the GIL and respects NaN; sums may be reordered so that they
+    vectorise. It should call only compiled functions of its own file, because numba's cache
+    does not notice changes in others.
+    """
+    import numba
+
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+    try:
+        return cast(_Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder is writable, or the function has no file
+        return cast(_Function, numba.njit(**options)(function))

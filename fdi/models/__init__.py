@@ -1,0 +1,1 @@
+"""The mathematics of plants and their faults, free of configs and plugins."""

@@ -1,0 +1,122 @@
+"""The steady state of a plant's Kalman filter, and the reasons why there may be none."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from fdi.arrays import FloatArray
+from fdi.errors import ConfigError
+from fdi.models.state_space import StateSpace
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyFilter:
+    """The limit of the one-step predictor x̂′ = A x̂ + B u + gain · z, with z = root⁻¹ (y − ŷ).
+
+    `P` is the covariance of its error, and `root` the Cholesky factor of the innovations'.
+    `scale` is the size of each state's error that shows in the outputs.
+    """
+
+    P: FloatArray
+    root: FloatArray
+    gain: FloatArray
+    scale: FloatArray
+
+
+def steady_filter(system: StateSpace) -> SteadyFilter:
+    """Solve the Riccati equation, or say what is wrong with the model."""
+    _require_detectable(system)
+    output_scale, state_scale = _scales(system)
+    A = system.A * state_scale / state_scale[:, None]
+    C = system.C * state_scale / output_scale[:, None]
+    Q = system.Q / np.outer(state_scale, state_scale)
+    R = system.R / np.outer(output_scale, output_scale)
+    S = system.S / np.outer(state_scale, output_scale)
+    _require_noisy(C @ _reached_by_noise(A, Q) @ C.T + R)
+    P = _solve(A, C, Q, R, S) * np.outer(state_scale, state_scale)
+    innovations = system.C @ P @ system.C.T + system.R
+    _require_noisy(innovations)
+    root = np.linalg.cholesky(innovations)
+    cross = system.A @ P @ system.C.T + system.S
+    gain = scipy.linalg.solve_triangular(root, cross.T, lower=True).T
+    visible = _visible_scale(system.A, system.C / np.diag(root)[:, None])
+    return SteadyFilter(P, root, gain, np.maximum(visible, np.sqrt(np.abs(np.diag(P)))))
+
+
+def spectral_radius(A: FloatArray) -> float:
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+
+
+def _solve(
+    A: FloatArray, C: FloatArray, Q: FloatArray, R: FloatArray, S: FloatArray
+) -> FloatArray:
+    # Fitted models come in innovation form, whose state is known exactly.
+    explained = S @ np.linalg.pinv(R, hermitian=True)
+    if np.allclose(explained @ S.T, Q, atol=1e-10) and spectral_radius(A - explained @ C) < 1:
+        return np.zeros_like(A)
+    # An undamped mode that no noise drives has a gain that only tends to zero: nudge it.
+    for nudge in (0.0, 1e-12, 1e-9):
+        try:
+            P = scipy.linalg.solve_discrete_are(A.T, C.T, Q + nudge * np.eye(len(A)), R, s=S)
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+        return np.asarray((P + P.T) / 2)
+    raise ConfigError("its Kalman filter has no steady state; check Q, R and S")
+
+
+def _scales(system: StateSpace) -> tuple[FloatArray, FloatArray]:
+    """Units for the outputs and the states in which the equation is well conditioned."""
+    outputs = np.sqrt(np.diag(system.R + system.C @ system.Q @ system.C.T))
+    outputs = np.where(outputs > 0, outputs, 1.0)
+    return outputs, _visible_scale(system.A, system.C / outputs[:, None])
+
+
+def _visible_scale(A: FloatArray, C: FloatArray) -> FloatArray:
+    """For each state, the error that moves the outputs by one unit within a few samples."""
+    A = A / max(1.0, spectral_radius(A))
+    effect, seen = C, np.zeros(len(A))
+    for _ in range(len(A)):
+        seen = np.maximum(seen, np.abs(effect).max(axis=0))
+        if seen.all():
+            break
+        effect = effect @ A
+    scale: FloatArray = 1 / np.where(seen > 1e-100, seen, 1.0)
+    return scale
+
+
+def _reached_by_noise(A: FloatArray, Q: FloatArray) -> FloatArray:
+    A = A / max(1.0, spectral_radius(A))
+    for _ in range(len(A).bit_length()):
+        Q, A = Q + A @ Q @ A.T, A @ A
+    return Q
+
+
+def _require_detectable(system: StateSpace) -> None:
+    """Hautus' test on each mode that does not die out by itself."""
+    state_scale = _scales(system)[1]
+    A = system.A * state_scale / state_scale[:, None]
+    C = system.C * state_scale
+    C = C / np.maximum(np.abs(C).max(axis=1, keepdims=True, initial=0.0), 1e-300)
+    for pole in np.linalg.eigvals(A):
+        if abs(pole) < 1 - 1e-10:
+            continue
+        _, strengths, directions = np.linalg.svd(np.vstack([A - pole * np.eye(len(A)), C]))
+        if strengths[-1] < 1e-9:
+            state = int(np.abs(directions[-1]).argmax()) + 1
+            raise ConfigError(
+                f"is not detectable: the mode with discrete pole {np.real_if_close(pole):.4g} "
+                f"(mostly state {state}) does not die out and no output sees it; "
+                "measure it in C, or remove it from A"
+            )
+
+
+def _require_noisy(innovations: FloatArray) -> None:
+    deviations = np.sqrt(np.maximum(np.diag(innovations), 1e-300))
+    values, directions = np.linalg.eigh(innovations / np.outer(deviations, deviations))
+    if values[0] < 1e-13:
+        rows = ", ".join(str(row + 1) for row in np.flatnonzero(np.abs(directions[:, 0]) > 0.01))
+        raise ConfigError(
+            f"the innovation covariance is singular: with no noise in R, output rows {rows} of C "
+            "are predicted exactly, as duplicates are; give each sensor some noise in R"
+        )

@@ -1,0 +1,92 @@
+"""Finding plugins by role and kind."""
+
+import warnings
+from collections.abc import Iterable
+from functools import cache
+from importlib.metadata import entry_points
+from typing import Any, TypeVar
+
+import pluggy
+
+from fdi import hookspecs
+from fdi.contracts import DecisionRule, Diagnosis, Model, Plugin, ResidualGenerator, Threshold
+from fdi.errors import ConfigError, FdiWarning, PluginError, suggest
+
+ROLES: dict[str, type[Plugin]] = {
+    base.role: base for base in (Model, ResidualGenerator, DecisionRule, Threshold, Diagnosis)
+}
+
+_Plugin = TypeVar("_Plugin", bound=Plugin)
+
+
+class Registry:
+    """The plugins that configs may name.
+
+    It loads the entry points of the group `fdi`: all of them, or those named in `only`
+    (ours is "builtin"). One that fails is reported, and the rest still load.
+    """
+
+    def __init__(self, only: Iterable[str] | None = None) -> None:
+        self._classes: dict[tuple[str, str], list[type[Plugin]]] = {}
+        self.failures: dict[str, str] = {}
+        allowed = None if only is None else set(only)
+        for entry in entry_points(group=hookspecs.PROJECT):
+            if allowed is not None and entry.name not in allowed:
+                continue
+            try:
+                self.add_hooks(entry.load())
+            except Exception as error:
+                self.failures[entry.name] = f"{type(error).__name__}: {error}"
+                message = f"the plugin {entry.name!r} ({entry.value}) did not load: {error}"
+                warnings.warn(message, FdiWarning, stacklevel=2)
+
+    def add_hooks(self, hooks: object) -> None:
+        """Take the plugins of a module or object that implements `register_plugins`."""
+        # A manager for each, because one failing implementation ends a whole hook call.
+        manager = pluggy.PluginManager(hookspecs.PROJECT)
+        manager.add_hookspecs(hookspecs)
+        manager.register(hooks)
+        manager.check_pending()
+        manager.hook.register_plugins(register=self.register)
+
+    def register(self, plugin: type[_Plugin]) -> type[_Plugin]:
+        """Add one class. Works as a decorator; defining the class again replaces it."""
+        if not (isinstance(plugin, type) and issubclass(plugin, tuple(ROLES.values()))):
+            bases = ", ".join(base.__name__ for base in ROLES.values())
+            raise PluginError(f"{plugin!r} must be a subclass of one of {bases}")
+        if not isinstance(vars(plugin).get("kind"), str):
+            raise PluginError(f'{_origin(plugin)} needs a name for configs: kind = "…"')
+        key = (plugin.role, plugin.kind)
+        rivals = [c for c in self._classes.get(key, []) if _origin(c) != _origin(plugin)]
+        self._classes[key] = [*rivals, plugin]
+        return plugin
+
+    def kinds(self, role: str) -> list[str]:
+        return sorted(kind for of_role, kind in self._classes if of_role == role)
+
+    def find(self, role: str, kind: str) -> type[Any]:
+        classes = self._classes.get((role, kind))
+        if not classes:
+            problem = f"unknown {role} kind {kind!r}; {suggest(kind, self.kinds(role))}"
+            if self.failures:
+                problem += f"; these plugins did not load: {', '.join(self.failures)}"
+            raise ConfigError(problem, "kind")
+        if len(classes) > 1:
+            origins = " and ".join(_origin(plugin) for plugin in classes)
+            raise PluginError(f"the {role} kind {kind!r} is claimed by both {origins}")
+        return classes[0]
+
+
+@cache
+def default_registry() -> Registry:
+    """Every installed plugin, and those added with `fdi.register`."""
+    return Registry()
+
+
+def register(plugin: type[_Plugin]) -> type[_Plugin]:
+    """Make a plugin class available to configs without packaging it. Works as a decorator."""
+    return default_registry().register(plugin)
+
+
+def _origin(plugin: type) -> str:
+    return f"{plugin.__module__}.{plugin.__qualname__}"

@@ -1,0 +1,1 @@
+"""Mathematics that the built-in methods share. No plugins live here."""

@@ -1,0 +1,204 @@
+"""Identifying an ARX model by ridge regression, cross-validated over stretches of time."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fdi.contracts import BoolArray, DataError, FloatArray, IntArray, Plant
+
+_FOLDS = 5
+_ORDERS = (1, 2, 3, 4, 6, 8, 12)
+_MOST_REGRESSORS = 400
+_FEWEST_ROWS = 3 * _FOLDS
+_ROWS_PER_CHUNK = 8192
+_PENALTIES = np.geomspace(1e-9, 1e3, 37)
+# Relations between signals are trusted no further than this share of their noise variance.
+_LEAST_SHRINKAGE = 1e-3
+# A constant signal is taken to be known to this share of its value.
+_CONSTANT_PRECISION = 1e-6
+
+
+class _Table:
+    """The standardised record, with each missing regressor holding its last value."""
+
+    def __init__(self, healthy: FloatArray, n_inputs: int) -> None:
+        self.n_inputs, self.width = n_inputs, healthy.shape[1]
+        self.mean, spread = np.nanmean(healthy, axis=0), np.nanstd(healthy, axis=0)
+        self.is_constant = np.nanmax(healthy, axis=0) == np.nanmin(healthy, axis=0)
+        self.scale = np.where(self.is_constant, np.where(self.mean, np.abs(self.mean), 1), spread)
+        self.present = ~np.isnan(healthy)
+        self.filled = np.empty(healthy.shape)
+        for i, (column, present) in enumerate(zip(healthy.T, self.present.T, strict=True)):
+            latest = np.maximum.accumulate(np.where(present, np.arange(len(column)), present.argmax()))
+            self.filled[:, i] = (column[latest] - self.mean[i]) / self.scale[i]
+
+    def size(self, order: int) -> int:
+        return self.n_inputs + order * self.width
+
+    def regressors(self, rows: IntArray, order: int) -> FloatArray:
+        """u(t), then all signals at t−1, at t−2, and so on: a lower order is a prefix."""
+        lags = [self.filled[rows - lag] for lag in range(1, order + 1)]
+        return np.hstack([self.filled[rows, : self.n_inputs], *lags])
+
+    def groups(self, order: int) -> list[tuple[IntArray, IntArray]]:
+        """Sets of outputs, each with the rows on which to fit it."""
+        outputs = np.arange(self.n_inputs, self.width)
+        complete = _with_history(self.present.all(axis=1), order)
+        usable = _with_history(self.present[:, outputs].any(axis=1), order)
+        if complete.sum() >= 0.7 * usable.sum():
+            return [(outputs, np.flatnonzero(complete))]
+        by_rows: dict[bytes, list[int]] = {}
+        for output in outputs:
+            by_rows.setdefault(np.packbits(self.present[:, output]).tobytes(), []).append(output)
+        return [
+            (np.array(group), np.flatnonzero(usable & self.present[:, group[0]]))
+            for group in by_rows.values()
+        ]
+
+
+class _Ridge(NamedTuple):
+    """The ridge solutions for all penalties, from one eigendecomposition."""
+
+    strengths: FloatArray
+    directions: FloatArray
+    targets: FloatArray
+
+    @classmethod
+    def of(cls, moments: FloatArray, size: int, n_targets: int) -> "_Ridge":
+        strengths, directions = np.linalg.eigh(moments[:size, :size])
+        targets = directions.T @ moments[:size, -n_targets:]
+        return cls(np.maximum(strengths, 0), directions, targets)
+
+    def coefficients(self, penalties: FloatArray | float) -> FloatArray:
+        return self.directions @ (self.targets / (self.strengths[:, None] + penalties))
+
+
+class _Regression:
+    """One set of outputs on one set of rows, cut into folds."""
+
+    def __init__(self, table: _Table, outputs: IntArray, rows: IntArray, most_order: int) -> None:
+        self.table, self.outputs = table, outputs
+        self.folds = np.array_split(rows, _FOLDS)
+        self._moments = [
+            sum(block.T @ block for _, block in self._blocks(fold, most_order)) / len(rows)
+            for fold in self.folds
+        ]
+
+    def validate(self, order: int) -> tuple[FloatArray, FloatArray]:
+        """Each output's best penalty at this order, and its held-out mean square error."""
+        size, n_targets = self.table.size(order), len(self.outputs)
+        errors = np.zeros((len(_PENALTIES), n_targets))
+        for held_out, ridge in zip(self._moments, self._ridges(order), strict=True):
+            for row, penalty in zip(errors, _PENALTIES, strict=True):
+                beta = ridge.coefficients(penalty)
+                gradient = held_out[:size, :size] @ beta - 2 * held_out[:size, -n_targets:]
+                row += np.diag(held_out)[-n_targets:] + np.sum(beta * gradient, axis=0)
+        errors = np.maximum(errors, 1e-14)
+        # Among penalties that are equally good but for rounding, take the strongest.
+        is_best = errors <= errors.min(axis=0) * (1 + 1e-4)
+        return _PENALTIES[len(errors) - 1 - is_best[::-1].argmax(axis=0)], errors.min(axis=0)
+
+    def fit(self, order: int, held_out_errors: FloatArray) -> FloatArray:
+        """The coefficients from all rows. Fills in the errors of each fold's own fit."""
+        penalties, size = self.validate(order)[0], self.table.size(order)
+        columns = self.outputs - self.table.n_inputs
+        for fold, ridge in zip(self.folds, self._ridges(order), strict=True):
+            beta = ridge.coefficients(penalties)
+            for rows, block in self._blocks(fold, order):
+                held_out_errors[np.ix_(rows, columns)] = block[:, size:] - block[:, :size] @ beta
+        return _Ridge.of(sum(self._moments), size, len(self.outputs)).coefficients(penalties)
+
+    def _ridges(self, order: int) -> list[_Ridge]:
+        total, size = sum(self._moments), self.table.size(order)
+        return [_Ridge.of(total - held_out, size, len(self.outputs)) for held_out in self._moments]
+
+    def _blocks(self, rows: IntArray, order: int) -> Iterator[tuple[IntArray, FloatArray]]:
+        for start in range(0, len(rows), _ROWS_PER_CHUNK):
+            chunk = rows[start : start + _ROWS_PER_CHUNK]
+            targets = self.table.filled[np.ix_(chunk, self.outputs)]
+            yield chunk, np.hstack([self.table.regressors(chunk, order), targets])
+
+
+def fit_arx(healthy: FloatArray, plant: Plant, order: int | None) -> dict[str, Any]:
+    """The options of an `arx` model."""
+    k, m = len(plant.inputs), len(plant.outputs)
+    for name, column in zip(plant.signals, healthy.T, strict=True):
+        if np.isnan(column).all():
+            raise DataError(f"{name!r} has too few healthy values to learn from")
+    table = _Table(healthy, k)
+    orders = [order] if order else _orders_worth_trying(table)
+    regressions = []
+    for outputs, rows in table.groups(orders[-1]):
+        if len(rows) < _FEWEST_ROWS:
+            raise DataError(
+                f"{plant.signals[outputs[0]]!r} has too few healthy values in a row to learn from"
+            )
+        regressions.append(_Regression(table, outputs, rows, orders[-1]))
+    order = _best_order(regressions, orders)
+
+    beta, errors = np.empty((m, table.size(order))), np.full((len(healthy), m), np.nan)
+    for regression in regressions:
+        beta[regression.outputs - k] = regression.fit(order, errors).T
+    beta *= table.scale[k:, None] / np.concatenate([table.scale[:k], np.tile(table.scale, order)])
+    lags = beta[:, k:].reshape(m, order, k + m).transpose(1, 0, 2)
+    floors = np.where(table.is_constant[k:], _CONSTANT_PRECISION**2, _rounding_variances(table))
+    return {
+        "A": lags[:, :, k:].tolist(),
+        "B": [beta[:, :k].tolist(), *lags[:, :, :k].tolist()] if k else None,
+        "R": _covariance(errors, floors) * np.outer(table.scale[k:], table.scale[k:]),
+        "u0": table.mean[:k] if k else None,
+        "y0": table.mean[k:],
+    }
+
+
+def _with_history(good: BoolArray, order: int) -> BoolArray:
+    """The rows that are good, as are the `order` rows before them."""
+    runs = np.convolve(good, np.ones(order + 1, dtype=int))[: len(good)]
+    return np.asarray(runs == order + 1)
+
+
+def _orders_worth_trying(table: _Table) -> list[int]:
+    def is_worth(order: int) -> bool:
+        rows = min(len(rows) for _, rows in table.groups(order))
+        return table.size(order) <= min(_MOST_REGRESSORS, rows / 3) and rows >= _FEWEST_ROWS
+
+    return [order for order in _ORDERS if order == 1 or is_worth(order)]
+
+
+def _best_order(regressions: list[_Regression], orders: list[int]) -> int:
+    """The lowest order whose held-out error is within half a percent of the best."""
+    losses = np.array(
+        [
+            np.log(np.concatenate([part.validate(order)[1] for part in regressions])).mean()
+            for order in orders
+        ]
+    )
+    return orders[int(np.argmax(losses <= losses.min() + 0.005))]
+
+
+def _rounding_variances(table: _Table) -> FloatArray:
+    """A reading can be predicted no better than it is rounded."""
+    columns = table.filled[:100_000, table.n_inputs :].T
+    steps = [np.diff(np.unique(column)) for column in columns]
+    return np.array([max(step.min() ** 2 / 12, 1e-14) if len(step) else 1e-14 for step in steps])
+
+
+def _covariance(errors: FloatArray, floors: FloatArray) -> FloatArray:
+    """The errors' second moments, their correlations shrunk by as much as held-out rows ask."""
+    errors = errors[~np.isnan(errors).all(axis=1)]
+    deviations = np.sqrt(np.maximum(np.nanmean(errors**2, axis=0), floors))
+    folds = np.array_split(np.nan_to_num(errors / deviations), _FOLDS)
+    moments = [fold.T @ fold / len(errors) for fold in folds]
+    total = np.sum(moments, axis=0)
+
+    shrinkages = np.geomspace(_LEAST_SHRINKAGE, 1, 25)
+    losses = np.zeros(len(shrinkages))
+    for held_out in moments:
+        strengths, directions = np.linalg.eigh((total - held_out) * _FOLDS / (_FOLDS - 1))
+        seen = _FOLDS * np.sum(directions * (held_out @ directions), axis=0)
+        expected = np.outer(1 - shrinkages, np.maximum(strengths, 0)) + shrinkages[:, None]
+        losses += np.sum(np.log(expected) + seen / expected, axis=1)
+    correlation = (1 - shrinkages[losses.argmin()]) * total
+    np.fill_diagonal(correlation, 1.0)
+    return np.asarray(correlation * np.outer(deviations, deviations))

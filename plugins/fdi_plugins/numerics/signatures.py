@@ -1,0 +1,53 @@
+"""Fault signatures in the form that matched filters need."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fdi.contracts import ConfigError, Fault, FloatArray, Residual
+
+_NEGLIGIBLE = 1e-10
+
+
+def visible_signatures(
+    residual: Residual, faults: Sequence[Fault], length: int
+) -> tuple[list[Fault], FloatArray]:
+    """The faults that leave a trace on the residual, and their signatures until they settle.
+
+    The last row of a signature stands for all later ones, which saves most of the work where a
+    filter settles quickly.
+    """
+    if residual.signatures is None:
+        raise ConfigError("needs the faults' signatures, which this residual does not know")
+    signatures = residual.signatures(faults, length)
+    peaks = np.abs(signatures).max(axis=(1, 2))
+    visible = peaks > 0
+    if not visible.any():
+        names = ", ".join(fault.name for fault in faults)
+        raise ConfigError(f"no fault ({names}) leaves a trace on the residual in {length} samples")
+    signatures = signatures[visible]
+    unsettled = np.abs(signatures - signatures[:, -1:]).max(axis=2)
+    lags = np.flatnonzero((unsettled > _NEGLIGIBLE * peaks[visible, None]).any(axis=0))
+    settled_at = lags[-1] + 1 if len(lags) else 0
+    kept = [fault for fault, is_visible in zip(faults, visible, strict=True) if is_visible]
+    return kept, np.ascontiguousarray(signatures[:, : settled_at + 1])
+
+
+def match(signatures: FloatArray, residuals: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Σ ρ′z and Σ ρ′ρ over the cells present, for each fault and each row as its onset."""
+    present = ~np.isnan(residuals)
+    return (
+        _sum_from_each_onset(signatures, np.where(present, residuals, 0.0)),
+        _sum_from_each_onset(signatures**2, present.astype(float)),
+    )
+
+
+def _sum_from_each_onset(templates: FloatArray, rows: FloatArray) -> FloatArray:
+    length = len(rows)
+    last = min(templates.shape[1], length) - 1
+    products = templates[:, : last + 1] @ rows.T
+    products[:, last] = np.cumsum(products[:, last, ::-1], axis=1)[:, ::-1]
+    sums = np.zeros((len(templates), length))
+    for lag in range(last + 1):
+        sums[:, : length - lag] += products[:, lag, lag:]
+    return sums

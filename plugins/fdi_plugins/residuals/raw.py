@@ -1,0 +1,95 @@
+"""The outputs themselves, standardised."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from fdi.contracts import (
+    BoolArray,
+    ConfigError,
+    DataError,
+    Fault,
+    FloatArray,
+    Options,
+    Residual,
+    ResidualGenerator,
+    Vector,
+    spectral_radius,
+    vector,
+)
+
+
+class Raw(ResidualGenerator):
+    """Each output, less its healthy mean and over its standard deviation.
+
+        z = (y − mean) / std
+
+    With no model, the outputs are taken to be independent, white and Gaussian: calibrate on
+    healthy data unless they are.
+    """
+
+    kind = "raw"
+
+    class Options(Options):
+        mean: Vector | None = None
+        """One number, or one for each output. Left out: learned by `fit`, the model's, or 0."""
+        std: Vector | None = None
+        """One number, or one for each output. Left out: learned by `fit`, the model's, or 1."""
+
+    options: Options
+
+    def learn(self, healthy: FloatArray) -> dict[str, Any]:
+        outputs = healthy[:, len(self.plant.inputs) :]
+        if np.any((~np.isnan(outputs)).sum(axis=0) < 2):
+            raise DataError("each output needs at least 2 healthy values to learn its spread")
+        mean, std = np.nanmean(outputs, axis=0), np.nanstd(outputs, axis=0, ddof=1)
+        # Any move of a constant signal is news, but dividing by zero is not the way to say so.
+        std = np.maximum(std, 1e-12 * np.where(mean == 0, 1.0, np.abs(mean)))
+        return {"mean": self.options.mean or mean, "std": self.options.std or std}
+
+    def setup(self) -> None:
+        options, model = self.options, self.plant.model
+        mean, std = options.mean or [0.0], options.std or [1.0]
+        if model is not None and (options.mean is None or options.std is None):
+            mean = options.mean or model.system.y0.tolist()
+            std = options.std or self._stationary_std()
+        self._mean, self._std = self._for_each_output("mean", mean), self._for_each_output("std", std)
+        if np.any(self._std <= 0):
+            raise ConfigError("must be greater than 0", "std")
+        self._first_output = len(self.plant.inputs)
+
+    def describe(self) -> Residual:
+        white = self.plant.model is None
+        return Residual(self.plant.outputs, white=white, gaussian=True, signatures=self._signatures)
+
+    def process(self, values: FloatArray) -> FloatArray:
+        return (values[:, self._first_output :] - self._mean) / self._std
+
+    def elapse(self, periods: float) -> None:
+        """It has no memory to carry across a gap."""
+
+    def _for_each_output(self, key: str, numbers: list[float]) -> FloatArray:
+        size = len(self.plant.outputs)
+        return vector(key, numbers * size if len(numbers) == 1 else numbers, size, "output")
+
+    def _stationary_std(self) -> list[float]:
+        system = self.plant.system
+        if spectral_radius(system.A) >= 1:
+            raise ConfigError("is required: the model's outputs have no steady variance", "std")
+        states = scipy.linalg.solve_discrete_lyapunov(system.A, system.Q)
+        return list(np.sqrt(np.diag(system.C @ states @ system.C.T + system.R)))
+
+    def _signatures(
+        self, faults: Sequence[Fault], length: int, present: BoolArray | None = None
+    ) -> FloatArray:
+        return np.array([self._response(fault, length) for fault in faults]) / self._std
+
+    def _response(self, fault: Fault, length: int) -> FloatArray:
+        model, shape = self.plant.model, fault.shape(length)
+        if model is None:
+            return np.outer(shape, fault.output)
+        inputs, start = np.tile(model.usual_inputs(), (length, 1)), model.first_state()
+        faulty = model.simulate(inputs, [(fault, shape)], start, None)[0]
+        return faulty - model.simulate(inputs, [], start, None)[0]
