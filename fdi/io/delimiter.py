@@ -26,7 +26,9 @@ def split_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Ite
             words = [a or b for a, b in _WORD.findall(line)] if '"' in line else line.split()
             yield Row(number, words)
         return
-    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    # A line of just "" is how a table of one column spells a missing value.
+    ended = ("nan\n" if line == '""' else f"{line}\n" for line in lines)
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
     number = first_line
     try:
         for cells in reader:

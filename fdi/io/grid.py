@@ -26,6 +26,7 @@ class Grid:
 
     text: Text
     layout: Layout
+    keeps_gaps: bool = False  # whether bare separators between rows are a sample with no readings
 
     def blocks(
         self, as_text: Collection[int], decimal: str, notes: Notes
@@ -62,17 +63,27 @@ class Grid:
     def _regular_lines(self, notes: Notes) -> Iterator[tuple[Sequence[int], list[str], str]]:
         """Batches of lines with no quotes and just the right number of cells."""
         end = 1
+        gap: list[int] = []
         for batch in self.text.batches():
             start, end = end, end + len(batch)
             lines = batch[max(self.layout.first_line - start, 0) :]
             start = end - len(lines)
-            if self._are_regular(lines):
+            if not gap and self._are_regular(lines):
                 yield range(start, end), lines, self.layout.delimiter
                 continue
-            rows = split_rows(lines, self.layout.delimiter, start)
-            kept = {row.line: self._joined(row) for row in rows if self._keeps(row, notes)}
+            kept: dict[int, str] = {}
+            for row in split_rows(lines, self.layout.delimiter, start):
+                if self.keeps_gaps and len(row.cells) > 1 and not any(row.cells):
+                    gap.append(row.line)
+                elif self._keeps(row, notes):
+                    if gap:
+                        kept |= dict.fromkeys(gap, self._joined([]))
+                        gap.clear()
+                    kept[row.line] = self._joined(row.cells)
             if kept:
                 yield list(kept), list(kept.values()), _SAFE_DELIMITER
+        if gap:
+            notes.count("Skipped empty rows", gap[0], times=len(gap))
 
     def _are_regular(self, lines: list[str]) -> bool:
         delimiter, width = self.layout.delimiter, self.layout.width
@@ -100,13 +111,11 @@ class Grid:
         elif len(cells) < layout.least_width or "".join(cells[layout.width :]).strip():
             notes.count(f"Skipped rows that do not have {layout.width} cells", row.line, text)
         else:
-            if len(cells) < layout.width:
-                notes.count("Rows that stop early, read as missing from there on", row.line)
             return True
         return False
 
-    def _joined(self, row: Row) -> str:
+    def _joined(self, cells: list[str]) -> str:
         width = self.layout.width
-        cells = (row.cells + [""] * (width - len(row.cells)))[:width]
+        cells = (cells + [""] * (width - len(cells)))[:width]
         line = "\0".join(cells).replace("\n", " ").replace(_SAFE_DELIMITER, " ")
         return line.replace("\0", _SAFE_DELIMITER)

@@ -47,7 +47,7 @@ def find_layout(
     body = _Body([row for row in rows if row.line > (header_line or 0)], delimiter)
 
     if header_line is None:
-        header = _find_header(rows, body)
+        header = _find_header(rows, body, notes)
     else:
         header = next((row for row in rows if row.line == header_line), None)
     below = [row for row in rows if header is None or row.line > header.line]
@@ -99,6 +99,12 @@ class _Body:
         self.stamps = [i for i, n in enumerate(kinds) if 2 * n[Kind.STAMP] > len(judged)]
         self.numbers = [i for i, n in enumerate(kinds) if n[Kind.NUMBER] >= max(n[Kind.TEXT], 1)]
 
+    def aligned(self, names: list[str]) -> list[str]:
+        """White space parts a date from its time of day, though they share one name."""
+        if self.delimiter == " " and len(names) == self.width - 1 and len(self.stamps) == 2:
+            return [*names[: self.stamps[1]], "", *names[self.stamps[1] :]]
+        return names
+
     def surely_holds(self, row: Row) -> bool:
         if len(row.cells) < self.filled_width or _is_comment(row):
             return False
@@ -112,17 +118,22 @@ class _Body:
         if len(row.cells) < self.filled_width or _is_comment(row):
             return False
         kinds = {kind_of(row.cells[i]) for i in self.stamps + self.numbers}
-        no_readings = kinds <= {Kind.NO_READING, Kind.EMPTY} and not self.stamps
-        return bool(kinds.intersection(VALUES)) or (no_readings and any(row.cells))
+        if kinds.intersection(VALUES):
+            return True
+        is_blank = not "".join(row.cells).strip("-")  # dashes here stand for no unit
+        return kinds <= {Kind.NO_READING, Kind.EMPTY} and not self.stamps and not is_blank
 
 
-def _find_header(rows: list[Row], body: _Body) -> Row | None:
+def _find_header(rows: list[Row], body: _Body, notes: Notes) -> Row | None:
     if rows[0].cells[:1] == ["TOA5"] and len(rows) > 1:
         return rows[1]
     counting = [str(i) for i in range(body.width)]
     if body.width > 2 and rows[0].cells in (counting, ["", *counting[:-1]]):
         # pandas names columns so; among whole numbers it could as well be data
-        return rows[0] if any("." in "".join(row.cells) for row in rows) else None
+        if not any("." in "".join(row.cells) for row in rows):
+            return None
+        notes.say(f"Line 1 counts from 0 and was read as names; if not, set {flag('header', 0)}.")
+        return rows[0]
     start = next((i for i, row in enumerate(rows) if body.surely_holds(row)), len(rows))
     worded = [row for row in rows[:start] if _has_names(row)]
     plain = [row for row in worded if not _is_comment(row)]
@@ -147,9 +158,10 @@ def _has_names(row: Row) -> bool:
 
 
 def _fits(row: Row, body: _Body) -> bool:
-    if len(row.cells) < body.filled_width:
+    cells = body.aligned(row.cells)
+    if len(cells) < body.filled_width:
         return False
-    return 2 * sum(bool(row.cells[i]) for i in body.numbers) >= len(body.numbers)
+    return 2 * sum(bool(cells[i]) for i in body.numbers) >= len(body.numbers)
 
 
 def _header_merit(row: Row, empty_lines: list[int]) -> tuple[bool, int, int]:
@@ -161,8 +173,7 @@ def _header_merit(row: Row, empty_lines: list[int]) -> tuple[bool, int, int]:
 
 def _column_names(header: Row, body: _Body) -> list[str]:
     names = [unicodedata.normalize("NFC", cell.replace("\n", " ")) for cell in header.cells]
-    if body.delimiter == " " and len(names) == body.width - 1 and len(body.stamps) == 2:
-        names.insert(body.stamps[1], "")  # one name over a date and its time of day
+    names = body.aligned(names)
     too_many = body.delimiter == " " and len(names) > body.width
     if too_many or len(names) < body.filled_width:
         raise DataError(

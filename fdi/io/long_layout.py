@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fdi.errors import DataError
-from fdi.io.cells import folded
-from fdi.io.grid import Grid
+from fdi.io.cells import Kind, folded, kind_of, to_number
 from fdi.io.layout import MOST_COLUMNS, Layout
 from fdi.io.names import find_column
 from fdi.io.notes import Notes
@@ -45,7 +44,10 @@ def find_long_columns(layout: Layout, times: list[int], options: ReadOptions) ->
     if options.tag_column is None:
         if not times or tag is None or value is None:
             return None
-        return LongColumns(tag, value, quality)
+        # A column "sensor" that holds numbers is a signal itself.
+        is_worded = any(kind_of(row[tag]) is Kind.TEXT for row in layout.sample)
+        is_tag = is_worded or names[tag].startswith("tag") or names[tag].endswith("id")
+        return LongColumns(tag, value, quality) if is_tag else None
     tag = find_column(options.tag_column, layout.names)
     others = [i for i in names if i not in (tag, quality)]
     if not times or tag in times or (value is None and len(others) != 1):
@@ -57,19 +59,32 @@ class Pivot:
     """Turns readings into a column for each tag and a row for each time."""
 
     def __init__(
-        self, grid: Grid, columns: LongColumns, options: ReadOptions, notes: Notes
+        self,
+        rows: Iterable[tuple[pd.DataFrame, pd.Index]],
+        names: list[str],
+        columns: LongColumns,
+        options: ReadOptions,
+        notes: Notes,
     ) -> None:
+        """Go through all the `rows` once, to learn the tags, the quality codes and the order."""
         self._columns, self._notes = columns, notes
+        self._in_order = True
         tags: dict[str, None] = {}
         codes: set[str] = set()
-        for block in grid.survey(columns.labels):
+        last = None
+        for block, times in rows:
             tags |= dict.fromkeys(_stripped(block[columns.tag]).unique())
-            if columns.quality is not None:
-                codes.update(_stripped(block[columns.quality]).str.casefold().unique())
             if len(tags) > MOST_COLUMNS:
                 raise DataError(f"there are more than {MOST_COLUMNS:,} tags")
-        names = grid.layout.names
-        self._tags = [tag for tag in tags if tag not in ("", names[columns.tag])]
+            if columns.quality is not None:
+                codes.update(map(_code, _stripped(block[columns.quality]).unique()))
+            if not times.is_monotonic_increasing or (last is not None and times[0] < last):
+                self._in_order = False
+                notes.say("The readings were sorted by time, to line the tags up.")
+            last = times[-1]
+        self._tags = [tag for tag in tags if tag]
+        if not self._tags:
+            raise DataError(f"column {names[columns.tag]!r} has no tags; see {flag('tag_column')}")
         quality = "" if columns.quality is None else names[columns.quality]
         self._good = _good_codes(codes, quality, options, notes)
 
@@ -79,18 +94,18 @@ class Pivot:
         values = numbers.read(block[self._columns.value], "value")
         if self._columns.quality is not None:
             codes = _stripped(block[self._columns.quality])
-            bad = ~codes.str.casefold().isin(self._good).to_numpy()
+            bad = codes.isin([c for c in codes.unique() if _code(c) not in self._good]).to_numpy()
             self._notes.count_cells("Values of bad quality, read as missing", codes[bad])
             values[bad] = np.nan
         self._notes.count_cells("Readings left out for want of a tag", tags[tags == ""])
         return pd.DataFrame({"tag": tags.to_numpy(), "value": values})
 
-    def tables(self, readings: Iterable[pd.DataFrame], in_order: bool) -> Iterator[pd.DataFrame]:
+    def tables(self, readings: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         """Readings in time order stream. Any others must all be in memory to be lined up."""
         held: list[pd.DataFrame] = []
         for block in readings:
             held.append(block)
-            if in_order:
+            if self._in_order:
                 joined = pd.concat(held)
                 unfinished = joined.index == joined.index[-1]
                 held = [joined[unfinished]]
@@ -99,16 +114,16 @@ class Pivot:
             yield self._pivoted(pd.concat(held))
 
     def _pivoted(self, readings: pd.DataFrame) -> pd.DataFrame:
-        long = readings.rename_axis("time").reset_index()
+        long = readings.reset_index()
         long["repeat"] = long.groupby(["time", "tag"]).cumcount()
         wide = long.pivot(index=["time", "repeat"], columns="tag", values="value").sort_index()
         wide = wide.droplevel("repeat").reindex(columns=self._tags).astype(np.float64)
-        return wide.rename_axis(index=readings.index.name, columns=None)
+        return wide.rename_axis(columns=None)
 
 
 def _good_codes(codes: set[str], name: str, options: ReadOptions, notes: Notes) -> set[str]:
     if options.good_quality:
-        return {code.strip().casefold() for code in options.good_quality}
+        return {_code(code) for code in options.good_quality}
     good = {code for code in codes if _GOOD.fullmatch(code)}
     if folded(name).startswith("valid"):
         return good | {"1"}
@@ -122,6 +137,12 @@ def _good_codes(codes: set[str], name: str, options: ReadOptions, notes: Notes) 
         )
     notes.say(f"The only {name!r}, {unknown[0]!r}, was taken as good; see {flag('good_quality')}.")
     return good | set(unknown)
+
+
+def _code(cell: str) -> str:
+    """One spelling for each quality code: 1.0 is 1."""
+    number = to_number(cell.replace(",", "."), ".")
+    return cell.strip().casefold() if number is None or cell.isalpha() else f"{number:.15g}"
 
 
 def _stripped(cells: pd.Series) -> pd.Series:

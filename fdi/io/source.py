@@ -104,21 +104,17 @@ def open_text(source: Source, encoding: str | None, notes: Notes) -> Iterator[Te
     """The text of `source`. Whatever goes wrong inside is a DataError that names the file."""
     try:
         with ExitStack() as stack:
-            stream: IO[Any]
-            if isinstance(source, str | os.PathLike):
-                is_stdin = source == "-"
-                stdin = getattr(sys.stdin, "buffer", sys.stdin)
-                stream = stdin if is_stdin else stack.enter_context(open(source, "rb"))
-                rereadable = not is_stdin and stream.seekable()
-            else:
-                stream, rereadable = source, False
+            stream = _opened(source, stack)
             if isinstance(stream.read(0), str):
                 encoding = "utf-8"
-            if not rereadable:
+            # The caller's stream is not ours to rewind or close, and a pipe cannot be rewound.
+            if stream is source or source == "-" or not stream.seekable():
                 stream = _copied(stream, stack.enter_context(tempfile.TemporaryFile()))
             is_gzip = stream.read(2) == b"\x1f\x8b"
             stream.seek(0)
-            binary: Any = stack.enter_context(gzip.open(stream)) if is_gzip else stream
+            binary: Any = (
+                stack.enter_context(gzip.GzipFile(fileobj=stream, mode="rb")) if is_gzip else stream
+            )
             yield Text(binary, encoding, notes)
     except DataError as error:
         raise DataError(f"{_name(source)}: {error}") from None
@@ -128,6 +124,14 @@ def open_text(source: Source, encoding: str | None, notes: Notes) -> Iterator[Te
         raise DataError(f"{_name(source)}: the gzip data is damaged ({error})") from None
     except OSError as error:
         raise DataError(f"{_name(source)}: {error.strerror or error}") from None
+
+
+def _opened(source: Source, stack: ExitStack) -> IO[Any]:
+    if source == "-":
+        return getattr(sys.stdin, "buffer", sys.stdin)
+    if isinstance(source, str | os.PathLike):
+        return stack.enter_context(open(source, "rb"))
+    return source
 
 
 def _copied(stream: IO[Any], spool: IO[bytes]) -> IO[bytes]:

@@ -39,7 +39,7 @@ _STAMP = re.compile(
         \ ?(?P<zone>{"|".join(_ZONE_HOURS)})?
         (?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?
     )?""",
-    re.IGNORECASE | re.VERBOSE,
+    re.VERBOSE,
 )
 _COMPACT = re.compile(r"^(\d{8})[T_ ]?(\d\d)(\d\d)(\d\d)?(?![\d:])")
 

@@ -15,10 +15,10 @@ from fdi.io.numbers import Numbers, find_decimal
 from fdi.io.options import ReadOptions
 from fdi.io.signals import find_signals
 from fdi.io.source import Text
-from fdi.io.time_column import find_time_columns, time_cells, time_reader
+from fdi.io.time_column import find_time_columns, time_cells, time_reader, without_other_times
 from fdi.io.times import Times
 
-_SUMMARY = re.compile(r"\s*((grand )?totals?|sum|summe|average|mean|min|max)\b", re.IGNORECASE)
+_SUMMARY = re.compile(r"\s*((grand )?totals?|sum|summe|average|mean|min|max)[:\s]*$", re.IGNORECASE)
 
 
 class TextTable:
@@ -34,10 +34,13 @@ class TextTable:
         x_columns = labview.x_columns(layout)
         self._is_labview = bool(x_columns)
         self._time_columns = x_columns[:1] or find_time_columns(layout, options)
+        self._grid.keeps_gaps = not self._time_columns  # only its place gives a row its time
         columns = [i for i in range(layout.width) if i not in self._time_columns + x_columns]
         if self._is_labview and layout.names[-1] == "Comment":
             layout.least_width = columns.pop()
             notes.say("Left out column 'Comment', which is for text.")
+        elif layout.least_width < layout.width:
+            notes.say(f"Rows that stop after {layout.least_width} cells are missing the rest.")
 
         self._long = find_long_columns(layout, self._time_columns, options)
         if self._long:
@@ -45,6 +48,8 @@ class TextTable:
                 notes.say(f"Left out column {layout.names[i]!r}, which is not the tags' value.")
             self._signals = {self._long.value: "value"}
         else:
+            if self._time_columns:
+                columns = without_other_times(layout, columns, notes)
             self._signals = find_signals(self._grid, columns, options, notes)
         numeric = [*self._signals, *self._time_columns]
         self._decimal = options.decimal or find_decimal(self._grid, numeric, notes)
@@ -52,26 +57,29 @@ class TextTable:
     def blocks(self) -> Iterator[pd.DataFrame]:
         numbers = Numbers(self._decimal, self._options, self._notes)
         if self._long:
-            pivot = Pivot(self._grid, self._long, self._options, self._notes)
-            in_order = self._is_in_time_order()
-            rows = self._indexed_rows(self._long.labels)
+            first_pass = self._indexed_rows(self._long.labels, Notes())
+            names = self._grid.layout.names
+            pivot = Pivot(first_pass, names, self._long, self._options, self._notes)
+            rows = self._indexed_rows(self._long.labels, self._notes)
             readings = (pivot.readings(block, numbers).set_axis(index) for block, index in rows)
-            yield from pivot.tables(readings, in_order)
+            yield from pivot.tables(readings)
             return
-        for block, index in self._indexed_rows([]):
+        for block, index in self._indexed_rows([], self._notes):
             values = {name: numbers.read(block[i], name) for i, name in self._signals.items()}
             yield pd.DataFrame(values, index=index)
 
-    def _indexed_rows(self, labels: list[int]) -> Iterator[tuple[pd.DataFrame, pd.Index]]:
+    def _indexed_rows(
+        self, labels: list[int], notes: Notes
+    ) -> Iterator[tuple[pd.DataFrame, pd.Index]]:
         """Blocks of raw cells without the rows that are no samples, and the index of each."""
         times = self._times() if self._time_columns else None
         rows_read = 0
-        for block in self._grid.blocks(self._time_columns + labels, self._decimal, self._notes):
+        for block in self._grid.blocks(self._time_columns + labels, self._decimal, notes):
             index: pd.Index
             if times:
                 cells = time_cells(block, self._time_columns)
                 index = times.read(cells).rename("time")
-                self._notes.count_cells("Skipped rows with no valid time", cells[index.isna()])
+                notes.count_cells("Skipped rows with no valid time", cells[index.isna()])
                 block, index = block[index.notna()], index.dropna()
             else:
                 block = self._without_summaries(block)
@@ -86,17 +94,6 @@ class TextTable:
         return time_reader(
             self._grid, self._time_columns, self._decimal, self._options, self._notes
         )
-
-    def _is_in_time_order(self) -> bool:
-        times, last = self._times(), None
-        for block in self._grid.survey(self._time_columns):
-            index = times.read(time_cells(block, self._time_columns)).dropna()
-            if len(index):
-                if not index.is_monotonic_increasing or (last is not None and index[0] < last):
-                    self._notes.say("The readings were sorted by time, to line the tags up.")
-                    return False
-                last = index[-1]
-        return True
 
     def _without_summaries(self, block: pd.DataFrame) -> pd.DataFrame:
         """With no time to give them away, totals and repeated headers go by their first cell."""

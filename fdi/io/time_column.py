@@ -35,8 +35,9 @@ def find_time_columns(layout: Layout, options: ReadOptions) -> list[int]:
         dated = [i for i, form in enumerate(forms) if form in ("date", "date and clock")]
         chosen = (
             [i for i in named if i in dated]
-            or dated
+            or [i for i in dated if forms[i] != "date"]
             or [i for i in named if forms[i] != "number" or _counts_time(layout, i)]
+            or dated
             or ([0] if forms[0] == "clock" else [])
         )
     if not chosen:
@@ -54,6 +55,14 @@ def find_time_columns(layout: Layout, options: ReadOptions) -> list[int]:
     if forms[column] == "clock" and "date" in forms:
         return [forms.index("date"), column]
     return [column]
+
+
+def without_other_times(layout: Layout, columns: Sequence[int], notes: Notes) -> list[int]:
+    """A second clock, such as elapsed seconds beside the date, is no signal."""
+    clocks = [i for i in columns if is_time_name(layout.names[i]) and _counts_time(layout, i)]
+    for i in clocks:
+        notes.say(f"Left out column {layout.names[i]!r}, which is a second time column.")
+    return [i for i in columns if i not in clocks]
 
 
 def time_cells(block: pd.DataFrame, columns: Sequence[int]) -> pd.Series:

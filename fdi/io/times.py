@@ -19,7 +19,9 @@ NO_TIME = np.iinfo(np.int64).min  # NaT
 EXCEL_DAYS_TO_EPOCH = 25_569
 _NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": SECOND, "min": 60 * SECOND}
 _NANOSECONDS |= {"h": HOUR, "d": DAY, "excel": DAY}
-_PLAIN_ISO = re.compile(r"(?:(?:19|20)\d\d-\d\d-\d\d[ T]\d\d:\d\d:[0-5]\d(?:\.\d{1,9})?\n)*+")
+_PLAIN_ISO = re.compile(
+    r"(?:(?:19|20)\d\d-\d\d-\d\d[ T](?:[01]\d|2[0-3]):\d\d:[0-5]\d(?:\.\d{1,9})?\n)*+"
+)
 
 
 class Times(Protocol):
