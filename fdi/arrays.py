@@ -59,7 +59,9 @@ def matrix(key: str, value: Matrix | None, shape: tuple[int, int], of: str) -> F
         return np.zeros(shape)
     found = (len(value), len(value[0]) if value else 0)
     if found != shape:
-        raise ConfigError(f"must be {shape[0]}×{shape[1]} ({of}), but is {found[0]}×{found[1]}", key)
+        raise ConfigError(
+            f"must be {shape[0]}×{shape[1]} ({of}), but is {found[0]}×{found[1]}", key
+        )
     return np.array(value, dtype=float)
 
 

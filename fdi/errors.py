@@ -1,9 +1,12 @@
 """The errors and warnings that fdi raises, and the wording they share."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 _MOST_CHOICES_LISTED = 20
+_OUR_CALLERS = ("fdi", "fdi_plugins", "contextlib")
 
 
 class FdiError(Exception):
@@ -13,15 +16,14 @@ class FdiError(Exception):
 class ConfigError(FdiError):
     """A config that cannot work. `key` is the dotted path of the entry at fault."""
 
-    def __init__(self, problem: str, key: str = "") -> None:
+    def __init__(self, problem: str, key: str = "", *, is_full_key: bool = False) -> None:
         super().__init__(f"{key}: {problem}" if key else problem)
-        self.problem = problem
-        self.key = key
+        self.problem, self.key, self._is_full_key = problem, key, is_full_key
 
     def under(self, parent: str) -> "ConfigError":
-        """The same error, as seen from the section `parent`. A leading "/" marks a full path."""
-        if self.key.startswith("/"):
-            return ConfigError(f"{self.problem} (needed by {parent})", self.key[1:])
+        """The same error, as seen from outside the section `parent`."""
+        if self._is_full_key:
+            return self
         return ConfigError(self.problem, f"{parent}.{self.key}" if self.key else parent)
 
 
@@ -39,6 +41,14 @@ class PluginError(FdiError):
 
 class FdiWarning(UserWarning):
     """The job ran, but its result deserves a second look."""
+
+
+def warn(message: str) -> None:
+    """Issue an FdiWarning at the line of the user's code that led to it."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OUR_CALLERS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FdiWarning, stacklevel=level)
 
 
 def suggest(name: object, choices: Iterable[str]) -> str:

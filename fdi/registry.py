@@ -1,6 +1,5 @@
 """Finding plugins by role and kind."""
 
-import warnings
 from collections.abc import Iterable
 from functools import cache
 from importlib.metadata import entry_points
@@ -10,7 +9,7 @@ import pluggy
 
 from fdi import hookspecs
 from fdi.contracts import DecisionRule, Diagnosis, Model, Plugin, ResidualGenerator, Threshold
-from fdi.errors import ConfigError, FdiWarning, PluginError, suggest
+from fdi.errors import ConfigError, PluginError, suggest, warn
 
 ROLES: dict[str, type[Plugin]] = {
     base.role: base for base in (Model, ResidualGenerator, DecisionRule, Threshold, Diagnosis)
@@ -38,7 +37,7 @@ class Registry:
             except Exception as error:
                 self.failures[entry.name] = f"{type(error).__name__}: {error}"
                 message = f"the plugin {entry.name!r} ({entry.value}) did not load: {error}"
-                warnings.warn(message, FdiWarning, stacklevel=2)
+                warn(message)
 
     def add_hooks(self, hooks: object) -> None:
         """Take the plugins of a module or object that implements `register_plugins`."""

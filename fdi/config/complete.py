@@ -29,7 +29,7 @@ def within(key: str) -> Iterator[None]:
 def plugin_of(role: str, section: Section, registry: Registry) -> tuple[type[Any], Options]:
     """The class that a section names, and its validated options."""
     plugin = registry.find(role, section.kind)
-    return plugin, plugin.Options.parse(section.options)
+    return plugin, plugin.Options.parse(section.options, siblings=type(section).model_fields)
 
 
 def complete(config: DetectorConfig, registry: Registry) -> DetectorConfig:

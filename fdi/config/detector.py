@@ -157,7 +157,7 @@ class DetectorConfig(Options):
     """The version of this file format."""
     name: Name = "detector"
     """Its name in events."""
-    false_alarm_every: Duration = 10_000
+    false_alarm_every: Duration = 10_000.0
     """The mean healthy time per alarm of the whole detector: a duration or a number of samples."""
     signals: SignalsConfig = Field(default_factory=SignalsConfig)
     """The columns that it reads."""
@@ -198,5 +198,7 @@ class DetectorConfig(Options):
                 )
             samples = durations.seconds(samples) / period
         if samples < 2:
-            raise ConfigError(f"is {samples:.3g} samples; it must be 2 or more", "false_alarm_every")
+            raise ConfigError(
+                f"is {samples:.3g} samples; it must be 2 or more", "false_alarm_every"
+            )
         return samples

@@ -38,7 +38,7 @@ def read_config(source: ConfigSource) -> DetectorConfig:
 
 
 def write_config(config: DetectorConfig, path: str | os.PathLike[str]) -> None:
-    suffix = _suffix(Path(path))
+    suffix = format_of(Path(path))
     try:
         values = config.model_dump(mode="json", exclude_none=True)
     except ValueError as error:
@@ -49,7 +49,7 @@ def write_config(config: DetectorConfig, path: str | os.PathLike[str]) -> None:
     write_atomically(path, _WRITERS[suffix](values).encode())
 
 
-def _suffix(path: Path) -> str:
+def format_of(path: Path) -> str:
     suffix = path.suffix.lower()
     if suffix not in _PARSERS:
         raise ConfigError(f"{path}: a config's name must end in {', '.join(_PARSERS)}")
@@ -57,7 +57,7 @@ def _suffix(path: Path) -> str:
 
 
 def _read_file(path: Path) -> Mapping[str, Any]:
-    parse = _PARSERS[_suffix(path)]
+    parse = _PARSERS[format_of(path)]
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -98,9 +98,7 @@ def _parse_yaml(text: str) -> Any:
             _without_repeats([(str(key.value), None) for key, _ in node.value])
             return super().construct_mapping(node, deep)
 
-    Loader.add_implicit_resolver(  # type: ignore[no-untyped-call]
-        "tag:yaml.org,2002:float", _YAML_EXPONENT, list("-+.0123456789")
-    )
+    Loader.add_implicit_resolver("tag:yaml.org,2002:float", _YAML_EXPONENT, list("-+.0123456789"))
     try:
         return yaml.load(text, Loader)
     except yaml.YAMLError as error:
@@ -119,9 +117,7 @@ def _yaml_text(values: Any) -> str:
     class Dumper(yaml.SafeDumper):
         pass
 
-    Dumper.add_implicit_resolver(  # type: ignore[no-untyped-call]
-        "tag:yaml.org,2002:float", _YAML_EXPONENT, list("-+.0123456789")
-    )
+    Dumper.add_implicit_resolver("tag:yaml.org,2002:float", _YAML_EXPONENT, list("-+.0123456789"))
     return yaml.dump(
         values, Dumper=Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True
     )

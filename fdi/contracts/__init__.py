@@ -20,7 +20,7 @@ from fdi.contracts.plugin import Plugin, Stage
 from fdi.contracts.residual import Change, Residual, ResidualGenerator
 from fdi.contracts.state import State
 from fdi.contracts.threshold import Calibration, Threshold, ThresholdRequest
-from fdi.errors import ConfigError, DataError, suggest
+from fdi.errors import ConfigError, DataError, suggest, warn
 from fdi.events import Candidate
 from fdi.hookspecs import Register, hookimpl
 from fdi.jit import compiled
@@ -68,4 +68,5 @@ __all__ = [
     "steady_filter",
     "suggest",
     "vector",
+    "warn",
 ]

@@ -36,7 +36,8 @@ class Plant:
     def system(self) -> StateSpace:
         """The linear model, for the stages that cannot work without one."""
         if self.model is None:
-            raise ConfigError("is missing; write one, or learn one with `fit`", "/model")
+            problem = "is missing, and a monitor needs it; write one, or learn one with `fit`"
+            raise ConfigError(problem, "model", is_full_key=True)
         return self.model.system
 
     def fault(self, name: str, key: str = "fault") -> Fault:
@@ -73,7 +74,8 @@ class Model(Plugin):
 
     def linear(self) -> StateSpace:
         """The model as a discrete state space. Raise ConfigError if the options do not fit."""
-        raise ConfigError(f"a {self.kind!r} model is not linear", "/model.kind")
+        problem = f"a monitor needs a linear model, which {self.kind!r} is not"
+        raise ConfigError(problem, "model.kind", is_full_key=True)
 
     @cached_property
     def system(self) -> StateSpace:

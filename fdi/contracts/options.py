@@ -1,9 +1,9 @@
 """The base of every config section, and pydantic's errors put into plain words."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, model_validator
 from pydantic_core import ErrorDetails
 
 from fdi.errors import ConfigError, suggest
@@ -23,20 +23,24 @@ class Options(BaseModel):
     )
 
     @classmethod
-    def parse(cls, values: Mapping[str, Any]) -> Self:
-        """Validate `values`, or raise a ConfigError that names the first key at fault."""
+    def parse(cls, values: Mapping[str, Any], siblings: Iterable[str] = ()) -> Self:
+        """Validate `values`, or raise a ConfigError that names the first key at fault.
+
+        `siblings` are other keys of the same table, to suggest for a misspelt one.
+        """
         try:
-            return cls.model_validate(values)
+            return cls.model_validate(values, context={cls: siblings})
         except ValidationError as error:
             raise _explain(error.errors(), values) from None
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, values: Any) -> Any:
+    def _refuse_unknown_keys(cls, values: Any, info: ValidationInfo) -> Any:
         if isinstance(values, Mapping) and cls.model_config["extra"] == "forbid":
             for key in values:
                 if key not in cls.model_fields:
-                    raise _UnknownKeyError(str(key), suggest(key, cls.model_fields))
+                    known = [*cls.model_fields, *(info.context or {}).get(cls, ())]
+                    raise _UnknownKeyError(str(key), suggest(key, known))
         return values
 
 

@@ -1,12 +1,12 @@
 """Setting a detector's thresholds from its false-alarm budget."""
 
-import warnings
 from collections.abc import Callable
 from datetime import timedelta
 
 import numpy as np
 
 from fdi.arrays import FloatArray
+from fdi.blas import one_thread
 from fdi.config.complete import complete, within
 from fdi.config.detector import DetectorConfig
 from fdi.config.files import ConfigSource, read_config
@@ -19,13 +19,14 @@ from fdi.engine.detector import Detector
 from fdi.engine.observations import Table
 from fdi.engine.streams import HealthyStream
 from fdi.engine.thresholds import FROM_DATA, is_automatic, settle, share_of_budget
-from fdi.errors import DataError, FdiWarning
+from fdi.errors import DataError, warn
 from fdi.registry import Registry, default_registry
 
 Budget = float | str | timedelta
 FEWEST_ROWS = 30
 
 
+@one_thread()
 def calibrate(
     detector: Detector | ConfigSource,
     healthy: Table | None = None,
@@ -45,13 +46,13 @@ def calibrate(
     config = complete(with_budget(config, false_alarm_every), registry)
     if not any(map(is_automatic, config.monitors)):
         message = "every threshold is given in the config, so there is nothing to calibrate"
-        warnings.warn(message, FdiWarning, stacklevel=2)
+        warn(message)
     if healthy is not None:
         values = on_grid(healthy, config.signals)
         return calibrate_on(config, registry, lambda _, plan: plan.generator().process(values))
     if any(m.calibration and m.calibration.method == FROM_DATA for m in config.monitors):
         message = "thresholds that came from healthy data are replaced by ones that trust the model"
-        warnings.warn(message, FdiWarning, stacklevel=2)
+        warn(message)
     monitors = tuple(m.model_copy(update={"calibration": None}) for m in config.monitors)
     return Detector(config.model_copy(update={"monitors": monitors}), registry=registry)
 
@@ -77,8 +78,10 @@ def calibrate_on(
                 calibration = _from_residuals(config, blueprint, run_length, residuals)
             monitors[number] = monitor.model_copy(update={"calibration": calibration})
     detector = Detector(config.model_copy(update={"monitors": tuple(monitors)}), registry=registry)
-    for note in dict.fromkeys(note for found in detector.calibration.values() for note in found.notes):
-        warnings.warn(note, FdiWarning, stacklevel=3)
+    for note in dict.fromkeys(
+        note for found in detector.calibration.values() for note in found.notes
+    ):
+        warn(note)
     return detector
 
 
@@ -93,6 +96,9 @@ def _from_residuals(
     monitor = blueprint.monitor()
     described = monitor.generator.residual
     stream = HealthyStream(
-        FROM_DATA, lambda: blueprint.monitor_of(described), Resampler(residuals).blocks
+        FROM_DATA,
+        lambda: blueprint.monitor_of(described),
+        Resampler(residuals).blocks,
+        record=residuals,
     )
     return settle(config, blueprint, monitor, run_length, stream)

@@ -1,31 +1,34 @@
 """Learning from healthy data whatever a config leaves open."""
 
-import warnings
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from fdi.arrays import FloatArray
+from fdi.blas import one_thread
 from fdi.config.complete import complete, plugin_of, within
 from fdi.config.detector import DetectorConfig, ModelSection, MonitorConfig, Section, SignalsConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import bare_plant, build_plant
-from fdi.contracts import Plugin
+from fdi.contracts import Plant, Plugin
 from fdi.design.calibration import FEWEST_ROWS, Budget, calibrate_on, with_budget
 from fdi.design.records import longest_repeats, on_grid, timing_of
 from fdi.engine.assembly import Blueprint
 from fdi.engine.detector import Detector
 from fdi.engine.observations import Table, as_frame
-from fdi.errors import ConfigError, DataError, FdiWarning
+from fdi.engine.thresholds import is_automatic
+from fdi.errors import ConfigError, DataError, warn
 from fdi.registry import Registry, default_registry
 
 _FOLDS = 5
+_WARM_UP = 1000
 _Section = TypeVar("_Section", bound=Section)
 
 
+@one_thread()
 def fit(
     healthy: Table,
     *,
@@ -52,8 +55,9 @@ def fit(
     draft = _with_a_model(DetectorConfig.parse(dict(draft) | changes), registry)
 
     values = on_grid(frame, draft.signals)
-    if (rows := int(np.sum(~np.isnan(values).all(axis=1)))) < FEWEST_ROWS:
-        raise DataError(f"fit needs at least {FEWEST_ROWS} healthy rows, but has {rows}")
+    fewest = FEWEST_ROWS if any(map(is_automatic, draft.monitors)) else 2
+    if (rows := int(np.sum(~np.isnan(values).all(axis=1)))) < fewest:
+        raise DataError(f"fit needs at least {fewest} healthy rows, but has {rows}")
     learned = _learn_generators(draft, values, registry)
     held_out = _HeldOut(draft, learned, values, registry)
     learned = _learn_rules(learned, held_out, registry)
@@ -63,7 +67,7 @@ def fit(
 
 def _signals(frame: pd.DataFrame, listed: SignalsConfig, given: dict[str, Any]) -> SignalsConfig:
     chosen = timing_of(frame)
-    chosen |= {key: value for key, value in listed.model_dump(exclude_defaults=True).items()}
+    chosen |= listed.model_dump(exclude_defaults=True)
     for key, value in given.items():
         if value is not None:
             names = [value] if isinstance(value, str | int) else value
@@ -76,7 +80,8 @@ def _signals(frame: pd.DataFrame, listed: SignalsConfig, given: dict[str, Any]) 
 
 
 def _monitorable(frame: pd.DataFrame, inputs: tuple[str, ...]) -> list[str]:
-    names, left_out = [], []
+    names: list[str] = []
+    left_out: list[str] = []
     for name, column in frame.infer_objects().items():
         if column.dtype.kind in "Mm" or str(name) in inputs:
             continue
@@ -87,7 +92,7 @@ def _monitorable(frame: pd.DataFrame, inputs: tuple[str, ...]) -> list[str]:
         raise DataError("the data have no column of numbers to monitor")
     if left_out:
         message = f"not monitored, for holding text or almost no values: {', '.join(left_out)}"
-        warnings.warn(message, FdiWarning, stacklevel=4)
+        warn(message)
     return names
 
 
@@ -116,7 +121,9 @@ def _needs_a_model(draft: DetectorConfig, registry: Registry) -> bool:
     return False
 
 
-def _learn_generators(draft: DetectorConfig, values: FloatArray, registry: Registry) -> DetectorConfig:
+def _learn_generators(
+    draft: DetectorConfig, values: FloatArray, registry: Registry
+) -> DetectorConfig:
     config = draft
     if draft.model is not None:
         with within("model"):
@@ -137,26 +144,30 @@ class _HeldOut:
     def __init__(
         self, draft: DetectorConfig, learned: DetectorConfig, values: FloatArray, registry: Registry
     ) -> None:
-        self._values, self._registry = values, registry
-        self._folds = [(slice(0, len(values)), learned)]
-        if _generators_of(learned) != _generators_of(draft):
-            seen = np.flatnonzero(~np.isnan(values).all(axis=1))
-            edges = [0, *(part[0] for part in np.array_split(seen, _FOLDS)[1:]), len(values)]
-            self._folds = [(rows, self._without(rows, draft)) for rows in map(slice, edges, edges[1:])]
+        self._draft, self._learned, self._values, self._registry = draft, learned, values, registry
         self.residuals = cache(self._residuals)
 
-    def _without(self, rows: slice, draft: DetectorConfig) -> DetectorConfig:
-        others = self._values.copy()
-        others[rows] = np.nan
-        return _learn_generators(draft, others, self._registry)
+    @cached_property
+    def _folds(self) -> list[tuple[slice, DetectorConfig, Plant]]:
+        values, registry = self._values, self._registry
+        if _generators_of(self._learned) == _generators_of(self._draft):
+            return [(slice(0, len(values)), self._learned, build_plant(self._learned, registry))]
+        seen = np.flatnonzero(~np.isnan(values).all(axis=1))
+        edges = [0, *(part[0] for part in np.array_split(seen, _FOLDS)[1:]), len(values)]
+        folds = []
+        for rows in map(slice, edges, edges[1:]):
+            others = values.copy()
+            others[rows] = np.nan
+            config = _learn_generators(self._draft, others, registry)
+            folds.append((rows, config, build_plant(config, registry)))
+        return folds
 
     def _residuals(self, number: int) -> FloatArray:
         parts = []
-        for rows, config in self._folds:
-            plant = build_plant(config, self._registry)
+        for rows, config, plant in self._folds:
             generator = Blueprint(config.monitors[number], plant, self._registry).generator()
-            warm_up = max(rows.start - 1000, 0)
-            parts.append(generator.process(self._values[warm_up : rows.stop])[rows.start - warm_up :])
+            first = max(rows.start - _WARM_UP, 0)
+            parts.append(generator.process(self._values[first : rows.stop])[rows.start - first :])
         return np.concatenate(parts)
 
 
@@ -171,13 +182,18 @@ def _learn_rules(config: DetectorConfig, held_out: _HeldOut, registry: Registry)
         with within(f"monitors[{number}]"):
             described = Blueprint(monitor, plant, registry).generator().residual
             for role in ("decision", "diagnosis"):
-                if (section := getattr(monitor, role)) is not None:
+                section = getattr(monitor, role)
+                if section is not None and _learns(registry.find(role, section.kind)):
                     with within(role):
                         residuals = held_out.residuals(number)
                         section = _learn(role, section, registry, residuals, plant, described)
                     monitor = monitor.model_copy(update={role: section})
         monitors.append(monitor)
     return config.model_copy(update={"monitors": tuple(monitors)})
+
+
+def _learns(plugin: type[Plugin]) -> bool:
+    return plugin.learn is not Plugin.learn
 
 
 def _learn(

@@ -53,7 +53,9 @@ class Resampler:
 def _autoregression(series: FloatArray) -> FloatArray:
     """The whitening filter whose order Akaike's criterion prefers, by Yule and Walker."""
     highest = min(_HIGHEST_ORDER, len(series) // 10)
-    covariances = np.array([series[lag:] @ series[: len(series) - lag] for lag in range(highest + 1)])
+    covariances = np.array(
+        [series[lag:] @ series[: len(series) - lag] for lag in range(highest + 1)]
+    )
     best, best_score = np.ones(1), np.log(max(covariances[0], 1e-300))
     for order in range(1, highest + 1 if covariances[0] > 0 else 0):
         weights = scipy.linalg.solve_toeplitz(covariances[:order], covariances[1 : order + 1])

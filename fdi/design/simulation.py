@@ -122,4 +122,6 @@ def _times(plant: Plant, start: object, length: int) -> "pd.Index[Any]":
     if first is None or plant.period is None:
         raise ConfigError("is required to give the samples times", "signals.period")
     offsets = pd.to_timedelta(np.round(np.arange(length) * plant.period * 1e6), unit="us")
-    return (offsets + pd.Timestamp(str(to_datetime(int(first.nanoseconds[0]), first.zone)))).rename("time")
+    return (offsets + pd.Timestamp(str(to_datetime(int(first.nanoseconds[0]), first.zone)))).rename(
+        "time"
+    )

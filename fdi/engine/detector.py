@@ -1,13 +1,13 @@
 """The detector: what users load, feed, save and restore."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fdi.blas import one_thread
 from fdi.config.complete import complete, digest, within
 from fdi.config.detector import DetectorConfig
 from fdi.config.files import ConfigSource, read_config, write_config
@@ -22,7 +22,7 @@ from fdi.engine.observations import Sample, Table, read_block, read_sample
 from fdi.engine.result import Result, TraceRecorder
 from fdi.engine.thresholds import settle, share_of_budget
 from fdi.engine.times import Times, one_time
-from fdi.errors import ConfigError, FdiWarning, SnapshotError
+from fdi.errors import ConfigError, SnapshotError, warn
 from fdi.events import DiagnosisEvent, Event
 from fdi.registry import Registry, default_registry
 
@@ -38,6 +38,7 @@ def load(config: ConfigSource, *, registry: Registry | None = None) -> "Detector
 class Detector:
     """Watches one plant. It is not thread-safe: feed it from one thread at a time."""
 
+    @one_thread()
     def __init__(self, config: DetectorConfig, *, registry: Registry | None = None) -> None:
         self.registry = registry or default_registry()
         config = complete(config, self.registry)
@@ -66,7 +67,7 @@ class Detector:
         self._last_times: Times | None = None
         self._unready = _unready_message(self.config)
         if self._unready:
-            warnings.warn(self._unready, FdiWarning, stacklevel=3)
+            warn(self._unready)
 
     @property
     def calibration(self) -> Mapping[str, Calibration]:

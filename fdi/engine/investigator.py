@@ -111,4 +111,6 @@ class Investigator:
 
 def _finding(position: int, verdict: Verdict, episode: Episode) -> Finding:
     ranked = sorted(verdict.candidates, key=lambda candidate: -candidate.probability)
-    return Finding(position, tuple(ranked), int(episode.age if verdict.age is None else verdict.age))
+    return Finding(
+        position, tuple(ranked), int(episode.age if verdict.age is None else verdict.age)
+    )

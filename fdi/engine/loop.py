@@ -63,7 +63,9 @@ class EventLoop:
         def alarms_at(position: int) -> Mapping[str, bool]:
             return {
                 monitor.name: _is_in_alarm(monitor, outcome, was_held, position)
-                for monitor, outcome, was_held in zip(self.monitors, outcomes, were_held, strict=True)
+                for monitor, outcome, was_held in zip(
+                    self.monitors, outcomes, were_held, strict=True
+                )
             }
 
         for monitor, outcome, was_held in zip(self.monitors, outcomes, were_held, strict=True):

@@ -105,7 +105,7 @@ class Monitor:
             self._react(change)
             self._stride = _SHORTEST_STRIDE
         elif state.review_in:
-            self._count_down_to_review(len(values))
+            self._count_down_to_review(outcome.statistics)
         elif len(values) == self._stride:
             self._stride *= 2
         return outcome
@@ -138,13 +138,13 @@ class Monitor:
             self.state.review_every = max(_SHORTEST_REVIEW, 4 * int(change.age))
             self.state.review_in = self.state.review_every
 
-    def _count_down_to_review(self, samples: int) -> None:
+    def _count_down_to_review(self, statistics: FloatArray) -> None:
         """Restart a rule that may have wound up, and give it time to find the fault again."""
         state = self.state
-        state.review_in -= samples
+        state.review_in -= len(statistics)
         if state.review_in == 0:
             state.review_in = state.review_every
-            if state.latch[CALM] == 0:
+            if statistics[-1] > self.threshold:
                 self.rule.restart()
                 state.latch[CALM] = -state.review_every * CALM_SAMPLE
 

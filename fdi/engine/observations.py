@@ -56,7 +56,9 @@ def read_block(data: Table, signals: tuple[str, ...]) -> Observations:
     elif isinstance(frame.columns, pd.RangeIndex) or frame.attrs.get("has_header") is False:
         values = _array_values(_unnamed_columns(frame, signals).to_numpy(), signals)
     else:
-        values = _array_values(frame.iloc[:, _positions(frame.columns, signals)].to_numpy(), signals)
+        values = _array_values(
+            frame.iloc[:, _positions(frame.columns, signals)].to_numpy(), signals
+        )
     return Observations(values, times_of(frame), frame.index)
 
 
@@ -117,7 +119,9 @@ def _positions(columns: Iterable[Any], signals: tuple[str, ...]) -> list[int]:
 def _matches(signal: str, names: list[str], signals: tuple[str, ...]) -> list[int]:
     """Where the signal is among the names: exactly, or else but for case and spaces."""
     return [i for i, name in enumerate(names) if name == signal] or [
-        i for i, name in enumerate(names) if name not in signals and _folded(name) == _folded(signal)
+        i
+        for i, name in enumerate(names)
+        if name not in signals and _folded(name) == _folded(signal)
     ]
 
 

@@ -17,7 +17,8 @@ from fdi.engine.monitor import Alarm, Monitor
 from fdi.engine.streams import HealthyStream
 from fdi.errors import ConfigError
 
-_FEWEST_ALARMS_COUNTED = 500
+_FEWER_WHEN_RARE = 2
+_SHARE_CHECKED = 8
 _FEWEST_SAMPLES = 50_000
 _MOST_CORRECTIONS = 5
 # Caps on the work, in cells of residual and in calls of a plain-Python step.
@@ -36,18 +37,15 @@ def search(
     )
     curve = _EpisodeCurve(statistics, monitor.clear_after if monitor.holds else 0)
 
+    rarity = monitor.rule.rarity if stream.is_ideal else None
     wanted = length / run_length
-    counted = max(wanted, min(_FEWEST_ALARMS_COUNTED, curve.most / 4))
-    aim = counted
-    for _ in range(_MOST_CORRECTIONS):
-        level = curve.level_for(aim)
-        ratio = max(_count_alarms(stream, length, seed, level, curve), 1) / counted
-        aim /= min(max(ratio, 0.1), 10)
-        if abs(math.log(ratio)) < 0.25:
-            break
-    threshold = curve.level_for(aim)
+    counted = max(wanted, min(alarms / _FEWER_WHEN_RARE, curve.most / 4))
+    threshold = curve.level_for(counted)
+    sample = length // _SHARE_CHECKED
+    expected = len(curve.peaks(threshold, sample))
+    if abs(_count_alarms(stream, sample, seed, threshold, curve) - expected) > 0.01 * expected:
+        threshold = _corrected(stream, seed, curve, counted)
     if wanted < counted:
-        rarity = monitor.rule.rarity if stream.is_ideal else None
         threshold = _extend(curve.peaks(threshold), threshold, math.log(counted / wanted), rarity)
     return Calibration(
         threshold=threshold, clear_below=curve.clear_below(threshold), method=stream.method
@@ -75,7 +73,7 @@ class _EpisodeCurve:
     """How many episodes a recorded statistic has above each level."""
 
     def __init__(self, statistics: FloatArray, clear_after: int) -> None:
-        self._statistics = statistics
+        self._statistics, self.length = statistics, len(statistics)
         self._clear_after = max(clear_after, 1)
         ordered = np.sort(statistics[np.isfinite(statistics)])
         if not len(ordered) or ordered[0] == ordered[-1]:
@@ -88,17 +86,32 @@ class _EpisodeCurve:
     def clear_below(self, level: float) -> float:
         return (self._typical + level) / 2
 
-    def peaks(self, level: float) -> FloatArray:
-        return episode_peaks(self._statistics, level, self.clear_below(level), self._clear_after)
+    def peaks(self, level: float, length: int | None = None) -> FloatArray:
+        statistics = self._statistics[:length]
+        return episode_peaks(statistics, level, self.clear_below(level), self._clear_after)
 
     def level_for(self, episodes: float) -> float:
         low, high = self._busiest, self._highest
-        while high - low > 1e-5 * (high - self._typical) and low < (middle := (low + high) / 2) < high:
+        while (
+            high - low > 1e-4 * (high - self._typical) and low < (middle := (low + high) / 2) < high
+        ):
             if len(self.peaks(middle)) > episodes:
                 low = middle
             else:
                 high = middle
         return high
+
+
+def _corrected(stream: HealthyStream, seed: int, curve: _EpisodeCurve, alarms: float) -> float:
+    """The level at which the real monitor, not the recorded statistic, raises `alarms`."""
+    episodes = alarms
+    for _ in range(_MOST_CORRECTIONS):
+        raised = _count_alarms(stream, curve.length, seed, curve.level_for(episodes), curve)
+        ratio = min(max(raised / alarms, 0.1), 10)
+        episodes /= ratio
+        if abs(math.log(ratio)) < 0.1:
+            break
+    return curve.level_for(episodes)
 
 
 def _count_alarms(

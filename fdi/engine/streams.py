@@ -17,12 +17,16 @@ BLOCK = 8192
 
 @dataclass(frozen=True, eq=False)
 class HealthyStream:
-    """`blocks` gives the same samples for the same seed, and `monitor` a fresh one to feed."""
+    """`blocks` gives the same samples for the same seed, and `monitor` a fresh one to feed.
+
+    `record` holds the real samples that the stream imitates, if there are any.
+    """
 
     method: str
     monitor: Callable[[], Monitor]
     blocks: Callable[[np.random.Generator], Iterator[FloatArray]]
     is_ideal: bool = False
+    record: FloatArray | None = None
 
 
 def stream_from_model(blueprint: Blueprint, residual: Residual) -> HealthyStream | None:

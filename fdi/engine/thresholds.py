@@ -1,16 +1,16 @@
 """Settling each monitor's threshold: given, stored, or found by a threshold plugin."""
 
-import warnings
 from dataclasses import dataclass
 
 from fdi.config.complete import digest, plugin_of, within
 from fdi.config.detector import DetectorConfig, MonitorConfig, Section
 from fdi.contracts import Calibration, DecisionRule
 from fdi.engine.assembly import Blueprint
+from fdi.engine.caution import search_cautiously
 from fdi.engine.monitor import Monitor
 from fdi.engine.search import search
 from fdi.engine.streams import HealthyStream, stream_from_model
-from fdi.errors import FdiWarning
+from fdi.errors import warn
 
 FROM_DATA = "resampling"
 # Theory leaves out the time that a held alarm takes to clear, which must be small beside the run.
@@ -47,11 +47,9 @@ def settle(
         if (stored.basis, stored.run_length) == (basis, run_length):
             return stored
         if stored.method == FROM_DATA:
-            warnings.warn(
+            warn(
                 f"monitor {monitor.name!r} was calibrated on data for other settings or another "
-                "false_alarm_every, and still uses that threshold; run `calibrate` again",
-                FdiWarning,
-                stacklevel=4,
+                "false_alarm_every, and still uses that threshold; run `calibrate` again"
             )
             return stored
 
@@ -88,7 +86,7 @@ class _Request:
     def by_simulation(self, alarms: int, samples: int, seed: int) -> Calibration | None:
         settings = (self.run_length, alarms, samples, seed)
         if self.from_data is not None:
-            return search(self.from_data, *settings)
+            return search_cautiously(self.from_data, *settings)
         stream = stream_from_model(self.blueprint, self.rule.residual)
         if stream is None:
             return None

@@ -30,4 +30,4 @@ class Fault:
             return np.ones(length)
         if self.profile == "ramp":
             return np.arange(1.0, length + 1)
-        return np.eye(1, length)[0]
+        return np.eye(1, length).ravel()

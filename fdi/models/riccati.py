@@ -1,6 +1,7 @@
 """The steady state of a plant's Kalman filter, and the reasons why there may be none."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
@@ -24,6 +25,7 @@ class SteadyFilter:
     scale: FloatArray
 
 
+@lru_cache(maxsize=8)
 def steady_filter(system: StateSpace) -> SteadyFilter:
     """Solve the Riccati equation, or say what is wrong with the model."""
     _require_detectable(system)
@@ -37,7 +39,7 @@ def steady_filter(system: StateSpace) -> SteadyFilter:
     P = _solve(A, C, Q, R, S) * np.outer(state_scale, state_scale)
     innovations = system.C @ P @ system.C.T + system.R
     _require_noisy(innovations)
-    root = np.linalg.cholesky(innovations)
+    root = scipy.linalg.cholesky(innovations, lower=True)
     cross = system.A @ P @ system.C.T + system.S
     gain = scipy.linalg.solve_triangular(root, cross.T, lower=True).T
     visible = _visible_scale(system.A, system.C / np.diag(root)[:, None])
@@ -48,9 +50,7 @@ def spectral_radius(A: FloatArray) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
 
 
-def _solve(
-    A: FloatArray, C: FloatArray, Q: FloatArray, R: FloatArray, S: FloatArray
-) -> FloatArray:
+def _solve(A: FloatArray, C: FloatArray, Q: FloatArray, R: FloatArray, S: FloatArray) -> FloatArray:
     # Fitted models come in innovation form, whose state is known exactly.
     explained = S @ np.linalg.pinv(R, hermitian=True)
     if np.allclose(explained @ S.T, Q, atol=1e-10) and spectral_radius(A - explained @ C) < 1:

@@ -1,6 +1,7 @@
 """Linear plants with Gaussian noise."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -73,6 +74,7 @@ class StateSpace:
     def n_outputs(self) -> int:
         return len(self.y0)
 
+    @cached_property
     def noise_root(self) -> FloatArray:
         """A square root of the joint covariance of (v, w), outputs first."""
         return square_root(np.block([[self.R, self.S.T], [self.S, self.Q]]))
@@ -106,7 +108,7 @@ class StateSpace:
             push += np.outer(course, on_state)
             outputs += np.outer(course, on_output)
         if rng is not None:
-            root = self.noise_root()
+            root = self.noise_root
             noise = rng.standard_normal((len(inputs), root.shape[1])) @ root.T
             outputs += noise[:, : self.n_outputs]
             push += noise[:, self.n_outputs :]

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 from scipy.special import chdtrc, chdtri
 
-from fdi.contracts import Change, DecisionRule, FloatArray, IntArray, Options, compiled
+from fdi.contracts import Change, DecisionRule, FloatArray, IntArray, compiled
 from fdi_plugins.numerics.run_length import overshoot
 
 _POSITION, _ABSENT = range(2)
@@ -26,7 +26,7 @@ class Chi2(DecisionRule):
     sees_spread = True
     recovers = True
 
-    class Options(Options):
+    class Options(DecisionRule.Options):
         window: int = Field(1, ge=1, le=1_000_000)
         """How many samples are summed. Longer sees smaller changes, but later."""
 
@@ -64,7 +64,9 @@ class Chi2(DecisionRule):
 
     def change(self) -> Change:
         state = self.state
-        newest_first = (state.counters[_POSITION] - 1 - np.arange(len(state.squares))) % len(state.squares)
+        newest_first = (state.counters[_POSITION] - 1 - np.arange(len(state.squares))) % len(
+            state.squares
+        )
         freedom = np.maximum(np.cumsum(self.residual.size - state.gaps[newest_first]), 1)
         variance = np.maximum(np.cumsum(state.squares[newest_first]) / freedom, 1.0)
         return Change(age=int(np.argmax(freedom * (variance - 1 - np.log(variance)))))

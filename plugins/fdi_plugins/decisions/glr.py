@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from fdi.contracts import Change, DecisionRule, FloatArray, Options, compiled
+from fdi.contracts import Change, DecisionRule, FloatArray, compiled
 from fdi_plugins.numerics.run_length import overshoot
 from fdi_plugins.numerics.signatures import visible_signatures
 
@@ -24,7 +24,7 @@ class Glr(DecisionRule):
     kind = "glr"
     recovers = True
 
-    class Options(Options):
+    class Options(DecisionRule.Options):
         window: int = Field(50, ge=1, le=100_000)
         """How many of the latest samples are tried as the onset."""
         direction: Literal["faults", "any"] | None = None
@@ -38,7 +38,9 @@ class Glr(DecisionRule):
         self._is_directed = (self.options.direction or known) == "faults"
         if self._is_directed:
             self._faults, signatures = visible_signatures(residual, self.plant.faults, window)
-            self._templates = np.ascontiguousarray(signatures.transpose(2, 1, 0)).reshape(residual.size, -1)
+            self._templates = np.ascontiguousarray(signatures.transpose(2, 1, 0)).reshape(
+                residual.size, -1
+            )
         shape = (window, len(self._faults) if self._is_directed else residual.size)
         self.state.matches, self.state.energies = np.zeros(shape), np.zeros(shape)
 
@@ -85,27 +87,69 @@ def _along_faults(
     cells, settled = window * faults, templates.shape[1]
     match, energy = matches.reshape(cells), energies.reshape(cells)
     new_match, new_energy = np.empty(cells), np.empty(cells)
+    earlier_match, earlier_energy = np.zeros(cells + faults), np.zeros(cells + faults)
+    shifted_match, shifted_energy = earlier_match[faults:], earlier_energy[faults:]
+    was_complete = False
     for t in range(len(residuals)):
-        for cell in range(settled):
-            new_match[cell] = new_energy[cell] = 0.0
-        for i in range(residuals.shape[1]):
-            z = residuals[t, i]
-            if not np.isnan(z):
-                for cell in range(settled):
-                    new_match[cell] += templates[i, cell] * z
-                    new_energy[cell] += templates[i, cell] * templates[i, cell]
-        for cell in range(settled, cells):
-            new_match[cell], new_energy[cell] = new_match[cell - faults], new_energy[cell - faults]
-        older_match, older_energy = new_match[faults:], new_energy[faults:]
-        for cell in range(cells - faults):
-            older_match[cell] += match[cell]
-            older_energy[cell] += energy[cell]
-        best = 0.0
+        is_complete = _project(residuals[t], templates, new_match[:settled])
+        _repeat_last(new_match, settled, faults)
+        if not (is_complete and was_complete):
+            _energies(residuals[t], templates, new_energy[:settled])
+            _repeat_last(new_energy, settled, faults)
+        was_complete = is_complete
         for cell in range(cells):
-            match[cell], energy[cell] = new_match[cell], new_energy[cell]
-            if match[cell] * match[cell] > best * energy[cell] and energy[cell] > 1e-300:
-                best = match[cell] * match[cell] / energy[cell]
-        statistics[t] = best / 2
+            shifted_match[cell], shifted_energy[cell] = match[cell], energy[cell]
+        for cell in range(cells):
+            match[cell] = earlier_match[cell] + new_match[cell]
+            energy[cell] = earlier_energy[cell] + new_energy[cell]
+            new_match[cell] = match[cell] * match[cell] / (energy[cell] + 1e-300)
+        statistics[t] = _largest(new_match) / 2
+
+
+@compiled
+def _project(residual: FloatArray, templates: FloatArray, projections: FloatArray) -> bool:
+    is_complete = True
+    for cell in range(len(projections)):
+        projections[cell] = 0.0
+    for i in range(len(residual)):
+        z = residual[i]
+        if np.isnan(z):
+            is_complete = False
+        else:
+            for cell in range(len(projections)):
+                projections[cell] += templates[i, cell] * z
+    return is_complete
+
+
+@compiled
+def _energies(residual: FloatArray, templates: FloatArray, energies: FloatArray) -> None:
+    for cell in range(len(energies)):
+        energies[cell] = 0.0
+    for i in range(len(residual)):
+        if not np.isnan(residual[i]):
+            for cell in range(len(energies)):
+                energies[cell] += templates[i, cell] * templates[i, cell]
+
+
+@compiled
+def _repeat_last(cells: FloatArray, filled: int, period: int) -> None:
+    """Fill the rest with the last `period` filled cells, doubling the copy each time."""
+    pattern = cells[filled - period :]
+    while period < len(pattern):
+        copy = pattern[period : 2 * period]
+        for cell in range(len(copy)):
+            copy[cell] = pattern[cell]
+        period *= 2
+
+
+@compiled
+def _largest(values: FloatArray) -> float:
+    """Floats ≥ 0 order as their bits do, and a maximum of integers vectorises."""
+    bits, most = values.view(np.int64), 0
+    for cell in range(len(bits)):
+        most = max(most, bits[cell])
+    bits[0] = most
+    return float(values[0])
 
 
 @compiled

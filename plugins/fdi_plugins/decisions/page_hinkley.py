@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from fdi.contracts import Change, DecisionRule, FloatArray, IntArray, Options, compiled
+from fdi.contracts import Change, DecisionRule, FloatArray, IntArray, compiled
 from fdi_plugins.numerics.run_length import cusum_run_length, threshold_with
 
 _SIGNS = {"both": (1.0, -1.0), "up": (1.0,), "down": (-1.0,)}
@@ -30,7 +30,7 @@ class PageHinkley(DecisionRule):
     kind = "page_hinkley"
     recovers = True
 
-    class Options(Options):
+    class Options(DecisionRule.Options):
         shift: float = Field(1.0, gt=0)
         """The smallest shift that matters, in standard deviations of the residual."""
         sides: Literal["both", "up", "down"] = "both"
@@ -47,7 +47,9 @@ class PageHinkley(DecisionRule):
     def process(self, residuals: FloatArray) -> FloatArray:
         statistics, state = np.empty(len(residuals)), self.state
         ceiling = 2 * self.held_threshold
-        _accumulate(residuals, self._signs, self._drift, ceiling, state.sums, state.lengths, statistics)
+        _accumulate(
+            residuals, self._signs, self._drift, ceiling, state.sums, state.lengths, statistics
+        )
         return statistics
 
     def change(self) -> Change:
@@ -83,7 +85,7 @@ def _accumulate(
             for t in range(len(residuals)):
                 if not np.isnan(residuals[t, i]):
                     total = max(total + (signs[side] * residuals[t, i] - drift), 0.0)
-                    statistics[t] = max(statistics[t], total)
-                    total = min(total, ceiling)
+                statistics[t] = max(statistics[t], total)
+                total = min(total, ceiling)
                 length = length + 1 if total > 0 else 0
             sums[i, side], lengths[i, side] = total, length

@@ -13,7 +13,6 @@ from fdi.contracts import (
     Episode,
     Fault,
     FloatArray,
-    Options,
     Verdict,
 )
 from fdi_plugins.numerics.fault_evidence import Evidence, mean_evidence, noise_evidence
@@ -21,6 +20,8 @@ from fdi_plugins.numerics.signatures import match, visible_signatures
 
 _MOST_CANDIDATES = 10
 _NOISE_ONSETS_TRIED = 5
+# Two or three large samples fit a step, a ramp and noise alike.
+_SHORTEST_WAIT = 4
 
 
 class GlrBank(Diagnosis):
@@ -32,7 +33,7 @@ class GlrBank(Diagnosis):
 
     kind = "glr_bank"
 
-    class Options(Options):
+    class Options(Diagnosis.Options):
         lookback: int = Field(100, ge=1, le=10_000)
         """How long before the alarm the fault may have begun, in samples."""
         max_wait: int = Field(30, ge=0, le=10_000)
@@ -72,7 +73,7 @@ class GlrBank(Diagnosis):
         if self.state.reported < 0:
             is_precise = evidence.margin[best] <= self.options.precision * abs(evidence.size[best])
             is_due = episode.last_look or episode.waited >= self.options.max_wait
-            if not (is_due or (is_sure and is_precise)):
+            if not (is_due or (is_sure and is_precise and episode.waited >= _SHORTEST_WAIT)):
                 return None
         elif best == self.state.reported or not is_sure or episode.last_look:
             return None
@@ -100,7 +101,9 @@ class GlrBank(Diagnosis):
             likeliest = min(episode.age, ages[0])
             others = np.geomspace(episode.waited + 1, ages[0] + 1, _NOISE_ONSETS_TRIED) - 1
             tried = np.unique(np.minimum(np.append(others.round(), likeliest), ages[0]))
-            parts.append(noise_evidence(matches[self._noises], self._signatures[self._noises], tried))
+            parts.append(
+                noise_evidence(matches[self._noises], self._signatures[self._noises], tried)
+            )
         return Evidence(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _weigh_shifts(

@@ -10,7 +10,6 @@ from fdi.contracts import (
     FloatArray,
     Matrix,
     Model,
-    Options,
     StateSpace,
     Vector,
     covariance,
@@ -31,7 +30,7 @@ class Arx(Model):
 
     kind = "arx"
 
-    class Options(Options):
+    class Options(Model.Options):
         order: int | None = Field(None, ge=1, le=200)
         """p, for `fit`. Left out, it is chosen by cross-validation."""
         A: list[Matrix] | None = None

@@ -13,7 +13,6 @@ from fdi.contracts import (
     FloatArray,
     Matrix,
     Model,
-    Options,
     StateSpace,
     Vector,
     covariance,
@@ -35,7 +34,7 @@ class StateSpaceModel(Model):
 
     kind = "state_space"
 
-    class Options(Options):
+    class Options(Model.Options):
         A: Matrix
         """States × states."""
         B: Matrix | None = None
@@ -53,7 +52,7 @@ class StateSpaceModel(Model):
         continuous: bool = False
         """Whether x′ is dx/dt, in seconds. Inputs are then held between samples."""
         period: float | None = None
-        """The period, in seconds, that discrete matrices are for. It must agree with the signals'."""
+        """The period, in seconds, that discrete matrices are for. The signals' must agree."""
         u0: Vector | None = None
         """The inputs at the operating point."""
         y0: Vector | None = None
@@ -65,11 +64,11 @@ class StateSpaceModel(Model):
 
         @model_validator(mode="before")
         @classmethod
-        def _refuse_unknown_keys(cls, values: Any) -> Any:
+        def _take_system(cls, values: Any) -> Any:
             if isinstance(values, Mapping) and "system" in values:
                 others = {key: value for key, value in values.items() if key != "system"}
                 values = _matrices_of(values["system"]) | others
-            return super()._refuse_unknown_keys(values)  # type: ignore[operator]
+            return values
 
     options: Options
 

@@ -23,14 +23,16 @@ class _Table:
     """The standardised record, with each missing regressor holding its last value."""
 
     def __init__(self, healthy: FloatArray, n_inputs: int) -> None:
-        self.n_inputs, self.width = n_inputs, healthy.shape[1]
+        self.n_inputs, self.width = n_inputs, int(healthy.shape[1])
         self.mean, spread = np.nanmean(healthy, axis=0), np.nanstd(healthy, axis=0)
         self.is_constant = np.nanmax(healthy, axis=0) == np.nanmin(healthy, axis=0)
         self.scale = np.where(self.is_constant, np.where(self.mean, np.abs(self.mean), 1), spread)
         self.present = ~np.isnan(healthy)
         self.filled = np.empty(healthy.shape)
         for i, (column, present) in enumerate(zip(healthy.T, self.present.T, strict=True)):
-            latest = np.maximum.accumulate(np.where(present, np.arange(len(column)), present.argmax()))
+            latest = np.maximum.accumulate(
+                np.where(present, np.arange(len(column)), present.argmax())
+            )
             self.filled[:, i] = (column[latest] - self.mean[i]) / self.scale[i]
 
     def size(self, order: int) -> int:
@@ -49,7 +51,7 @@ class _Table:
         if complete.sum() >= 0.7 * usable.sum():
             return [(outputs, np.flatnonzero(complete))]
         by_rows: dict[bytes, list[int]] = {}
-        for output in outputs:
+        for output in outputs.tolist():
             by_rows.setdefault(np.packbits(self.present[:, output]).tobytes(), []).append(output)
         return [
             (np.array(group), np.flatnonzero(usable & self.present[:, group[0]]))
@@ -80,10 +82,12 @@ class _Regression:
     def __init__(self, table: _Table, outputs: IntArray, rows: IntArray, most_order: int) -> None:
         self.table, self.outputs = table, outputs
         self.folds = np.array_split(rows, _FOLDS)
-        self._moments = [
-            sum(block.T @ block for _, block in self._blocks(fold, most_order)) / len(rows)
-            for fold in self.folds
-        ]
+        self._moments: FloatArray = np.array(
+            [
+                sum(block.T @ block / len(rows) for _, block in self._blocks(fold, most_order))
+                for fold in self.folds
+            ]
+        )
 
     def validate(self, order: int) -> tuple[FloatArray, FloatArray]:
         """Each output's best penalty at this order, and its held-out mean square error."""
@@ -107,10 +111,10 @@ class _Regression:
             beta = ridge.coefficients(penalties)
             for rows, block in self._blocks(fold, order):
                 held_out_errors[np.ix_(rows, columns)] = block[:, size:] - block[:, :size] @ beta
-        return _Ridge.of(sum(self._moments), size, len(self.outputs)).coefficients(penalties)
+        return _Ridge.of(self._moments.sum(axis=0), size, len(self.outputs)).coefficients(penalties)
 
     def _ridges(self, order: int) -> list[_Ridge]:
-        total, size = sum(self._moments), self.table.size(order)
+        total, size = self._moments.sum(axis=0), self.table.size(order)
         return [_Ridge.of(total - held_out, size, len(self.outputs)) for held_out in self._moments]
 
     def _blocks(self, rows: IntArray, order: int) -> Iterator[tuple[IntArray, FloatArray]]:
@@ -152,7 +156,7 @@ def fit_arx(healthy: FloatArray, plant: Plant, order: int | None) -> dict[str, A
     }
 
 
-def _with_history(good: BoolArray, order: int) -> BoolArray:
+def _with_history(good: BoolArray | np.bool_, order: int) -> BoolArray:
     """The rows that are good, as are the `order` rows before them."""
     runs = np.convolve(good, np.ones(order + 1, dtype=int))[: len(good)]
     return np.asarray(runs == order + 1)

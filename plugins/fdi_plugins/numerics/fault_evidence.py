@@ -8,8 +8,9 @@ from scipy.special import logsumexp
 from fdi.contracts import FloatArray
 
 _NORMAL_95 = 1.959964
-# The variance that a noise fault may add to a whitened residual.
-_ADDED_VARIANCES = np.geomspace(0.25, 1e8, 60)
+# A noise fault at least doubles the variance of a whitened residual.
+_LEAST_ADDED_VARIANCE = 1.0
+_LOG_VARIANCE_RANGE = 10.0
 
 
 class Evidence(NamedTuple):
@@ -36,7 +37,9 @@ def mean_evidence(
     log_odds = sizes * matches / 2 + np.log(np.sqrt(2 * np.pi * variances) * prior)
     total = logsumexp(log_odds, axis=1)
     # Onsets too recent to have left a trace say nothing about the size.
-    informative = np.where(variances < 1e6 * variances.min(axis=1, keepdims=True), log_odds, -np.inf)
+    informative = np.where(
+        variances < 1e6 * variances.min(axis=1, keepdims=True), log_odds, -np.inf
+    )
     weights = np.exp(informative - logsumexp(informative, axis=1, keepdims=True))
     size = np.sum(weights * sizes, axis=1)
     spread = np.sum(weights * (variances + (sizes - size[:, None]) ** 2), axis=1)
@@ -48,26 +51,36 @@ def noise_evidence(matches: FloatArray, responses: FloatArray, ages: FloatArray)
     """For white noise of unknown strength, from the matches with each fault's impulse response.
 
     Noise of variance σ² lifts the residual's spectrum along the response H by σ²|H|², so the
-    likelihood separates by frequency (Whittle's approximation).
+    likelihood separates by frequency (Whittle's approximation). The prior is flat in log σ.
     """
-    strength = np.sum(responses**2, axis=(1, 2))
-    variances = _ADDED_VARIANCES / strength[:, None]
-    log_odds = np.empty((len(matches), len(ages), len(_ADDED_VARIANCES)))
-    for column, length in enumerate(ages.astype(int) + 1):
-        gain = np.sum(np.abs(np.fft.fft(responses[:, :length], length, axis=1)) ** 2, axis=2)
-        power = np.abs(np.fft.fft(matches[:, -length:], axis=1)) ** 2 / length
-        added = variances[:, :, None] * gain[:, None]
-        explained = (power / np.maximum(gain, 1e-9 * strength[:, None]))[:, None] * added / (1 + added)
-        log_odds[:, column] = np.sum(explained - np.log1p(added), axis=2) / 2
-    total = logsumexp(log_odds, axis=(1, 2))
-    weights = np.exp(log_odds - total[:, None, None])
-    by_size, deviations = weights.sum(axis=1), np.sqrt(variances)
-    size = np.sum(by_size * deviations, axis=1)
-    spread = np.sum(by_size * (deviations - size[:, None]) ** 2, axis=1)
-    grid_spread = (size * np.log(deviations[:, 1] / deviations[:, 0])) ** 2 / 12
+    lags = responses.shape[1]
+    spectrum = np.sum(np.abs(np.fft.rfft(responses, 2 * lags, axis=1)) ** 2, axis=2)
+    echoes = np.fft.irfft(spectrum, axis=1)[:, :lags]
+    strength = echoes[:, :1]
+    fits = []
+    for length in ages.astype(int) + 1:
+        tapered = echoes[:, :length] * (1 - np.arange(min(lags, length)) / length) / strength
+        gain = np.maximum(2 * np.fft.fft(tapered, length, axis=1).real - 1, 1e-9)
+        power = np.abs(np.fft.fft(matches[:, -length:], axis=1)) ** 2 / (length * strength * gain)
+        fits.append(_fit_added_variance(power, gain))
+    log_odds, added, log_error = np.transpose(fits, (1, 2, 0))
+    best = np.arange(len(matches)), log_odds.argmax(axis=1)
+    size = np.sqrt(added[best] / strength[:, 0])
+    total = logsumexp(log_odds, axis=1) - np.log(len(ages))
     return Evidence(
-        total - np.log(log_odds[0].size),
-        size,
-        _NORMAL_95 * np.sqrt(spread + grid_spread),
-        ages[weights.sum(axis=2).argmax(axis=1)],
+        total, size, size * np.minimum(_NORMAL_95 * log_error[best] / 2, 1), ages[best[1]]
     )
+
+
+def _fit_added_variance(power: FloatArray, gain: FloatArray) -> list[FloatArray]:
+    """Where each power has mean 1 + a·gain: the log Bayes factor, a, and the error of log a."""
+    added = np.maximum(power.mean(axis=1, keepdims=True) - 1, _LEAST_ADDED_VARIANCE)
+    for _ in range(4):  # Fisher scoring
+        weights = gain / (1 + added * gain) ** 2
+        added = np.sum(weights * (power - 1), axis=1) / np.sum(weights * gain, axis=1)
+        added = np.maximum(added, _LEAST_ADDED_VARIANCE)[:, None]
+    share = added * gain / (1 + added * gain)
+    log_ratio = np.sum(power * share - np.log1p(added * gain), axis=1) / 2
+    log_error = 1 / np.sqrt(np.sum(share**2, axis=1) / 2 + 1)
+    occam = np.log(np.sqrt(2 * np.pi) * log_error / _LOG_VARIANCE_RANGE)
+    return [log_ratio + occam, added[:, 0], log_error]

@@ -40,7 +40,7 @@ class Matrices(NamedTuple):
     @classmethod
     def of(cls, system: StateSpace) -> "Matrices":
         stacked = np.vstack([system.C, system.A]), np.vstack([system.D, system.B])
-        return cls(*map(np.ascontiguousarray, (*stacked, system.noise_root())))
+        return cls(*map(np.ascontiguousarray, (*stacked, system.noise_root)))
 
 
 class KalmanFilter:
@@ -75,8 +75,10 @@ class KalmanFilter:
     def unsettle(self, state: State, factor: FloatArray) -> None:
         state.factor, state.settled = _square(factor), False
 
-    def run(self, state: State, values: FloatArray, log_roots: FloatArray | None = None) -> FloatArray:
-        """The whitened innovations. `log_roots` receives each row's ½ log det of their covariance."""
+    def run(
+        self, state: State, values: FloatArray, log_roots: FloatArray | None = None
+    ) -> FloatArray:
+        """The whitened innovations. `log_roots` receives ½ log det of each one's covariance."""
         residuals = np.empty((len(values), len(self.system.y0)))
         t = 0
         while t < len(values):

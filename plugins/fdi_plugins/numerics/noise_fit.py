@@ -26,7 +26,9 @@ def fit_noise(
     outputs = healthy[:, rough.n_inputs :]
     healthy = healthy[~_deep_in_a_gap(outputs)][:_MOST_ROWS]
     output_noise = np.array([_roughness(column) for column in outputs.T])
-    seen = np.abs(np.vstack([rough.C, rough.C @ rough.A])) / np.sqrt(np.tile(output_noise, 2))[:, None]
+    seen = (
+        np.abs(np.vstack([rough.C, rough.C @ rough.A])) / np.sqrt(np.tile(output_noise, 2))[:, None]
+    )
     state_noise = 0.1 / np.where(seen.max(axis=0) > 0, seen.max(axis=0), seen.max() or 1.0) ** 2
     if rough.continuous is not None:
         state_noise /= rough.continuous.period
@@ -41,11 +43,17 @@ def fit_noise(
         }
 
     def deviance(logs: FloatArray) -> float:
-        kalman, state, log_roots = KalmanFilter(system_with(noise(logs))), State(), np.empty(len(healthy))
+        kalman, state, log_roots = (
+            KalmanFilter(system_with(noise(logs))),
+            State(),
+            np.empty(len(healthy)),
+        )
         kalman.start(state)
         residuals = kalman.run(state, healthy, log_roots)
         settled = slice(rough.n_states, None)  # the first rows only find the unknown state
-        return float(np.nansum(residuals[settled] ** 2) + 2 * log_roots[settled].sum()) / len(healthy)
+        return float(np.nansum(residuals[settled] ** 2) + 2 * log_roots[settled].sum()) / len(
+            healthy
+        )
 
     start = np.zeros(sum(map(len, guesses.values())))
     deviance(start)  # what is wrong with the dynamics themselves shows here

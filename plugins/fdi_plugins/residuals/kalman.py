@@ -38,7 +38,10 @@ class Kalman(ResidualGenerator):
             self.timing_tolerance = 0.01
             # An uneven step is known only at the next sample, when the last must be run again.
             self.state.last_row = np.empty((0, len(self.plant.signals)))
-            self.state.last_x, self.state.last_factor = self.state.x.copy(), self.state.factor.copy()
+            self.state.last_x, self.state.last_factor = (
+                self.state.x.copy(),
+                self.state.factor.copy(),
+            )
 
     def describe(self) -> Residual:
         return Residual(self.plant.outputs, white=True, gaussian=True, signatures=self._signatures)
@@ -91,7 +94,9 @@ class Kalman(ResidualGenerator):
     ) -> tuple[FloatArray, FloatArray]:
         """The faults' signatures, and the error that each leaves in the next predicted state."""
         system, steady = self.plant.system, self._filter.steady
-        on_state, on_output = map(np.column_stack, zip(*map(system.directions, faults), strict=True))
+        on_state, on_output = map(
+            np.column_stack, zip(*map(system.directions, faults), strict=True)
+        )
         shapes = np.column_stack([fault.shape(length) for fault in faults])
         signatures = np.zeros((length, system.n_outputs, len(faults)))
         error = np.zeros_like(on_state)

@@ -12,7 +12,6 @@ from fdi.contracts import (
     DataError,
     Fault,
     FloatArray,
-    Options,
     Residual,
     ResidualGenerator,
     Vector,
@@ -32,7 +31,7 @@ class Raw(ResidualGenerator):
 
     kind = "raw"
 
-    class Options(Options):
+    class Options(ResidualGenerator.Options):
         mean: Vector | None = None
         """One number, or one for each output. Left out: learned by `fit`, the model's, or 0."""
         std: Vector | None = None
@@ -55,7 +54,10 @@ class Raw(ResidualGenerator):
         if model is not None and (options.mean is None or options.std is None):
             mean = options.mean or model.system.y0.tolist()
             std = options.std or self._stationary_std()
-        self._mean, self._std = self._for_each_output("mean", mean), self._for_each_output("std", std)
+        self._mean, self._std = (
+            self._for_each_output("mean", mean),
+            self._for_each_output("std", std),
+        )
         if np.any(self._std <= 0):
             raise ConfigError("must be greater than 0", "std")
         self._first_output = len(self.plant.inputs)

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from fdi.contracts import Calibration, ConfigError, Options, Threshold, ThresholdRequest
+from fdi.contracts import Calibration, ConfigError, Threshold, ThresholdRequest
 
 
 class Auto(Threshold):
@@ -16,12 +16,12 @@ class Auto(Threshold):
 
     kind = "auto"
 
-    class Options(Options):
+    class Options(Threshold.Options):
         method: Literal["best", "theory", "simulation"] = "best"
         """Insist on one way of finding it."""
         alarms: int = Field(2000, ge=100, le=10**6)
         """How many false alarms to simulate. The rate's relative error is about 1/√alarms."""
-        samples: int = Field(4_000_000, ge=1000, le=10**8)
+        samples: int = Field(2_000_000, ge=1000, le=10**8)
         """The most samples to simulate. Rarer alarms are extrapolated."""
         seed: int = Field(0, ge=0)
         """The seed of the simulation."""

@@ -1,0 +1,3 @@
+from fdi.cli import main
+
+main()

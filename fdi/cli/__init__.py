@@ -1,0 +1,51 @@
+"""The `fdi` command. Each subcommand is a module, and imports the heavy libraries when it runs."""
+
+import io
+import os
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from fdi.cli import learn, plugins, run, simulate
+from fdi.cli.shared import note
+from fdi.errors import FdiError, FdiWarning
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # names and equations may not fit the locale
+            sys.stdout.reconfigure(errors="backslashreplace")
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", FdiWarning)
+            warnings.showwarning = lambda message, *_: note(f"warning: {message}")
+            try:
+                return super().invoke(ctx)
+            except FdiError as error:
+                note(f"error: {error}")
+                ctx.exit(2)
+            except BrokenPipeError:  # the reader, such as head, has seen enough
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                ctx.exit(0)
+
+
+@click.group(
+    "fdi",
+    cls=_Commands,
+    commands=[
+        run.run,
+        learn.fit,
+        learn.calibrate,
+        simulate.simulate,
+        plugins.plugins,
+        plugins.schema,
+    ],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="fdi-framework")
+def main() -> None:
+    """Fault detection and isolation for plant signals.
+
+    Exits with 0 when the job ran, and with 2 for bad input.
+    """

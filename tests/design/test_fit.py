@@ -1,0 +1,141 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.signal
+from statsmodels.tsa.api import VAR
+
+import fdi
+from tests.benchmarks.tennessee_eastman import measure
+from tests.support import MODEL, assert_rate, noise, plain, public_data, tank
+
+GIVEN = {"monitors": [{"name": "m", "decision": {"kind": "chi2", "threshold": 30}}]}
+short_data = pytest.mark.filterwarnings("ignore:.*cannot confirm")
+
+
+def record(length, seed, *faults):
+    inputs = np.repeat(noise(length // 10, 1, seed=seed), 10, axis=0)
+    return fdi.simulate(tank(), inputs=inputs, faults=faults, seed=seed, start="2024-01-01")
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return fdi.fit(record(12_000, 0), inputs=["pump"], false_alarm_every="5min")
+
+
+def test_the_default_detector_is_near_its_budget_on_fresh_data(fitted):
+    fitted.reset()
+    assert (fitted.signals, fitted.config.budget) == (("pump", "level1", "level2"), 300)
+    assert 0.5 < len(fitted.run(record(60_000, 1)).alarms) / 200 < 1.5
+
+
+def test_it_names_and_sizes_a_bias(fitted):
+    fitted.reset()
+    verdicts = fitted.run(record(200, 2, fdi.Injection("level2", 100, size=2))).diagnoses
+    best = next(verdict for verdict in verdicts if verdict.index >= 100).candidates[0]
+    assert (best.fault, best.profile, best.size) == ("level2", "step", pytest.approx(2, rel=0.25))
+
+
+def test_it_names_a_sensor_that_turns_noisy(fitted):
+    fitted.reset()
+    data = record(300, 3)
+    data.iloc[100:, 1] += noise(200)
+    result = fitted.run(data)
+    best = [v for v in result.diagnoses if v.monitor == "variance"][-1].candidates[0]
+    assert (best.fault, best.profile) == ("level1", "noise")
+    assert result.trace["variance.alarm"].iloc[120:].all()
+
+
+def test_what_was_learned_is_saved_and_an_edit_is_noticed(fitted, tmp_path):
+    fitted.save(tmp_path / "fitted.json")
+    assert fdi.load(tmp_path / "fitted.json").config == fitted.config
+    edited = json.loads((tmp_path / "fitted.json").read_text()) | {"false_alarm_every": "1d"}
+    with pytest.warns(fdi.FdiWarning, match="run `calibrate` again"):
+        fdi.load(edited)
+
+
+def test_calibrate_returns_a_new_detector_and_owns_up_to_short_data(fitted):
+    before = fitted.config
+    with pytest.warns(fdi.FdiWarning, match="1,000 healthy rows cannot confirm"):
+        stricter = fdi.calibrate(fitted, record(1000, 4), false_alarm_every="1d")
+    assert fitted.config == before
+    for name, found in stricter.calibration.items():
+        assert found.threshold > fitted.calibration[name].threshold
+
+
+def test_coefficients_agree_with_statsmodels():
+    lags = [[[0.5, 0.2], [0, 0.3]], [[-0.3, 0], [0.2, 0.4]]]
+    truth = {"kind": "arx", "A": lags, "R": [[1, 0.5], [0.5, 2]], "y0": [5, -5]}
+    healthy = fdi.simulate({"model": truth, "signals": {"outputs": ["a", "b"]}}, 20_000)
+    model, peer = fdi.fit(healthy, config=GIVEN).config.model, VAR(healthy.to_numpy()).fit(2)
+    np.testing.assert_allclose(peer.coefs, lags, atol=4 * peer.stderr[1:].max())
+    np.testing.assert_allclose(model.A, peer.coefs, atol=peer.stderr[1:].max())
+    np.testing.assert_allclose(model.R, peer.sigma_u, rtol=0.03)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e6, 0), (1e-6, 0), (1, 1e9)])
+def test_units_and_offsets_do_not_change_the_alarms(scale, offset):
+    healthy, faulty = record(1000, 5), record(300, 6, fdi.Injection("level1", 150, size=1.5))
+
+    def alarms(scale, offset):
+        detector = fdi.fit(healthy * scale + offset, inputs=["pump"], false_alarm_every=100)
+        return [(a.monitor, a.index) for a in detector.run(faulty * scale + offset).alarms]
+
+    assert alarms(scale, offset) == alarms(1, 0) != []
+
+
+def test_correlated_data_into_a_rule_for_white_data_is_calibrated_not_a_flood():
+    series = scipy.signal.lfilter([1], [1, -0.95], noise(260_000))
+    config = plain({"kind": "page_hinkley"}, residual="raw")
+    detector = fdi.fit(series[:60_000], config=config, false_alarm_every=1000)
+    assert_rate(len(detector.run(series[60_000:]).alarms), 200, slack=0.25)
+
+
+@short_data
+def test_awkward_columns_do_not_stop_it():
+    def awkward(frame):
+        rows = np.arange(len(frame))
+        return frame.assign(
+            level1=frame["level1"].mask(rows % 97 == 0),
+            slow=frame["level2"].where(rows % 10 == 0),
+            twin=frame["level2"],
+            constant=7.0,
+            running=rows // 100 % 2 == 0,
+            empty=np.nan,
+            remark="fine",
+        )
+
+    with pytest.warns(fdi.FdiWarning, match="not monitored.*: empty, remark"):
+        detector = fdi.fit(awkward(record(3000, 7)), inputs="pump", false_alarm_every=2000)
+    result = detector.run(awkward(record(1000, 8, fdi.Injection("level1", 850, size=3))))
+    assert np.isfinite(result.trace.to_numpy(float)).all()
+    assert result.trace["alarm"].iloc[:850].mean() < 0.1
+    assert result.trace["alarm"].iloc[855:875].all()
+
+
+def test_a_known_model_is_kept():
+    detector = fdi.fit(record(3000, 9), config=tank({"kind": "chi2"}), false_alarm_every=300)
+    assert MODEL["A"] == detector.config.model.A
+    assert detector.calibration["m"].method == "resampling"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"healthy": np.zeros((5, 2))}, "at least 30 healthy rows, but has 5"),
+        ({"healthy": pd.DataFrame({"a": ["x"] * 50})}, "no column of numbers"),
+        ({"healthy": pd.DataFrame({"a": noise(50)}), "inputs": ["b"]}, "no column 'b'"),
+        ({"healthy": noise(50, 2), "false_alarm_every": "1d"}, "period must be known"),
+    ],
+)
+def test_bad_requests(arguments, message):
+    with pytest.raises(fdi.FdiError, match=message):
+        fdi.fit(**arguments)
+
+
+@short_data
+def test_tennessee_eastman():
+    missed, false = measure(public_data("tep")).mean()
+    assert missed <= 0.22
+    assert false <= 0.02
