@@ -1,5 +1,6 @@
 """The contract of a model, and the description of the plant that every stage is given."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -80,6 +81,16 @@ class Model(Plugin):
     @cached_property
     def system(self) -> StateSpace:
         return self.linear()
+
+    def changed(self, changes: Mapping[str, Any], key: str) -> "Model":
+        """A model of this kind with some options replaced, as the option `key` asks."""
+        try:
+            options = self.Options.parse(self.options.model_dump(exclude_none=True) | dict(changes))
+            model = type(self)(options, self.plant)
+            model.first_state()
+        except ConfigError as error:
+            raise error.under(key) from None
+        return model
 
     def first_state(self) -> FloatArray:
         """Where a simulation starts. The engine calls it on loading, to check the model."""

@@ -1,6 +1,6 @@
 """The contract of a residual generator."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
@@ -117,6 +117,13 @@ class ResidualGenerator(Stage):
         absent = min(round(periods) - 1, _LONGEST_GAP_FED)
         if absent > 0:
             self.process(np.full((absent, len(self.plant.signals)), np.nan))
+
+    def healthy_blocks(self, rng: np.random.Generator) -> Iterator[FloatArray] | None:
+        """Endless blocks of healthy values, if its own options say what those are like.
+
+        They let a threshold be simulated where the config has no model.
+        """
+        return None
 
     def on_alarm(self, change: Change, *, adapt: bool) -> None:
         """Feedback, between the sample that raised an alarm and the next.

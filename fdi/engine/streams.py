@@ -40,7 +40,12 @@ def stream_from_model(blueprint: Blueprint, residual: Residual) -> HealthyStream
         return HealthyStream("simulation", lambda: blueprint.monitor_of(residual), noise, True)
     model = blueprint.plant.model
     if model is None:
-        return None
+        generator = blueprint.generator()
+        if generator.healthy_blocks(np.random.default_rng(0)) is None:
+            return None
+        return HealthyStream(
+            "simulation", blueprint.monitor, lambda rng: generator.healthy_blocks(rng) or iter(())
+        )
     return HealthyStream("simulation", blueprint.monitor, lambda rng: _observations(model, rng))
 
 

@@ -55,11 +55,19 @@ def settle(
 
     with within("decision.threshold"):
         plugin, options = plugin_of("threshold", given or Section(kind="auto"), blueprint.registry)
-        request = _Request(blueprint, monitor, run_length, basis, from_data)
+        request = _Request(blueprint, monitor, run_length, basis, _holds_objects(config), from_data)
         found: Calibration | None = plugin(options).calibrate(request)
     if found is None or not is_automatic(blueprint.config):
         return found
     return found.model_copy(update={"run_length": run_length, "basis": basis})
+
+
+def _holds_objects(config: DetectorConfig) -> bool:
+    try:
+        config.model_dump_json()
+    except ValueError:
+        return True
+    return False
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +76,7 @@ class _Request:
     monitor: Monitor
     run_length: float
     basis: str
+    holds_objects: bool
     from_data: HealthyStream | None
 
     @property
@@ -90,6 +99,8 @@ class _Request:
         stream = stream_from_model(self.blueprint, self.rule.residual)
         if stream is None:
             return None
+        if self.holds_objects:  # the digest knows a Python object by its name alone
+            return search(stream, *settings)
         # Loading one config many times, as a fleet does, simulates once.
         key = (self.basis, type(self.monitor.generator), type(self.rule), *settings)
         if key not in _simulated:

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from fdi.contracts import Change, DecisionRule, FloatArray, IntArray, compiled
+from fdi.contracts import Change, ConfigError, DecisionRule, FloatArray, IntArray, compiled
 from fdi_plugins.numerics.run_length import cusum_run_length, threshold_with
 
 _SIGNS = {"both": (1.0, -1.0), "up": (1.0,), "down": (-1.0,)}
@@ -20,6 +20,9 @@ class PageHinkley(DecisionRule):
     the sample after that sum was last zero. While an alarm is held, the sums stop at twice the
     threshold, so that they fall soon after the fault ends.
 
+    On increments s of a log-likelihood ratio it is g = max(0, g + s), the quickest test between
+    those two laws.
+
     >>> import fdi
     >>> rule = {"kind": "page_hinkley", "shift": 1, "threshold": 4}
     >>> detector = fdi.load({"signals": {"outputs": ["y"]}, "monitors": [{"decision": rule}]})
@@ -28,6 +31,7 @@ class PageHinkley(DecisionRule):
     """
 
     kind = "page_hinkley"
+    accepts = ("standard", "llr", "raw")
     recovers = True
 
     class Options(DecisionRule.Options):
@@ -39,8 +43,13 @@ class PageHinkley(DecisionRule):
     options: Options
 
     def setup(self) -> None:
-        self._signs = np.array(_SIGNS[self.options.sides])
-        self._drift = self.options.shift / 2
+        is_ratio = self.residual.scale == "llr"
+        if is_ratio and (self.options.shift != 1 or self.options.sides == "down"):
+            raise ConfigError(
+                "log-likelihood ratios bring their own size and direction; leave out shift and sides"
+            )
+        self._signs = np.array(_SIGNS["up" if is_ratio else self.options.sides])
+        self._drift = 0.0 if is_ratio else self.options.shift / 2
         self.state.sums = np.zeros((self.residual.size, len(self._signs)))
         self.state.lengths = np.zeros(self.state.sums.shape, dtype=np.int64)
 

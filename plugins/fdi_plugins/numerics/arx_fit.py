@@ -158,7 +158,7 @@ def fit_arx(healthy: FloatArray, plant: Plant, order: int | None) -> dict[str, A
 
 def _with_history(good: BoolArray | np.bool_, order: int) -> BoolArray:
     """The rows that are good, as are the `order` rows before them."""
-    runs = np.convolve(good, np.ones(order + 1, dtype=int))[: len(good)]
+    runs = np.convolve(good, np.ones(order + 1, dtype=int))[: np.size(good)]
     return np.asarray(runs == order + 1)
 
 
