@@ -4,6 +4,7 @@ from hypothesis import HealthCheck, Phase, settings
 
 # The workers already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile(
     "seeded",

@@ -46,7 +46,7 @@ class PageHinkley(DecisionRule):
         is_ratio = self.residual.scale == "llr"
         if is_ratio and (self.options.shift != 1 or self.options.sides == "down"):
             raise ConfigError(
-                "log-likelihood ratios bring their own size and direction; leave out shift and sides"
+                "a log-likelihood ratio has its own size and direction; leave out shift and sides"
             )
         self._signs = np.array(_SIGNS["up" if is_ratio else self.options.sides])
         self._drift = 0.0 if is_ratio else self.options.shift / 2

@@ -7,6 +7,7 @@ import numpy as np
 from fdi.contracts import ConfigError, Fault, FloatArray, Residual
 
 _NEGLIGIBLE = 1e-10
+_LONGEST_SETTLING = 16_384
 
 
 def visible_signatures(
@@ -51,3 +52,22 @@ def _sum_from_each_onset(templates: FloatArray, rows: FloatArray) -> FloatArray:
     for lag in range(last + 1):
         sums[:, : length - lag] += products[:, lag, lag:]
     return sums
+
+
+def steady_signatures(
+    residual: Residual, faults: Sequence[Fault]
+) -> tuple[list[Fault], FloatArray]:
+    """The step faults that leave a lasting trace on the residual, and that trace: faults × size."""
+    steps = [fault for fault in faults if fault.profile == "step"]
+    if not steps:
+        raise ConfigError("needs a fault with the profile step")
+    for length in (64, 1024, _LONGEST_SETTLING):
+        steps, signatures = visible_signatures(residual, steps, length)
+        if signatures.shape[1] < length:
+            break
+    steady, peaks = signatures[:, -1], np.abs(signatures).max(axis=(1, 2))
+    lasts = np.abs(steady).max(axis=1) > 1e-6 * peaks
+    if not lasts.any():
+        names = ", ".join(fault.name for fault in steps)
+        raise ConfigError(f"no fault ({names}) leaves a lasting trace; only its transient shows")
+    return [fault for fault, lasting in zip(steps, lasts, strict=True) if lasting], steady[lasts]

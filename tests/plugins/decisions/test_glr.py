@@ -2,7 +2,15 @@ import numpy as np
 import pytest
 
 import fdi
-from tests.support import NEVER, noise, plain, residuals, statistics, tank
+from tests.support import (
+    NEVER,
+    assert_cuts_do_not_matter,
+    noise,
+    plain,
+    residuals,
+    statistics,
+    tank,
+)
 
 
 def brute_force(z, signatures, window):
@@ -52,3 +60,48 @@ def test_a_fault_that_leaves_no_trace_is_refused():
     config = plain({"kind": "glr"}, config={"signals": signals, "faults": [{"actuator": "u"}]})
     with pytest.raises(fdi.ConfigError, match=r"no fault \(u\) leaves a trace"):
         fdi.load(config)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        noise(700, 1) + np.repeat([[0], [0.5], [-1]], [300, 200, 200], axis=0),
+        np.where(noise(300, 2, seed=1) > 1, np.nan, noise(300, 2)),
+        np.linspace(0, 1, 300)[:, None],
+        np.zeros((20, 1)),
+    ],
+    ids=["steps", "two with gaps", "a smooth ramp", "zeros"],
+)
+def test_all_equals_a_window_as_long_as_the_record(data):
+    def with_window(window):
+        return statistics(
+            plain({"kind": "glr", "window": window, "threshold": NEVER}, data.shape[1]), data
+        )
+
+    np.testing.assert_allclose(with_window("all"), with_window(len(data)), atol=1e-9)
+
+
+def test_all_finds_a_small_old_change_and_clears():
+    data = noise(30_000) + np.repeat([0, 0.2, 0], 10_000)
+    config = plain({"kind": "glr", "window": "all", "threshold": 16})
+    alarm, clear = assert_cuts_do_not_matter(config, data, [7, 10_500, 15_000]).events
+    assert abs(alarm.onset_index - 10_000) < 200
+    assert 20_000 < clear.index < 20_000 + 9 * (alarm.index - alarm.onset_index)
+
+
+def test_all_keeps_a_bounded_state_on_a_smooth_curve():
+    detector = fdi.load(plain({"kind": "glr", "window": "all", "threshold": NEVER}))
+    ramp = np.linspace(0, 1, 12_000)
+    found = detector.run(ramp).trace["m.statistic"].iloc[-1]
+    assert found == pytest.approx(np.max(np.cumsum(ramp[::-1]) ** 2 / np.arange(2, 24_001, 2)))
+    assert len(detector.snapshot()) < 300_000
+
+
+@pytest.mark.parametrize("window", [50, "all"])
+def test_deciding_on_the_size_ignores_a_change_that_is_sure_but_small(window):
+    data = 10 * noise(1500) + np.repeat([0, 8, 0, 50], [400, 400, 400, 300])
+    rule = {"kind": "glr", "window": window, "decide_on": "size", "threshold": 25}
+    config = plain(rule, residual={"kind": "raw", "std": 10})
+    result = assert_cuts_do_not_matter(config, data, [3, 1205])
+    assert [(a.onset_index, 1209 <= a.index < 1230) for a in result.alarms] == [(1200, True)]
+    assert result.trace["m.statistic"].iloc[1240] == pytest.approx(50, abs=4 * 10 / np.sqrt(30))

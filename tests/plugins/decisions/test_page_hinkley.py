@@ -3,6 +3,7 @@ import pytest
 from statsmodels.datasets import nile
 
 import fdi
+from fdi.contracts import Residual, ResidualGenerator
 from fdi_plugins.numerics.run_length import cusum_run_length
 from tests.support import NEVER, assert_rate, noise, plain, statistics
 
@@ -67,3 +68,20 @@ def test_equals_the_sum_less_its_minimum():
     expected = (sums - np.minimum(np.minimum.accumulate(sums), 0)).max(axis=1)
     rule = {"kind": "page_hinkley", "shift": 0.5, "threshold": NEVER}
     np.testing.assert_allclose(statistics(plain(rule, 2), data), expected, atol=1e-10)
+
+
+def test_on_log_likelihood_ratios_it_adds_no_drift():
+    class Ratio(ResidualGenerator):
+        kind = "ratio"
+
+        def describe(self):
+            return Residual(("llr",), scale="llr")
+
+        def step(self, inputs, outputs):
+            return outputs
+
+    registry = fdi.Registry()
+    registry.register(Ratio)
+    config = plain({"kind": "page_hinkley", "threshold": NEVER}, residual="ratio")
+    trace = fdi.load(config, registry=registry).run([-3, 1, 2, -1, -9]).trace
+    assert list(trace["m.statistic"]) == [0, 1, 3, 2, 0]

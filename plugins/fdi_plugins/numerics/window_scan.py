@@ -1,0 +1,177 @@
+"""The likeliest onset of a change within a sliding window.
+
+The sums are kept by onset, so that for one lag the work runs along time and vectorises. In the
+state, column k is for an onset k samples ago.
+"""
+
+import numpy as np
+
+from fdi.contracts import FloatArray, State, compiled
+
+_TILE = 256
+_TINY = 1e-300
+
+
+class WindowScan:
+    """Along each of the `signatures` (faults × lags × size), whose last lag stands for the rest."""
+
+    def __init__(self, state: State, signatures: FloatArray, window: int) -> None:
+        self._state, self._signatures = state, signatures
+        state.matches = np.zeros((len(signatures), window))
+        state.energies = np.zeros((len(signatures), window))
+
+    def run(self, residuals: FloatArray, sizes: FloatArray) -> FloatArray:
+        """Each sample's log-likelihood ratio. Fills `sizes` with its estimates, unless empty."""
+        ratios, state = np.zeros(len(residuals)), self._state
+        _along_faults(residuals, self._signatures, state.matches, state.energies, ratios, sizes)
+        return ratios
+
+    def best(self) -> tuple[int, int, float, float]:
+        """The likeliest fault and age, with their Σ ρ′z and Σ ρ′ρ."""
+        matches, energies = self._state.matches, self._state.energies + _TINY
+        fault, age = np.unravel_index(np.argmax(matches**2 / energies), matches.shape)
+        return int(fault), int(age), float(matches[fault, age]), float(energies[fault, age])
+
+
+class FreeWindowScan:
+    """For a step of the mean in any direction."""
+
+    def __init__(self, state: State, size: int, window: int) -> None:
+        self._state = state
+        state.matches, state.energies = np.zeros((size, window)), np.zeros((size, window))
+
+    def run(self, residuals: FloatArray, sizes: FloatArray) -> FloatArray:
+        ratios = np.zeros(len(residuals))
+        _along_any(residuals, self._state.matches, self._state.energies, ratios, sizes)
+        return ratios
+
+    def best(self) -> tuple[int, int, float, float]:
+        evidence = np.sum(self._state.matches**2 / (self._state.energies + _TINY), axis=0)
+        return 0, int(evidence.argmax()), 0.0, 1.0
+
+
+@compiled
+def _along_faults(
+    residuals: FloatArray,
+    signatures: FloatArray,
+    matches: FloatArray,
+    energies: FloatArray,
+    ratios: FloatArray,
+    sizes: FloatArray,
+) -> None:
+    window, size, tile = matches.shape[1], residuals.shape[1], min(_TILE, len(residuals))
+    values, present = np.empty((size, tile)), np.empty((size, tile))
+    match, energy = np.empty(window + tile), np.empty(window + tile)
+    new_match, new_energy = np.empty(tile), np.empty(tile)
+    for start in range(0, len(residuals), _TILE):
+        n = min(tile, len(residuals) - start)
+        has_gaps = _transpose(residuals, start, n, values, present)
+        best = ratios[start : start + n]
+        for fault in range(len(signatures)):
+            _load(matches, energies, fault, n, match, energy)
+            for lag in range(window):
+                if lag < signatures.shape[1]:
+                    whole = 0.0
+                    for t in range(n):
+                        new_match[t] = new_energy[t] = 0.0
+                    for i in range(size):
+                        weight = signatures[fault, lag, i]
+                        whole += weight * weight
+                        for t in range(n if weight else 0):
+                            new_match[t] += weight * values[i, t]
+                        for t in range(n if has_gaps else 0):
+                            new_energy[t] += weight * weight * present[i, t]
+                    for t in range(0 if has_gaps else n):
+                        new_energy[t] = whole
+                first = np.uint64(window - lag)  # unsigned, or each index is checked for wrapping
+                for t in range(n):
+                    match[first + np.uint64(t)] += new_match[t]
+                    energy[first + np.uint64(t)] += new_energy[t]
+                for t in range(n if len(sizes) else 0):
+                    total, weight = match[window - lag + t], energy[window - lag + t] + _TINY
+                    if total * total / (2 * weight) > best[t] or lag + fault == 0:
+                        sizes[start + t] = total / weight
+                for t in range(n):
+                    total, weight = match[first + np.uint64(t)], energy[first + np.uint64(t)]
+                    best[t] = max(best[t], total * total / (2 * weight + _TINY))
+            _store(matches, energies, fault, n, match, energy)
+
+
+@compiled
+def _along_any(
+    residuals: FloatArray,
+    sums: FloatArray,
+    counts: FloatArray,
+    ratios: FloatArray,
+    sizes: FloatArray,
+) -> None:
+    (size, window), tile = sums.shape, min(_TILE, len(residuals))
+    values, present = np.empty((size, tile)), np.empty((size, tile))
+    total, count = np.empty((size, window + tile)), np.empty((size, window + tile))
+    evidence = np.empty(tile)
+    for start in range(0, len(residuals), _TILE):
+        n = min(tile, len(residuals) - start)
+        _transpose(residuals, start, n, values, present)
+        best = ratios[start : start + n]
+        for i in range(size):
+            _load(sums, counts, i, n, total[i], count[i])
+        for lag in range(window):
+            first = np.uint64(window - lag)
+            for t in range(n):
+                evidence[t] = 0.0
+            for i in range(size):
+                for t in range(n):
+                    onset = first + np.uint64(t)
+                    total[i, onset] += values[i, t]
+                    count[i, onset] += present[i, t]
+                    evidence[t] += total[i, onset] ** 2 / (2 * count[i, onset] + _TINY)
+            for t in range(n if len(sizes) else 0):
+                if evidence[t] > best[t] or lag == 0:
+                    sizes[start + t] = np.sqrt(2 * evidence[t] / (lag + 1))
+            for t in range(n):
+                best[t] = max(best[t], evidence[t])
+        for i in range(size):
+            _store(sums, counts, i, n, total[i], count[i])
+
+
+@compiled
+def _transpose(
+    residuals: FloatArray, start: int, n: int, values: FloatArray, present: FloatArray
+) -> bool:
+    has_gaps = False
+    for t in range(n):
+        for i in range(residuals.shape[1]):
+            value = residuals[start + t, i]
+            has_gaps |= np.isnan(value)
+            values[i, t], present[i, t] = (0.0, 0.0) if np.isnan(value) else (value, 1.0)
+    return has_gaps
+
+
+@compiled
+def _load(
+    matches: FloatArray,
+    energies: FloatArray,
+    row: int,
+    n: int,
+    match: FloatArray,
+    energy: FloatArray,
+) -> None:
+    window = matches.shape[1]
+    for age in range(window):
+        match[window - 1 - age], energy[window - 1 - age] = matches[row, age], energies[row, age]
+    for onset in range(window, window + n):
+        match[onset] = energy[onset] = 0.0
+
+
+@compiled
+def _store(
+    matches: FloatArray,
+    energies: FloatArray,
+    row: int,
+    n: int,
+    match: FloatArray,
+    energy: FloatArray,
+) -> None:
+    newest = matches.shape[1] + n - 1
+    for age in range(matches.shape[1]):
+        matches[row, age], energies[row, age] = match[newest - age], energy[newest - age]

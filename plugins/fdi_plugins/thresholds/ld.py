@@ -1,0 +1,26 @@
+"""The large-deviations threshold function."""
+
+import math
+
+import numpy as np
+
+from fdi.contracts import Calibration, ThresholdRequest
+from fdi_plugins.thresholds.per_window import PerWindow
+
+
+class LargeDeviations(PerWindow):
+    """A threshold for `llr` that makes each onset as likely to alarm (Kuhn, Mandjes and Taimre).
+
+        b(k) = −k d/2 + √(−2 k d log α)    for an onset k samples back,  d = ρ′ρ
+
+    It is n times the paper's (11). The statistic becomes max (L − b), and the threshold 0. The
+    chance of a false alarm comes out a little above α.
+    """
+
+    kind = "ld"
+
+    def calibrate(self, request: ThresholdRequest) -> Calibration:
+        rule = self.llr_of(request)
+        variances = rule.information() * np.arange(1, rule.options.window + 1)
+        rule.boundary = np.sqrt(-2 * variances * math.log(self.options.alpha)) - variances / 2
+        return Calibration(threshold=0.0, method=self.kind)
