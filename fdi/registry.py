@@ -8,11 +8,20 @@ from typing import Any, TypeVar
 import pluggy
 
 from fdi import hookspecs
-from fdi.contracts import DecisionRule, Diagnosis, Model, Plugin, ResidualGenerator, Threshold
+from fdi.contracts import (
+    DecisionRule,
+    Diagnosis,
+    Model,
+    Plugin,
+    ResidualGenerator,
+    Segmenter,
+    Threshold,
+)
 from fdi.errors import ConfigError, PluginError, suggest, warn
 
 ROLES: dict[str, type[Plugin]] = {
-    base.role: base for base in (Model, ResidualGenerator, DecisionRule, Threshold, Diagnosis)
+    base.role: base
+    for base in (Model, ResidualGenerator, DecisionRule, Threshold, Diagnosis, Segmenter)
 }
 
 _Plugin = TypeVar("_Plugin", bound=Plugin)

@@ -18,6 +18,7 @@ from fdi.contracts.model import Model, Plant
 from fdi.contracts.options import Options
 from fdi.contracts.plugin import Plugin, Stage
 from fdi.contracts.residual import Change, Residual, ResidualGenerator
+from fdi.contracts.segmenter import Segmenter
 from fdi.contracts.state import State
 from fdi.contracts.threshold import Calibration, Threshold, ThresholdRequest
 from fdi.errors import ConfigError, DataError, suggest, warn
@@ -50,6 +51,7 @@ __all__ = [
     "Register",
     "Residual",
     "ResidualGenerator",
+    "Segmenter",
     "Stage",
     "State",
     "StateSpace",
