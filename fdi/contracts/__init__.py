@@ -15,6 +15,7 @@ from fdi.arrays import (
 from fdi.contracts.decision import DecisionRule
 from fdi.contracts.diagnosis import Diagnosis, Episode, Verdict
 from fdi.contracts.model import Model, Plant
+from fdi.contracts.nonlinear import NonlinearModel
 from fdi.contracts.options import Options
 from fdi.contracts.plugin import Plugin, Stage
 from fdi.contracts.residual import Change, Residual, ResidualGenerator
@@ -45,6 +46,7 @@ __all__ = [
     "IntArray",
     "Matrix",
     "Model",
+    "NonlinearModel",
     "Options",
     "Plant",
     "Plugin",
