@@ -71,7 +71,9 @@ class NonlinearModel(Model):
         if n == 0:
             raise ConfigError("needs at least one state", "x0")
         if self.continuous and plant.period is None:
-            raise ConfigError("is required by a continuous model", "signals.period", is_full_key=True)
+            raise ConfigError(
+                "is required by a continuous model", "signals.period", is_full_key=True
+            )
         self.period = plant.period or 1.0
         self.x0 = vector("x0", options.x0, n, "state")
         self.u0 = vector("u0", options.u0, len(plant.inputs), "input")
