@@ -101,7 +101,7 @@ class Observer(ResidualGenerator):
             np.ascontiguousarray(noise),
             _square(square_root(covariance)),
             _HAND_OVER * covariance + 1e-6 * np.eye(n),
-            np.diag(root).copy(),
+            np.diag(root).astype(np.float64),
         )
 
         state = self.state

@@ -86,7 +86,8 @@ def test_on_a_linear_plant_it_is_kalman(continuous):
     functions = SimpleNamespace(dynamics=lambda x, u: A @ x + B @ u, measure=lambda x, u: x + D @ u)
     written = shared | {"kind": "nonlinear", "system": functions, "x0": [0, 0], "substeps": 12}
     data = fdi.simulate(tank(model=linear), inputs=noise(100, 1))
-    data[:] = with_gaps(data.to_numpy())
+    data.iloc[:, 1:] = with_gaps(data.to_numpy()[:, 1:])
+    data.iloc[3::10, 0] = np.nan
     data.index = pd.to_datetime(np.cumsum(np.resize([1, 1, 1.3, 0.7, 4], 100)), unit="s")
     expected = residuals(tank(model=linear), data)
     np.testing.assert_array_equal(residuals(ekf(linear), data), expected)
