@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from fdi.config.detector import DetectorConfig
     from fdi.design.calibration import calibrate
     from fdi.design.fitting import fit
+    from fdi.design.segmentation import ChangePoint, Segmentation, segment
     from fdi.design.simulation import Injection, simulate
     from fdi.engine.detector import Detector, load
     from fdi.engine.result import Result
@@ -29,22 +30,26 @@ if TYPE_CHECKING:
 
 # Imported at first use, so that `import fdi` and `fdi --help` stay quick.
 _HOMES = {
+    "ChangePoint": "fdi.design.segmentation",
     "Detector": "fdi.engine.detector",
     "DetectorConfig": "fdi.config.detector",
     "Injection": "fdi.design.simulation",
     "Registry": "fdi.registry",
     "Result": "fdi.engine.result",
+    "Segmentation": "fdi.design.segmentation",
     "calibrate": "fdi.design.calibration",
     "fit": "fdi.design.fitting",
     "load": "fdi.engine.detector",
     "read_table": "fdi.io",
     "register": "fdi.registry",
+    "segment": "fdi.design.segmentation",
     "simulate": "fdi.design.simulation",
 }
 
 __all__ = [
     "AlarmEvent",
     "Candidate",
+    "ChangePoint",
     "ClearEvent",
     "ConfigError",
     "DataError",
@@ -59,12 +64,14 @@ __all__ = [
     "PluginError",
     "Registry",
     "Result",
+    "Segmentation",
     "SnapshotError",
     "calibrate",
     "fit",
     "load",
     "read_table",
     "register",
+    "segment",
     "simulate",
 ]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from fdi.cli import learn, plugins, run, simulate
+from fdi.cli import learn, plugins, run, segment, simulate
 from fdi.cli.shared import note
 from fdi.errors import FdiError, FdiWarning
 
@@ -38,6 +38,7 @@ class _Commands(click.Group):
         learn.fit,
         learn.calibrate,
         simulate.simulate,
+        segment.segment,
         plugins.plugins,
         plugins.schema,
     ],

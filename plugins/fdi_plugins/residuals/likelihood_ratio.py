@@ -1,0 +1,77 @@
+"""The approximate likelihood ratio between two state-space models."""
+
+from typing import Any, cast
+
+from fdi.contracts import Change, FloatArray, Plant, Residual, ResidualGenerator, State
+from fdi_plugins.numerics.predictive_density import Changes, DensityFilter, alternative_model
+from fdi_plugins.residuals.kalman import Kalman
+
+
+class LikelihoodRatio(ResidualGenerator):
+    """Each sample's evidence for a known alternative model, from two Kalman filters.
+
+        s = log p₁(y | the past) − log p₀(y | the past)
+
+    Its sum from k on approximates the log-likelihood ratio of a change at k, which would need a
+    filter for each k (Tsampourakis and Elvira). `page_hinkley` finds the best k. The increments
+    are neither white nor Gaussian, but on a healthy plant the mean of exp(s) is 1, so a
+    threshold h gives at least exp(h) samples to a false alarm.
+
+    A sample that either filter spends on learning an unknown state gives no evidence. Under
+    `adapt` the two models swap places at each alarm, so the next alarm marks the return.
+    """
+
+    kind = "likelihood_ratio"
+
+    class Options(ResidualGenerator.Options):
+        alternative: Changes
+        """The options of the model that differ after the change, such as { R = [[100]] }."""
+
+    options: Options
+
+    def setup(self) -> None:
+        changed = self.plant.with_model(alternative_model(self.plant, self.options.alternative))
+        self._nominal = _Densities(self.plant, _Share(self.state, "nominal_"))
+        self._alternative = _Densities(changed, _Share(self.state, "alternative_"))
+        self._both = self._nominal, self._alternative
+        self.timing_tolerance = min(each.timing_tolerance for each in self._both)
+        self.state.sign = 1.0
+
+    def describe(self) -> Residual:
+        return Residual(("llr",), scale="llr")
+
+    def process(self, values: FloatArray) -> FloatArray:
+        ratio = self._alternative.process(values) - self._nominal.process(values)
+        return float(self.state.sign) * ratio[:, None]
+
+    def elapse(self, periods: float) -> None:
+        for each in self._both:
+            each.elapse(periods)
+
+    def on_alarm(self, change: Change, *, adapt: bool) -> None:
+        if adapt:
+            self.state.sign = -self.state.sign
+
+
+class _Share:
+    """The entries of a state whose names have one prefix, so that two filters can share it."""
+
+    def __init__(self, state: State, prefix: str) -> None:
+        vars(self).update(_state=state, _prefix=prefix)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._state, self._prefix + name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self._state, self._prefix + name, value)
+
+
+class _Densities(Kalman):
+    """Log densities, with the Kalman generator's handling of gaps and uneven steps."""
+
+    def __init__(self, plant: Plant, state: _Share) -> None:
+        super().__init__(Kalman.Options(), plant)
+        self.state = cast(State, state)
+        self.setup()
+        self._filter = DensityFilter(plant.system)
+        self._filter.start(self.state)

@@ -1,0 +1,1 @@
+"""Segmenters: they locate changes in a finished record."""
