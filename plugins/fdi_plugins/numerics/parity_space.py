@@ -76,6 +76,16 @@ def model_relations(
     return relations
 
 
+def most_relations(system: StateSpace, sensors: Sequence[int], unknown: Direction) -> int:
+    """A bound for every order: the sensors, less the rank of their response to `unknown`."""
+    on_state, on_output = unknown
+    beyond_poles = np.sqrt(2) * max(1.0, spectral_radius(system.A))
+    states = np.linalg.solve(beyond_poles * np.eye(system.n_states) - system.A, on_state)
+    rows = np.array(sensors) - system.n_inputs
+    reading = np.hstack([system.C, np.eye(system.n_outputs)])[rows]
+    return len(left_null_space(effect(reading, np.vstack([states, on_output]))))
+
+
 def by_robustness(
     relations: FloatArray, nominal: StateSpace, others: Sequence[Window], input_std: FloatArray
 ) -> tuple[FloatArray, FloatArray]:

@@ -24,12 +24,14 @@ from fdi_plugins.numerics.parity_space import (
     by_robustness,
     data_relations,
     model_relations,
+    most_relations,
     window_covariance,
 )
 from fdi_plugins.numerics.relations import Relations
 
 _HIGHEST_ORDER = 100
 _MOST_CELLS = 2000
+_MOST_CELLS_SEARCHED = 200
 _HIGHEST_ORDER_LEARNED = 8
 
 
@@ -169,10 +171,13 @@ class Parity(ResidualGenerator):
         # By Cayley-Hamilton, no relation needs more past samples than there are states.
         states = self.plant.system.n_states + sum(other.n_states for other in self._others)
         best = self._at(0)
+        most = most_relations(self.plant.system, self._sensors(), self._unknown)
         for order in range(1, min(states, self._highest_order()) + 1):
-            if len(best.closers) >= (wanted or len(self._sensors())):
+            if len(best.closers) >= min(wanted or most, most):
                 break
-            if self._others and best.closers:  # a longer window always hides more of the mismatch
+            # A longer window always hides more of a mismatch, so that search has no natural end.
+            is_long = order * len(self.plant.signals) > _MOST_CELLS_SEARCHED
+            if np.isfinite(self._least_added) and (best.closers or is_long):
                 break
             best = max(best, self._at(order), key=lambda relations: len(relations.closers))
         if not best.closers:

@@ -1,3 +1,6 @@
+from contextlib import suppress
+from itertools import combinations
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -107,6 +110,27 @@ def test_an_integrator_gets_a_threshold_and_an_unstable_plant_a_reason():
     assert len(alarms) == pytest.approx(200, rel=0.35)
     with pytest.raises(fdi.ConfigError, match="unstable"):
         fdi.load(parity(decision, model=MODEL | {"A": [[1.2, 0.0], [0.1, 0.9]]}))
+
+
+def test_the_yuan_model_has_its_18_structures():
+    """Euler steps keep the structure of the continuous model; exact sampling does not."""
+    A = np.eye(4, k=1) + np.eye(4, k=-1) - np.diag([1, 2, 2, 2])
+    model = {"A": np.eye(4) + 0.1 * A, "C": np.eye(4)[[0, 2, 3]], "R": np.eye(3)}
+    pushes = np.vstack([np.eye(4), np.eye(4) - np.eye(4, k=1)])
+    names = list("abcdefgh")
+    faults = [{"name": name, "state": push} for name, push in zip(names, pushes, strict=True)]
+    config = {"signals": {}, "faults": faults}
+    moves = [
+        fdi.simulate(tank(model=model, config=config), 8, faults=[fdi.Injection(name, 2)])
+        for name in names
+    ]
+    healthy, structures = fdi.simulate(tank(model=model, config=config), 8), set()
+    data = np.vstack([np.vstack([move - healthy, np.full((4, 3), np.nan)]) for move in moves])
+    for blind in (list(c) for count in range(3) for c in combinations(names, count)):
+        with suppress(fdi.ConfigError):
+            found = residuals(parity(model=model, config=config, decouple=blind), data)
+            structures.add(tuple(np.nanmax(np.abs(found).reshape(8, -1), axis=1) > 1e-9))
+    assert len(structures) == 18
 
 
 def test_cuts_do_not_matter():
