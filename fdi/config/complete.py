@@ -34,11 +34,12 @@ def plugin_of(role: str, section: Section, registry: Registry) -> tuple[type[Any
 
 def complete(config: DetectorConfig, registry: Registry) -> DetectorConfig:
     """The config with every name and option spelt out. Completing it again changes nothing."""
-    model, signals = config.model, config.signals
+    model, signals, residual = config.model, config.signals, "raw"
     if model is not None:
         with within("model"):
             plugin, options = plugin_of("model", model, registry)
             model = model.with_options(options)
+        residual = plugin.default_residual
         unset = {key: value for key, value in dict(signals).items() if value not in ((), None)}
         signals = SignalsConfig.parse(plugin.implied_signals(options) | unset)
     if not signals.outputs:
@@ -47,7 +48,7 @@ def complete(config: DetectorConfig, registry: Registry) -> DetectorConfig:
     monitors = []
     for number, monitor in enumerate(config.monitors or map(MonitorConfig.parse, DEFAULT_MONITORS)):
         with within(f"monitors[{number}]"):
-            monitors.append(_complete_monitor(monitor, model is not None, registry))
+            monitors.append(_complete_monitor(monitor, residual, registry))
     monitor_names = [monitor.decision.kind for monitor in monitors]
     fault_names = [fault.sensor or fault.actuator or "fault" for fault in config.faults]
     return config.model_copy(
@@ -95,9 +96,9 @@ def _name_of_object(value: object) -> str:
     return str(getattr(value, "__qualname__", type(value).__qualname__))
 
 
-def _complete_monitor(monitor: MonitorConfig, has_model: bool, registry: Registry) -> MonitorConfig:
+def _complete_monitor(monitor: MonitorConfig, residual: str, registry: Registry) -> MonitorConfig:
     sections = {role: getattr(monitor, role) for role in _MONITOR_ROLES}
-    sections["residual"] = monitor.residual or Section(kind="kalman" if has_model else "raw")
+    sections["residual"] = monitor.residual or Section(kind=residual)
     for role, section in sections.items():
         if section is not None:
             with within(role):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -63,6 +63,9 @@ class Model(Plugin):
     """How the healthy plant behaves. A linear model need only write `linear`."""
 
     role = "model"
+
+    default_residual: ClassVar[str] = "kalman"
+    """The generator of a monitor that names none."""
 
     def __init__(self, options: Any, plant: Plant) -> None:
         super().__init__(options)

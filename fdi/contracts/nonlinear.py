@@ -35,6 +35,8 @@ class NonlinearModel(Model):
     continuous: bool = False
     """Whether `dynamics` gives dx/dt, in seconds, in place of the next state."""
 
+    default_residual = "ekf"
+
     class Options(Model.Options):
         x0: Vector
         """The first state, and where the search for the steady state begins."""

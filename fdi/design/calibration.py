@@ -12,7 +12,7 @@ from fdi.config.detector import DetectorConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import build_plant
 from fdi.contracts import Calibration
-from fdi.design.records import on_grid
+from fdi.design.records import read_record
 from fdi.design.resampling import Resampler
 from fdi.engine.assembly import Blueprint
 from fdi.engine.detector import Detector
@@ -48,8 +48,8 @@ def calibrate(
         message = "every threshold is given in the config, so there is nothing to calibrate"
         warn(message)
     if healthy is not None:
-        values = on_grid(healthy, config.signals)
-        return calibrate_on(config, registry, lambda _, plan: plan.generator().process(values))
+        record = read_record(healthy, config.signals)
+        return calibrate_on(config, registry, lambda _, plan: record.residuals(plan.generator()))
     if any(m.calibration and m.calibration.method == FROM_DATA for m in config.monitors):
         message = "thresholds that came from healthy data are replaced by ones that trust the model"
         warn(message)

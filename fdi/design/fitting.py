@@ -15,7 +15,7 @@ from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import bare_plant, build_plant
 from fdi.contracts import Plant, Plugin
 from fdi.design.calibration import FEWEST_ROWS, Budget, calibrate_on, with_budget
-from fdi.design.records import longest_repeats, on_grid, timing_of
+from fdi.design.records import Record, longest_repeats, read_record, timing_of
 from fdi.engine.assembly import Blueprint
 from fdi.engine.detector import Detector
 from fdi.engine.observations import Table, as_frame
@@ -51,23 +51,33 @@ def fit(
     draft = with_budget(read_config({} if config is None else config), false_alarm_every)
     frame = as_frame(healthy)
     given = {"inputs": inputs, "outputs": outputs, "period": period}
-    changes = {"signals": _signals(frame, draft.signals, given), "name": name or draft.name}
+    changes = {"signals": _signals(frame, draft, given, registry), "name": name or draft.name}
     draft = _with_a_model(DetectorConfig.parse(dict(draft) | changes), registry)
 
-    values = on_grid(frame, draft.signals)
+    record = read_record(frame, draft.signals)
+    values = record.values
     fewest = FEWEST_ROWS if any(map(is_automatic, draft.monitors)) else 2
     if (rows := int(np.sum(~np.isnan(values).all(axis=1)))) < fewest:
         raise DataError(f"fit needs at least {fewest} healthy rows, but has {rows}")
     learned = _learn_generators(draft, values, registry)
-    held_out = _HeldOut(draft, learned, values, registry)
+    held_out = _HeldOut(draft, learned, record, registry)
     learned = _learn_rules(learned, held_out, registry)
     learned = learned.model_copy(update={"signals": _with_frozen_limits(draft.signals, values)})
     return calibrate_on(learned, registry, lambda number, _: held_out.residuals(number))
 
 
-def _signals(frame: pd.DataFrame, listed: SignalsConfig, given: dict[str, Any]) -> SignalsConfig:
+def _signals(
+    frame: pd.DataFrame, draft: DetectorConfig, given: dict[str, Any], registry: Registry
+) -> SignalsConfig:
+    """The arguments come first, then the config, what its model implies, and the table."""
     chosen = timing_of(frame)
-    chosen |= listed.model_dump(exclude_defaults=True)
+    if draft.model is not None:
+        with within("model"):
+            plugin, options = plugin_of("model", draft.model, registry)
+        for key, value in plugin.implied_signals(options).items():
+            if value and (key == "period" or set(value) <= set(map(str, frame.columns))):
+                chosen[key] = value
+    chosen |= draft.signals.model_dump(exclude_defaults=True)
     for key, value in given.items():
         if value is not None:
             names = [value] if isinstance(value, str | int) else value
@@ -142,14 +152,14 @@ class _HeldOut:
     """Residuals of the healthy data, each stretch from a detector that never saw it."""
 
     def __init__(
-        self, draft: DetectorConfig, learned: DetectorConfig, values: FloatArray, registry: Registry
+        self, draft: DetectorConfig, learned: DetectorConfig, record: Record, registry: Registry
     ) -> None:
-        self._draft, self._learned, self._values, self._registry = draft, learned, values, registry
+        self._draft, self._learned, self._record, self._registry = draft, learned, record, registry
         self.residuals = cache(self._residuals)
 
     @cached_property
     def _folds(self) -> list[tuple[slice, DetectorConfig, Plant]]:
-        values, registry = self._values, self._registry
+        values, registry = self._record.values, self._registry
         if _generators_of(self._learned) == _generators_of(self._draft):
             return [(slice(0, len(values)), self._learned, build_plant(self._learned, registry))]
         seen = np.flatnonzero(~np.isnan(values).all(axis=1))
@@ -167,7 +177,9 @@ class _HeldOut:
         for rows, config, plant in self._folds:
             generator = Blueprint(config.monitors[number], plant, self._registry).generator()
             first = max(rows.start - _WARM_UP, 0)
-            parts.append(generator.process(self._values[first : rows.stop])[rows.start - first :])
+            parts.append(
+                self._record.residuals(generator, slice(first, rows.stop))[rows.start - first :]
+            )
         return np.concatenate(parts)
 
 

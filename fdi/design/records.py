@@ -1,11 +1,15 @@
 """Healthy data, laid on an even grid of time for learning."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from fdi.arrays import FloatArray
 from fdi.config.detector import SignalsConfig
+from fdi.contracts import ResidualGenerator
 from fdi.engine.clock import Clock
+from fdi.engine.monitor import generate
 from fdi.engine.observations import Table, read_block, times_of
 from fdi.engine.quality import LARGEST_READING
 from fdi.engine.times import NO_TIME
@@ -14,18 +18,31 @@ from fdi.engine.times import NO_TIME
 _LONGEST_GAP = 200
 
 
-def on_grid(data: Table, signals: SignalsConfig) -> FloatArray:
-    """The rows that a detector would take, one period apart, with empty rows for the gaps."""
+class Record(NamedTuple):
+    """Rows about one period apart, with empty ones for the gaps. `steps` has the exact spacing."""
+
+    values: FloatArray
+    steps: FloatArray | None
+
+    def residuals(self, generator: ResidualGenerator, rows: slice = slice(None)) -> FloatArray:
+        return generate(
+            generator, self.values[rows], None if self.steps is None else self.steps[rows]
+        )
+
+
+def read_record(data: Table, signals: SignalsConfig) -> Record:
+    """The rows that a detector would take."""
     values, times, _ = read_block(data, signals.inputs + signals.outputs)
     values = np.where(np.abs(values) < LARGEST_READING, values, np.nan)
     steps = Clock(signals).steps(times, len(values))[0]
     if steps is None:
-        return np.ascontiguousarray(values)
-    taken = steps > 0
-    rows = np.cumsum(np.clip(np.round(steps[taken]), 1, _LONGEST_GAP).astype(int)) - 1
-    grid = np.full((rows[-1] + 1, values.shape[1]), np.nan)
-    grid[rows] = values[taken]
-    return grid
+        return Record(np.ascontiguousarray(values), None)
+    values, steps = values[steps > 0], np.minimum(steps[steps > 0], _LONGEST_GAP)
+    whole = np.maximum(np.round(steps), 1).astype(int)
+    rows = np.cumsum(whole) - 1
+    grid, spacing = np.full((rows[-1] + 1, values.shape[1]), np.nan), np.ones(rows[-1] + 1)
+    grid[rows], spacing[rows - whole + 1] = values, steps - whole + 1
+    return Record(grid, spacing)
 
 
 def timing_of(frame: pd.DataFrame) -> dict[str, object]:

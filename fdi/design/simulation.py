@@ -55,6 +55,8 @@ def simulate(
         plant = build_plant(complete(read_config(config), registry), registry)
     if plant.model is None:
         raise ConfigError("is required to simulate", "model")
+    if seed < 0:
+        raise ConfigError("cannot be negative", "seed")
     drive = _drive(plant, samples, inputs)
     # The faults' own noise has a separate stream, so the plant's is the same with or without them.
     noise, fault_noise = np.random.default_rng(seed).spawn(2)

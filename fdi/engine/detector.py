@@ -16,6 +16,7 @@ from fdi.contracts import Calibration
 from fdi.contracts.state import capture, reinstate
 from fdi.engine import snapshot
 from fdi.engine.assembly import Blueprint
+from fdi.engine.assumptions import FEWEST_ROWS_JUDGED, warn_if_correlated
 from fdi.engine.investigator import Investigator
 from fdi.engine.loop import EventLoop
 from fdi.engine.observations import Sample, Table, read_block, read_sample
@@ -65,6 +66,11 @@ class Detector:
         self._loop = EventLoop(config.name, config.signals, monitors, investigators)
         self._first_states = self._capture()
         self._last_times: Times | None = None
+        self._takes_whiteness_on_trust = self.plant.model is None and any(
+            monitor.generator.kind == "raw" and entry.calibration.method in ("theory", "simulation")
+            for monitor, entry in zip(monitors, settled, strict=True)
+            if entry.calibration is not None
+        )
         self._unready = _unready_message(self.config)
         if self._unready:
             warn(self._unready)
@@ -102,6 +108,9 @@ class Detector:
         """
         values, times, labels = read_block(data, self.signals)
         self._admit(times)
+        if self._takes_whiteness_on_trust and len(values) >= FEWEST_ROWS_JUDGED:
+            self._takes_whiteness_on_trust = False
+            warn_if_correlated(values[:, len(self.plant.inputs) :], self.plant.outputs)
         trace = TraceRecorder(len(values), residuals)
         for monitor in self._loop.monitors:
             investigator = self._loop.investigators.get(monitor.name)

@@ -2,7 +2,8 @@
 
 A sample above the threshold resets the calm. One at or below `clear_below` adds a whole sample
 of calm, and one in between a tenth, so a marginal fault does not chatter and yet a plant that
-settles just under the threshold still clears.
+settles just under the threshold still clears. Only rows that hold the residual component which
+raised the alarm count, since its absence is no sign that the fault has gone.
 """
 
 import numpy as np
@@ -11,7 +12,7 @@ from fdi.arrays import FloatArray, IntArray
 from fdi.jit import compiled
 
 CALM_SAMPLE = 10
-HELD, CALM = range(2)
+HELD, CALM, WATCHED, WAS_SEEN = range(4)
 
 
 @compiled
@@ -26,11 +27,15 @@ def scan(
     """Advance `latch` up to the next alarm. Returns where it cleared and fired, or −1."""
     cleared = -1
     for t in range(len(statistics)):
+        if not latch[HELD]:
+            if statistics[t] > threshold:
+                return cleared, t
+            continue
+        is_seen = latch[WATCHED] < 0 or not np.isnan(residuals[t, latch[WATCHED]])
+        latch[WAS_SEEN] |= is_seen
         if statistics[t] > threshold:
             latch[CALM] = 0
-            if not latch[HELD]:
-                return cleared, t
-        elif latch[HELD] and _is_seen(residuals, t):
+        elif is_seen:
             latch[CALM] += _calm(statistics[t], clear_below)
             if latch[CALM] >= clear_after * CALM_SAMPLE:
                 latch[HELD], cleared = 0, t
@@ -59,13 +64,4 @@ def episode_peaks(
 
 @compiled
 def _calm(statistic: float, clear_below: float) -> int:
-    return 1 if statistic > clear_below else CALM_SAMPLE
-
-
-@compiled
-def _is_seen(residuals: FloatArray, t: int) -> bool:
-    """A gap in the data is no sign that the fault has gone."""
-    seen = False
-    for i in range(residuals.shape[1]):
-        seen |= not np.isnan(residuals[t, i])
-    return seen
+    return CALM_SAMPLE // 10 if statistic > clear_below else CALM_SAMPLE

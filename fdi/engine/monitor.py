@@ -11,12 +11,13 @@ from fdi.config.detector import MonitorConfig
 from fdi.contracts import Change, DecisionRule, ResidualGenerator, State
 from fdi.contracts.state import capture, reinstate
 from fdi.engine.baseline import Baseline
-from fdi.engine.latch import CALM, CALM_SAMPLE, HELD, scan
+from fdi.engine.latch import CALM, CALM_SAMPLE, HELD, WAS_SEEN, WATCHED, scan
 from fdi.errors import PluginError
 
 # An alarm wastes the rest of its sub-block, so they start short and double while all is quiet.
 _SHORTEST_STRIDE = 32
 _SHORTEST_REVIEW = 50
+_LONGEST_ABSENCE = 1000
 
 
 class Alarm(NamedTuple):
@@ -49,7 +50,7 @@ class Monitor:
         self.adapts = config.after_alarm == "adapt"
         self.clear_after = config.clear_after
         self.threshold = self.clear_below = math.inf
-        self.state = State(latch=np.zeros(2, dtype=np.int64), review_every=0, review_in=0)
+        self.state = State(latch=np.zeros(4, dtype=np.int64), review_every=0, review_in=0)
         self._baseline = Baseline(generator.residual.size, rule.sees_spread)
         self._stride = _SHORTEST_STRIDE
 
@@ -102,11 +103,12 @@ class Monitor:
             limit = self.threshold if outcome.thresholds is None else outcome.thresholds[fired]
             statistic, change = float(outcome.statistics[fired]), self.rule.change()
             outcome.transitions.append(Alarm(offset + fired, statistic, float(limit), change))
-            self._react(change)
+            self._react(change, outcome.residuals[fired])
             self._stride = _SHORTEST_STRIDE
-        elif state.review_in:
+            return outcome
+        if state.review_in:
             self._count_down_to_review(outcome.statistics)
-        elif len(values) == self._stride:
+        if len(values) == self._stride:
             self._stride *= 2
         return outcome
 
@@ -126,27 +128,32 @@ class Monitor:
         )
         return Outcome(residuals, statistics, thresholds, []), cleared, fired
 
-    def _react(self, change: Change) -> None:
+    def _react(self, change: Change, residual: FloatArray) -> None:
         self.generator.on_alarm(change, adapt=self.adapts)
         if self.adapts and self.generator.residual.scale == "standard":
             self._baseline.begin()
         if not self.holds:
             self.rule.restart()
             return
-        self.state.latch[HELD] = 1
-        if not self.rule.recovers:
-            self.state.review_every = max(_SHORTEST_REVIEW, 4 * int(change.age))
-            self.state.review_in = self.state.review_every
+        loudest = np.argmax(np.nan_to_num(np.abs(residual), nan=-1.0))
+        self.state.latch[[HELD, CALM, WATCHED, WAS_SEEN]] = 1, 0, loudest, 0
+        winding = max(_SHORTEST_REVIEW, 4 * int(change.age))
+        self.state.review_every = _LONGEST_ABSENCE if self.rule.recovers else winding
+        self.state.review_in = self.state.review_every
 
     def _count_down_to_review(self, statistics: FloatArray) -> None:
-        """Restart a rule that may have wound up, and give it time to find the fault again."""
-        state = self.state
+        """Make sure that a held alarm does not rest on old evidence alone."""
+        state, latch = self.state, self.state.latch
         state.review_in -= len(statistics)
-        if state.review_in == 0:
-            state.review_in = state.review_every
-            if statistics[-1] > self.threshold:
-                self.rule.restart()
-                state.latch[CALM] = -state.review_every * CALM_SAMPLE
+        if state.review_in:
+            return
+        if not latch[WAS_SEEN]:  # the signal has died, and must not mask the others for good
+            self.rule.restart()
+            latch[WATCHED] = -1
+        elif not self.rule.recovers and statistics[-1] > self.threshold:
+            self.rule.restart()  # it may have wound up; give it time to find the fault again
+            latch[CALM] = -state.review_every * CALM_SAMPLE
+        state.review_in, latch[WAS_SEEN] = state.review_every, 0
 
     def _capture(self) -> list[tuple[State, dict[str, Any]]]:
         return [(state, capture(state)) for state in self.states().values()]
@@ -166,6 +173,18 @@ class Monitor:
         if outcome.thresholds is None:
             return np.broadcast_to(self.threshold, len(outcome.statistics))
         return outcome.thresholds
+
+
+def generate(
+    generator: ResidualGenerator, values: FloatArray, steps: FloatArray | None
+) -> FloatArray:
+    """A generator's residuals with no rule to give it feedback. No step may be 0."""
+    pieces, position = [np.empty((0, generator.residual.size))], 0
+    for end, _ in _regular_stretches(generator, len(values), steps):
+        if position < end:
+            pieces.append(generator.process(values[position:end]))
+        position = end
+    return np.concatenate(pieces)
 
 
 def _regular_stretches(

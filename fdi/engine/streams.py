@@ -9,7 +9,6 @@ from fdi.arrays import FloatArray
 from fdi.contracts import Model, Residual
 from fdi.engine.assembly import Blueprint
 from fdi.engine.monitor import Monitor
-from fdi.engine.quality import LARGEST_READING
 from fdi.errors import ConfigError
 
 BLOCK = 8192
@@ -51,10 +50,13 @@ def stream_from_model(blueprint: Blueprint, residual: Residual) -> HealthyStream
 
 def _observations(model: Model, rng: np.random.Generator) -> Iterator[FloatArray]:
     inputs, state = np.tile(model.usual_inputs(), (BLOCK, 1)), model.first_state()
+    first = model.simulate(inputs[:20], [], state, rng)[0]
+    # Further out than this, rounding swamps the noise.
+    reach = np.abs(first[0]) * 2 + 1e10 * np.ptp(first, axis=0) + 1e-300
     while True:
         with np.errstate(over="ignore", invalid="ignore"):
             outputs, state = model.simulate(inputs, [], state, rng)
-        if not np.all(np.abs(outputs) < LARGEST_READING):
+        if not np.all(np.abs(outputs) <= reach):
             raise ConfigError(
                 "the model is unstable, so it cannot be simulated to find a threshold; "
                 "give a number, or learn one from healthy data with `fit`"

@@ -67,7 +67,11 @@ def _solve(A: FloatArray, C: FloatArray, Q: FloatArray, R: FloatArray, S: FloatA
 
 def _scales(system: StateSpace) -> tuple[FloatArray, FloatArray]:
     """Units for the outputs and the states in which the equation is well conditioned."""
-    outputs = np.sqrt(np.diag(system.R + system.C @ system.Q @ system.C.T))
+    outputs = np.diag(system.R + system.C @ system.Q @ system.C.T)
+    if not outputs.all():  # the noise reaches some output only through the dynamics
+        later = np.diag(system.C @ _reached_by_noise(system.A, system.Q) @ system.C.T)
+        outputs = np.where(outputs > 0, outputs, later)
+    outputs = np.sqrt(np.abs(outputs))
     outputs = np.where(outputs > 0, outputs, 1.0)
     return outputs, _visible_scale(system.A, system.C / outputs[:, None])
 

@@ -73,3 +73,33 @@ def test_adapt_corrects_the_kalman_state_and_leaves_no_transient(signal, size):
     (alarm,) = of_type(fdi.load(config).run(data).events, "alarm")
     assert alarm.onset_index == 100
     assert np.nanmax(np.abs(residuals(config, data)[alarm.index + 1 :])) < 1e-6
+
+
+@pytest.mark.parametrize("pole", [0.9, 1])
+@pytest.mark.parametrize("size", [3, 100])
+@each_rule
+def test_adapt_is_soon_quiet_even_if_it_first_blames_the_wrong_signal(pole, size, rule):
+    model = {"A": pole, "B": 0.1, "C": 1, "Q": 0.001, "R": 0.04}
+    detector = fdi.load({"model": model, "monitors": [{"decision": rule, "after_alarm": "adapt"}]})
+    for seed in range(3):
+        detector.reset()
+        data = fdi.simulate(detector, 2500, faults=[fdi.Injection("y1", 200, size=size)], seed=seed)
+        alarms = [alarm.index for alarm in detector.run(data).alarms]
+        assert alarms[0] < 203
+        assert len(alarms) <= 2
+
+
+@each_rule
+def test_a_lasting_fault_on_a_slow_tag_is_one_episode(rule):
+    data = noise(5000, 2) + np.array([0, 15])
+    data[np.arange(5000) % 60 > 0, 1] = np.nan
+    assert len(fdi.load(plain(rule, 2)).run(data).alarms) == 1
+
+
+@each_rule
+def test_a_faulty_sensor_that_dies_does_not_mask_the_others(rule):
+    data = noise(3000, 2)
+    data[50:100, 1] += 10
+    data[100:, 1] = np.nan
+    data[2900:, 0] += 10
+    assert [alarm.onset_index for alarm in fdi.load(plain(rule, 2)).run(data).alarms] == [50, 2900]

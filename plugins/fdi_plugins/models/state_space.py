@@ -67,7 +67,7 @@ class StateSpaceModel(Model):
         def _take_system(cls, values: Any) -> Any:
             if isinstance(values, Mapping) and "system" in values:
                 others = {key: value for key, value in values.items() if key != "system"}
-                values = _matrices_of(values["system"]) | others
+                values = _matrices_of(values["system"], "continuous" in others) | others
             return values
 
     options: Options
@@ -139,14 +139,25 @@ class StateSpaceModel(Model):
         return sampled
 
 
-def _matrices_of(system: Any) -> dict[str, Any]:
+def _matrices_of(system: Any, time_base_is_given: bool) -> dict[str, Any]:
     if hasattr(system, "to_ss"):  # transfer functions of either library
         system = system.to_ss()
     if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         raise ValueError(
             f"system must be a python-control or scipy.signal system, not a {type(system).__name__}"
         )
+    if (
+        system.dt is None
+        and hasattr(system, "isctime")
+        and system.A.size
+        and not time_base_is_given
+    ):
+        raise ValueError("the system's time base is unspecified (dt=None); set continuous")
     matrices = {name: getattr(system, name) for name in "ABCD"}
+    if not system.A.size:  # a static gain gets one state that nothing moves
+        outputs, inputs = system.D.shape
+        matrices |= {"A": [[0.0]], "B": np.zeros((1, inputs)), "C": np.zeros((outputs, 1))}
+        return matrices
     # Both libraries write True for a discrete system of unstated period.
     period = None if system.dt is True else system.dt or None
     return matrices | {"continuous": not system.dt, "period": period}

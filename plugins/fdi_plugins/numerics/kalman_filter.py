@@ -19,6 +19,7 @@ from fdi.contracts import (
     FloatArray,
     State,
     StateSpace,
+    SteadyFilter,
     compiled,
     square_root,
     steady_filter,
@@ -26,7 +27,10 @@ from fdi.contracts import (
 
 # An unknown state or input is this many times as uncertain as the outputs can resolve.
 _DIFFUSE = 1e7
+_VAGUE = 1e5
 _SETTLED = 1e-11
+_LONGEST_TRUSTED_HOLD = 10
+_LONGEST_DOUBT = 100
 _HELD, _LARGEST_STEP, _LOWEST, _HIGHEST, _ABSENT_FOR = range(5)
 
 
@@ -46,10 +50,13 @@ class Matrices(NamedTuple):
 class KalmanFilter:
     """The constants of one model's filter. What changes is kept in the `State` it is handed."""
 
-    def __init__(self, system: StateSpace) -> None:
-        self.system, self.steady = system, steady_filter(system)
+    def __init__(self, system: StateSpace, steady: SteadyFilter | None = None) -> None:
+        """A filter that has no steady state is given a stand-in, for its scales, and never settles."""
+        self.system, self.steady = system, steady or steady_filter(system)
         self.matrices = Matrices.of(system)
         self.steady_factor = _square(square_root(self.steady.P))
+        self._settles_at = self.steady.P if steady is None else np.full_like(steady.P, np.inf)
+        self._vague = _VAGUE * np.linalg.norm(self.steady.root, axis=1)
         whiten = np.linalg.inv(self.steady.root)
         to_residual = whiten @ np.hstack([-system.C, -system.D, np.eye(system.n_outputs)])
         open_loop = np.hstack([system.A, system.B, np.zeros_like(system.S)])
@@ -70,7 +77,10 @@ class KalmanFilter:
 
     def forget(self, state: State) -> None:
         """From here on, nothing is known about the state."""
-        self.unsettle(state, np.diag(_DIFFUSE * self.steady.scale))
+        self.unsettle(state, self.diffuse_factor())
+
+    def diffuse_factor(self) -> FloatArray:
+        return np.diag(_DIFFUSE * self.steady.scale)
 
     def unsettle(self, state: State, factor: FloatArray) -> None:
         state.factor, state.settled = _square(factor), False
@@ -108,8 +118,9 @@ class KalmanFilter:
             values,
             start,
             *matrices,
-            self.steady.P,
+            self._settles_at,
             self.steady.scale,
+            self._vague,
             self._unseen_input,
             state.operating_point,
             state.drift,
@@ -190,6 +201,7 @@ def _run_unsettled(
     noise: FloatArray,
     steady_covariance: FloatArray,
     scale: FloatArray,
+    vague: FloatArray,
     unseen_input: FloatArray,
     operating_point: FloatArray,
     drift: FloatArray,
@@ -204,8 +216,11 @@ def _run_unsettled(
     predicted, rows = np.empty(m + n), np.empty(m + n, dtype=np.int64)
     u, doubt = np.empty(k), np.empty(k)
     for t in range(start, len(values)):
+        is_blind = True
+        for i in range(m):
+            is_blind &= np.isnan(values[t, k + i])
         for j in range(k):
-            doubt[j] = _take_input(inputs, j, values[t, j], unseen_input[j])
+            doubt[j] = _take_input(inputs, j, values[t, j], unseen_input[j], is_blind)
             u[j] = 0.0 if np.isnan(inputs[j, _HELD]) else inputs[j, _HELD] - operating_point[j]
 
         used = 0
@@ -243,6 +258,9 @@ def _run_unsettled(
                 x[i - m] = total + drift[i - m]
                 for j in range(n):
                     factor[i - m, j] = array[row, seen + j]
+        for row in range(seen):
+            if array[row, row] > vague[rows[row]]:  # nothing was predicted, so nothing is amiss
+                residuals[t, rows[row]] = 0.0
         if len(log_roots):
             log_roots[t] = log_root
         _forget_if_lost(x, factor, scale)
@@ -252,7 +270,7 @@ def _run_unsettled(
 
 
 @compiled
-def _take_input(inputs: FloatArray, j: int, value: float, unseen: float) -> float:
+def _take_input(inputs: FloatArray, j: int, value: float, unseen: float, is_blind: bool) -> float:
     """A missing input holds its last value. Returns how far off that may be by now."""
     if not np.isnan(value):
         _note_input(inputs, j, value)
@@ -260,8 +278,12 @@ def _take_input(inputs: FloatArray, j: int, value: float, unseen: float) -> floa
     if np.isnan(inputs[j, _HELD]):
         return unseen
     inputs[j, _ABSENT_FOR] += 1
-    by_speed = inputs[j, _LARGEST_STEP] * inputs[j, _ABSENT_FOR]
-    return float(min(by_speed, inputs[j, _HIGHEST] - inputs[j, _LOWEST]))
+    absent = inputs[j, _ABSENT_FOR]
+    if is_blind and absent > _LONGEST_TRUSTED_HOLD:  # anything may happen in an outage
+        return unseen
+    offset = min(inputs[j, _LARGEST_STEP] * absent, inputs[j, _HIGHEST] - inputs[j, _LOWEST])
+    # The error is a lasting offset, and white noise must be this much larger to add up to as much.
+    return float(offset * np.sqrt(min(absent, _LONGEST_DOUBT)))
 
 
 @compiled

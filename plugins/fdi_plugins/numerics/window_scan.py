@@ -83,17 +83,16 @@ def _along_faults(
                             new_energy[t] += weight * weight * present[i, t]
                     for t in range(0 if has_gaps else n):
                         new_energy[t] = whole
-                first = np.uint64(window - lag)  # unsigned, or each index is checked for wrapping
-                for t in range(n):
-                    match[first + np.uint64(t)] += new_match[t]
-                    energy[first + np.uint64(t)] += new_energy[t]
+                old_match, old_energy = match[window - lag :], energy[window - lag :]
                 for t in range(n if len(sizes) else 0):
-                    total, weight = match[window - lag + t], energy[window - lag + t] + _TINY
-                    if total * total / (2 * weight) > best[t] or lag + fault == 0:
-                        sizes[start + t] = total / weight
+                    total, weight = old_match[t] + new_match[t], old_energy[t] + new_energy[t]
+                    if total * total / (2 * weight + _TINY) > best[t] or lag + fault == 0:
+                        sizes[start + t] = total / (weight + _TINY)
                 for t in range(n):
-                    total, weight = match[first + np.uint64(t)], energy[first + np.uint64(t)]
-                    best[t] = max(best[t], total * total / (2 * weight + _TINY))
+                    total, weight = old_match[t] + new_match[t], old_energy[t] + new_energy[t]
+                    old_match[t], old_energy[t] = total, weight
+                    ratio = total * total / (2 * weight + _TINY)
+                    best[t] = ratio if ratio > best[t] else best[t]  # max() does not vectorise
             _store(matches, energies, fault, n, match, energy)
 
 
@@ -116,20 +115,19 @@ def _along_any(
         for i in range(size):
             _load(sums, counts, i, n, total[i], count[i])
         for lag in range(window):
-            first = np.uint64(window - lag)
             for t in range(n):
                 evidence[t] = 0.0
             for i in range(size):
+                old_total, old_count = total[i, window - lag :], count[i, window - lag :]
                 for t in range(n):
-                    onset = first + np.uint64(t)
-                    total[i, onset] += values[i, t]
-                    count[i, onset] += present[i, t]
-                    evidence[t] += total[i, onset] ** 2 / (2 * count[i, onset] + _TINY)
+                    new_total, new_count = old_total[t] + values[i, t], old_count[t] + present[i, t]
+                    old_total[t], old_count[t] = new_total, new_count
+                    evidence[t] += new_total * new_total / (2 * new_count + _TINY)
             for t in range(n if len(sizes) else 0):
                 if evidence[t] > best[t] or lag == 0:
                     sizes[start + t] = np.sqrt(2 * evidence[t] / (lag + 1))
             for t in range(n):
-                best[t] = max(best[t], evidence[t])
+                best[t] = evidence[t] if evidence[t] > best[t] else best[t]
         for i in range(size):
             _store(sums, counts, i, n, total[i], count[i])
 

@@ -1,6 +1,7 @@
 """The innovations of a Kalman filter."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from fdi.contracts import (
     FloatArray,
     Residual,
     ResidualGenerator,
-    square_root,
 )
+from fdi_plugins.numerics.fault_learning import FaultLearner
 from fdi_plugins.numerics.kalman_filter import KalmanFilter, Matrices
 
 _LONGEST_GAP_PREDICTED = 1000
+_LEARNING_SAMPLES = 1000
+_TIME_RESOLUTION = 2e-6
 
 
 class Kalman(ResidualGenerator):
@@ -33,56 +36,75 @@ class Kalman(ResidualGenerator):
     def setup(self) -> None:
         self._filter = KalmanFilter(self.plant.system)
         self._filter.start(self.state)
-        self._is_continuous = self.plant.system.continuous is not None
-        if self._is_continuous:
-            self.timing_tolerance = 0.01
-            # An uneven step is known only at the next sample, when the last must be run again.
-            self.state.last_row = np.empty((0, len(self.plant.signals)))
-            self.state.last_x, self.state.last_factor = (
-                self.state.x.copy(),
-                self.state.factor.copy(),
-            )
+        self.state.learning_for = 0
+        continuous = self.plant.system.continuous
+        self._is_continuous = continuous is not None
+        if continuous is not None:
+            self.timing_tolerance = min(_TIME_RESOLUTION / continuous.period, 0.01)
+            self._remember_last(np.empty((0, len(self.plant.signals))))
 
     def describe(self) -> Residual:
         return Residual(self.plant.outputs, white=True, gaussian=True, signatures=self._signatures)
 
     def process(self, values: FloatArray) -> FloatArray:
-        state = self.state
         if not self._is_continuous:
-            return self._filter.run(state, values)
-        earlier = self._filter.run(state, values[:-1])
-        state.last_row = values[-1:].copy()
-        state.last_x, state.last_factor = state.x.copy(), state.factor.copy()
-        return np.concatenate([earlier, self._filter.run(state, state.last_row)])
+            return self._run(values)
+        earlier = self._run(values[:-1])
+        self._remember_last(values[-1:])
+        return np.concatenate([earlier, self._run(values[-1:])])
 
     def elapse(self, periods: float) -> None:
         state = self.state
+        active = self._learner.filter if state.learning_for else self._filter
         if periods > _LONGEST_GAP_PREDICTED:
-            self._filter.forget(state)
+            active.forget(state)
             return
         whole = max(round(periods), 1)
         step = periods - whole + 1
-        if self._is_continuous and len(state.last_row) and abs(step - 1) > self.timing_tolerance:
+        is_uneven = self._is_continuous and abs(step - 1) > self.timing_tolerance
+        if is_uneven and len(state.last_row) and len(state.last_x) == len(state.x):
             state.x[:], state.factor[:] = state.last_x, state.last_factor
-            matrices = Matrices.of(self.plant.system.over(step))
+            state.inputs[:] = state.last_inputs
+            system = self.plant.system.over(step)
+            matrices = Matrices.of(self._learner.extend(system) if state.learning_for else system)
             unused = np.empty((1, len(self.plant.outputs)))
-            self._filter.run_unsettled(state, matrices, state.last_row, 0, unused)
+            active.run_unsettled(state, matrices, state.last_row, 0, unused)
         super().elapse(whole)
 
     def on_alarm(self, change: Change, *, adapt: bool) -> None:
-        fault, state = change.fault, self.state
-        if not adapt or fault is None or fault.profile == "noise":
+        if not adapt:
             return
-        error = self._respond([fault], change.age + 1, None)[1][:, 0]
-        state.x += change.size * error
-        covariance = state.factor @ state.factor.T + change.variance * np.outer(error, error)
-        self._filter.unsettle(state, square_root(covariance))
-        lasting = change.size * fault.shape(change.age + 2)[-1]
-        on_state, on_output = self.plant.system.directions(fault)
-        state.drift += lasting * on_state
-        state.operating_point[len(self.plant.inputs) :] += lasting * on_output
+        state, fault, error = self.state, change.fault, None
+        # A second alarm while learning says that the first estimate was wrong.
+        if state.learning_for:
+            self._learner.finish(state)
+        elif fault is not None and fault.profile != "noise":
+            error = self._respond([fault], change.age + 1, None)[1][:, 0]
+        self._learner.begin(state, change, error)
+        state.learning_for = _LEARNING_SAMPLES
         if self._is_continuous:
             state.last_row = state.last_row[:0]
+
+    @cached_property
+    def _learner(self) -> FaultLearner:
+        return FaultLearner(self._filter, self.plant.faults)
+
+    def _run(self, values: FloatArray) -> FloatArray:
+        state = self.state
+        if not state.learning_for:
+            return self._filter.run(state, values)
+        learned = self._learner.filter.run(state, values[: state.learning_for])
+        learned[learned == 0] = np.nan  # rows that only served to find the faults
+        state.learning_for -= len(learned)
+        if not state.learning_for:
+            self._learner.finish(state)
+        return np.concatenate([learned, self._filter.run(state, values[len(learned) :])])
+
+    def _remember_last(self, row: FloatArray) -> None:
+        """An uneven step is known only at the next sample, when the last must be run again."""
+        state = self.state
+        state.last_row, state.last_inputs = row.copy(), state.inputs.copy()
+        state.last_x, state.last_factor = state.x.copy(), state.factor.copy()
 
     def _signatures(
         self, faults: Sequence[Fault], length: int, present: BoolArray | None = None

@@ -17,6 +17,7 @@ from fdi.contracts import (
     Vector,
     spectral_radius,
     vector,
+    warn,
 )
 
 
@@ -52,6 +53,11 @@ class Raw(ResidualGenerator):
         options, model = self.options, self.plant.model
         mean, std = options.mean or [0.0], options.std or [1.0]
         if model is not None and (options.mean is None or options.std is None):
+            if self.plant.inputs:
+                warn(
+                    "`raw` ignores the inputs, so it will alarm whenever they move the outputs; "
+                    "use `kalman`, or learn mean and std with `fit`"
+                )
             mean = options.mean or model.system.y0.tolist()
             std = options.std or self._stationary_std()
         self._mean, self._std = (

@@ -1,5 +1,6 @@
 import control
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.signal
@@ -66,3 +67,18 @@ def test_fit_learns_the_noise_that_a_config_leaves_open():
     # Four standard errors, as measured over seeds.
     assert system.Q[0, 0] == pytest.approx(0.5, abs=0.07)
     assert system.R[0, 0] == pytest.approx(2, abs=0.12)
+
+
+def test_a_static_gain_is_accepted_and_an_unknown_time_base_is_not():
+    detector = load({"system": control.tf(2, 1), "R": 1e-24})
+    np.testing.assert_allclose(fdi.simulate(detector, inputs=[1, 3])["y1"], [2, 6])
+    with pytest.raises(fdi.ConfigError, match="time base is unspecified"):
+        load({"system": control.ss(0.5, 1, 1, 0, None), "R": 1})
+
+
+def test_fit_takes_the_inputs_and_period_that_the_model_implies():
+    config = {"model": {"A": 0.5, "B": 1, "C": 1, "R": 1, "period": 1}, "monitors": MONITORS}
+    healthy = fdi.simulate(config, 100)
+    healthy.index = pd.to_timedelta(np.cumsum(1 + 0.003 * noise(100)), unit="s")
+    plant = fdi.fit(healthy, config=config).plant
+    assert (plant.inputs, plant.period) == (("u1",), 1)

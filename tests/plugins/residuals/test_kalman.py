@@ -161,3 +161,39 @@ def test_the_steady_filter_equals_scipys():
     model = random_model(5)
     expected = scipy.linalg.solve_discrete_are(model["A"].T, model["C"].T, model["Q"], model["R"])
     np.testing.assert_allclose(steady_filter(fdi.load(watch(model)).plant.system).P, expected)
+
+
+def test_a_huge_offset_on_an_integrator_is_not_an_alarm():
+    config = watch({"A": 1, "C": 1, "Q": 1e-4, "R": 1e-4})
+    assert statistics(config, fdi.simulate(config, 100) + 1e9).max() < 20
+
+
+def test_an_input_that_moves_during_an_outage_is_not_an_alarm():
+    config = watch({"A": 0.9, "B": 0.1, "C": 1, "Q": 1e-4, "R": 0.01})
+    data = fdi.simulate(config, inputs=np.repeat([0.0, 5.0], [110, 190]))
+    data[100:200] = np.nan
+    assert statistics(config, data).max() < 20
+
+
+def test_jittered_times_on_a_moving_plant_neither_alarm_nor_raise_the_threshold():
+    times = np.cumsum(1 + 0.003 * noise(1000)).round(6)
+    frame = pd.DataFrame(
+        {"y1": 20 * times + 0.01 * noise(1000, seed=1)}, pd.to_timedelta(times, unit="s")
+    )
+    model = {
+        "A": [[0, 1], [0, 0]],
+        "C": [[1, 0]],
+        "Q": np.diag([0, 1e-8]),
+        "R": 1e-4,
+        "continuous": True,
+    }
+    config = watch(model, period=1)
+    assert statistics(config, frame).max() < 20
+    config["monitors"][0]["decision"]["threshold"] = None
+    assert fdi.calibrate(config, frame, false_alarm_every=500).calibration["m"].threshold < 20
+
+
+def test_noise_that_reaches_an_exact_sensor_only_later_is_enough():
+    config = watch({"A": [[0.5, 1], [0, 0.5]], "C": [[1, 0]], "Q": np.diag([0, 1e-14]), "R": 0})
+    found = statistics(config, fdi.simulate(config, 2000))
+    assert found.mean() == pytest.approx(1, abs=4 * np.sqrt(2 / 2000))

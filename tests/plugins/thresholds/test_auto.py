@@ -1,4 +1,5 @@
 import pytest
+import scipy.signal
 
 import fdi
 from tests.support import assert_rate, noise, plain, tank
@@ -36,3 +37,9 @@ def test_the_budget_is_for_the_whole_detector():
 def test_theory_cannot_be_forced_where_there_is_none():
     with pytest.raises(fdi.ConfigError, match=r"threshold\.method: no run-length theory"):
         fdi.load(plain({"kind": "glr", "threshold": {"kind": "auto", "method": "theory"}}))
+
+
+def test_correlated_data_into_a_threshold_for_white_data_is_warned_of():
+    series = scipy.signal.lfilter([0.3], [1, -0.95], noise(1000))
+    with pytest.warns(fdi.FdiWarning, match="'y0' is correlated"):
+        fdi.load(plain({"kind": "page_hinkley"})).run(series)
