@@ -89,6 +89,6 @@ def _fit(series: FloatArray, p: int, delay: int) -> tuple[float, FloatArray] | N
     terms = (moving_average[:, :, None] * instruments[:, None, :]).reshape(n, -1)
     weight = whitener(n * long_run_covariance(terms, span))
     slopes, target = weight @ np.kron(np.eye(m), on_past), weight @ on_now.T.ravel()
-    estimate = np.linalg.lstsq(slopes, target)[0]
+    estimate = np.linalg.lstsq(slopes, target)[0].astype(float)
     misfit = np.sum((target - slopes @ estimate) ** 2) / chdtri(_SPARE_INSTRUMENTS * m * m, 1e-4)
     return float(misfit), estimate.reshape(m, p, m).transpose(1, 0, 2)

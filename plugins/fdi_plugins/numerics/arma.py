@@ -93,7 +93,7 @@ def _best_order(series: FloatArray) -> int:
         return 1
     n = len(rows)
     # One QR, with the present last, holds the unexplained part for every order.
-    unexplained = np.linalg.qr(np.roll(rows, -1, axis=1).reshape(n, -1), mode="r")[:, -m:]
+    unexplained = np.linalg.qr(np.roll(rows, -1, axis=1).reshape(n, -1)).R[:, -m:]
     scores = [
         np.linalg.slogdet(unexplained[p * m :].T @ unexplained[p * m :])[1]
         + np.log(n) * p * m * m / n
@@ -107,7 +107,7 @@ def _least_squares(series: FloatArray, order: int) -> tuple[FloatArray, FloatArr
     rows, m = lagged(series, list(range(order + 1))), series.shape[1]
     _require(len(rows), order * m)
     now, past = rows[:, 0], rows[:, 1:].reshape(len(rows), -1)
-    weights = np.linalg.lstsq(past, now)[0]
+    weights = np.linalg.lstsq(past, now)[0].astype(float)
     errors = now - past @ weights
     R = errors.T @ errors / (len(rows) - order * m)
     if np.linalg.eigvalsh(R)[0] < 1e-12:
