@@ -138,7 +138,7 @@ def _with_signals(
         listed = config.signals.model_dump(exclude_defaults=True)
         implied = {key: value for key, value in plugin.implied_signals(options).items() if value}
         config = config.model_copy(update={"signals": SignalsConfig.parse(implied | listed)})
-    signals = _signals(frame, config.signals, given)
+    signals = _signals(frame, config, given, registry)
     return complete(config.model_copy(update={"signals": signals}), registry)
 
 

@@ -162,20 +162,21 @@ def _lagged(
 def _best_order(
     signal: FloatArray, inputs: FloatArray, stride: int, floor: float, changes: list[int]
 ) -> int:
-    """By AIC, with a constant for each segment, among the orders that keep enough readings."""
+    """By AIC on standardised segments, from 1 to the highest that keeps enough readings."""
     readings = np.sum(~np.isnan(signal))
     for highest in range(_HIGHEST_ORDER_TRIED, 0, -1):
         rows, table = _lagged(signal, inputs, highest, stride)
         n = len(rows)
         if n < max(readings / 4, _SEGMENTS_OF_ROOM * _ROWS_PER_PARAMETER * table.shape[1]):
             continue
-        for part in np.split(table, rows.searchsorted(changes)):
-            part[:, 1:] -= part[:, 1:].sum(axis=0) / max(len(part), 1)
+        for part in filter(len, np.split(table, rows.searchsorted(changes))):
+            part[:, 1:] -= part[:, 1:].mean(axis=0)
+            part /= np.sqrt(max(part[:, -1].var(), floor))  # or the loudest segment would decide
         # The last column of R holds what each regressor in turn explains.
         explained = np.asarray(np.linalg.qr(table, mode="r"))[:, -1] ** 2
-        sizes = (1 + inputs.shape[1]) * np.arange(1, highest + 2)
+        sizes = (1 + inputs.shape[1]) * np.arange(2, highest + 2)
         variances = np.cumsum(explained[::-1])[::-1][sizes] / n
-        return int(np.argmin(n * np.log(np.maximum(variances, floor)) + 2 * sizes))
+        return 1 + int(np.argmin(n * np.log(np.maximum(variances, _LEAST_VARIANCE)) + 2 * sizes))
     return 0
 
 
