@@ -16,6 +16,8 @@ _ROUNDING = 1e-9
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, list) and set(map(type, value)) == {float}:
+        return value
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value

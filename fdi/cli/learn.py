@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import fdi
-from fdi.cli.shared import budget_option, note, read, reading_options
+from fdi.cli.shared import budget_option, note, read, reading_options, split_names
 
 _output_option = click.option(
     "-o",
@@ -43,8 +43,8 @@ def fit(
     healthy = read(data, reading)
     detector = fdi.fit(
         healthy,
-        inputs=_names(inputs, list(healthy.columns)),
-        outputs=_names(outputs, list(healthy.columns)),
+        inputs=split_names(inputs, list(healthy.columns)),
+        outputs=split_names(outputs, list(healthy.columns)),
         false_alarm_every=false_alarm_every,
         config=config,
         period=period,
@@ -66,12 +66,6 @@ def calibrate(
     _check_target(out, data)
     healthy = None if data is None else read(data, reading)
     _save(fdi.calibrate(config, healthy, false_alarm_every=false_alarm_every), out)
-
-
-def _names(lists: tuple[str, ...], columns: list[str]) -> list[str] | None:
-    """Split at commas, unless the whole is a column's name."""
-    parts = [[text] if text in columns else text.split(",") for text in lists]
-    return [name.strip() for part in parts for name in part if name.strip()] or None
 
 
 def _check_target(out: str, data: str | None) -> None:

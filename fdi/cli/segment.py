@@ -7,8 +7,7 @@ from typing import Any
 import click
 
 import fdi
-from fdi.cli.learn import _names
-from fdi.cli.shared import note, read, reading_options
+from fdi.cli.shared import note, read, reading_options, split_names
 
 
 @click.command()
@@ -62,8 +61,8 @@ def segment(
         changes=changes,
         alpha=alpha,
         penalty=penalty,
-        inputs=_names(inputs, list(record.columns)),
-        outputs=_names(outputs, list(record.columns)),
+        inputs=split_names(inputs, list(record.columns)),
+        outputs=split_names(outputs, list(record.columns)),
     )
     for change in result.changes:
         click.echo(json.dumps(change.to_dict(), allow_nan=False) if as_json else str(change))

@@ -64,3 +64,9 @@ def read_in_pieces(source: str, options: dict[str, Any]) -> Iterator["pd.DataFra
 def _show_notes(frame: "pd.DataFrame") -> None:
     for text in frame.attrs.get("notes", ()):
         note(f"note: {text}")
+
+
+def split_names(lists: tuple[str, ...], columns: list[str]) -> list[str] | None:
+    """Split at commas, unless the whole is a column's name."""
+    parts = [[text] if text in columns else text.split(",") for text in lists]
+    return [name.strip() for part in parts for name in part if name.strip()] or None

@@ -88,6 +88,8 @@ class Model(Plugin):
     def changed(self, changes: Mapping[str, Any], key: str) -> "Model":
         """A model of this kind with some options replaced, as the option `key` asks."""
         try:
+            if "system" in changes:
+                raise ConfigError("cannot be swapped here; give the matrices that differ", "system")
             options = self.Options.parse(self.options.model_dump(exclude_none=True) | dict(changes))
             model = type(self)(options, self.plant)
             model.first_state()

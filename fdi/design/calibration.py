@@ -12,7 +12,7 @@ from fdi.config.detector import DetectorConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import build_plant
 from fdi.contracts import Calibration
-from fdi.design.records import read_record
+from fdi.design.records import FEWEST_ROWS, read_record
 from fdi.design.resampling import Resampler
 from fdi.engine.assembly import Blueprint
 from fdi.engine.detector import Detector
@@ -23,7 +23,6 @@ from fdi.errors import DataError, warn
 from fdi.registry import Registry, default_registry
 
 Budget = float | str | timedelta
-FEWEST_ROWS = 30
 
 
 @one_thread()

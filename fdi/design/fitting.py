@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 from functools import cache, cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-import pandas as pd
 
 from fdi.arrays import FloatArray
 from fdi.blas import one_thread
@@ -14,13 +13,14 @@ from fdi.config.detector import DetectorConfig, ModelSection, MonitorConfig, Sec
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import bare_plant, build_plant
 from fdi.contracts import Plant, Plugin
-from fdi.design.calibration import FEWEST_ROWS, Budget, calibrate_on, with_budget
-from fdi.design.records import Record, longest_repeats, read_record, timing_of
+from fdi.design.calibration import Budget, calibrate_on, with_budget
+from fdi.design.columns import choose_signals
+from fdi.design.records import FEWEST_ROWS, Record, longest_repeats, read_record
 from fdi.engine.assembly import Blueprint
 from fdi.engine.detector import Detector
 from fdi.engine.observations import Table, as_frame
 from fdi.engine.thresholds import is_automatic
-from fdi.errors import ConfigError, DataError, warn
+from fdi.errors import ConfigError, DataError
 from fdi.registry import Registry, default_registry
 
 _FOLDS = 5
@@ -51,7 +51,7 @@ def fit(
     draft = with_budget(read_config({} if config is None else config), false_alarm_every)
     frame = as_frame(healthy)
     given = {"inputs": inputs, "outputs": outputs, "period": period}
-    changes = {"signals": _signals(frame, draft, given, registry), "name": name or draft.name}
+    changes = {"signals": choose_signals(frame, draft, given, registry), "name": name or draft.name}
     draft = _with_a_model(DetectorConfig.parse(dict(draft) | changes), registry)
 
     record = read_record(frame, draft.signals)
@@ -64,51 +64,6 @@ def fit(
     learned = _learn_rules(learned, held_out, registry)
     learned = learned.model_copy(update={"signals": _with_frozen_limits(draft.signals, values)})
     return calibrate_on(learned, registry, lambda number, _: held_out.residuals(number))
-
-
-def _signals(
-    frame: pd.DataFrame, draft: DetectorConfig, given: dict[str, Any], registry: Registry
-) -> SignalsConfig:
-    """The arguments come first, then the config, what its model implies, and the table."""
-    chosen = timing_of(frame)
-    if draft.model is not None:
-        with within("model"):
-            plugin, options = plugin_of("model", draft.model, registry)
-        for key, value in plugin.implied_signals(options).items():
-            if value and (key == "period" or set(value) <= set(map(str, frame.columns))):
-                chosen[key] = value
-    chosen |= draft.signals.model_dump(exclude_defaults=True)
-    for key, value in given.items():
-        if value is not None:
-            names = [value] if isinstance(value, str | int) else value
-            chosen[key] = value if key == "period" else [str(name) for name in names]
-    with within("signals"):
-        signals = SignalsConfig.parse(chosen)
-        if not signals.outputs:
-            signals = SignalsConfig.parse(chosen | {"outputs": _monitorable(frame, signals.inputs)})
-    return signals
-
-
-def _monitorable(frame: pd.DataFrame, inputs: tuple[str, ...]) -> list[str]:
-    names: list[str] = []
-    left_out: list[str] = []
-    for name, column in frame.infer_objects().items():
-        if column.dtype.kind in "Mm" or str(name) in inputs:
-            continue
-        is_numeric = column.dtype.kind in "biuf" or _holds_only_numbers(column)
-        has_values = is_numeric and column.notna().sum() >= min(FEWEST_ROWS, len(column))
-        (names if has_values else left_out).append(str(name))
-    if not names:
-        raise DataError("the data have no column of numbers to monitor")
-    if left_out:
-        message = f"not monitored, for holding text or almost no values: {', '.join(left_out)}"
-        warn(message)
-    return names
-
-
-def _holds_only_numbers(column: "pd.Series[Any]") -> bool:
-    kind = pd.api.types.infer_dtype(column, skipna=True)
-    return kind in ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
 
 
 def _with_a_model(draft: DetectorConfig, registry: Registry) -> DetectorConfig:

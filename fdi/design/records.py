@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fdi.arrays import FloatArray
+from fdi.arrays import FloatArray, IntArray
 from fdi.config.detector import SignalsConfig
 from fdi.contracts import ResidualGenerator
 from fdi.engine.clock import Clock
@@ -13,36 +13,46 @@ from fdi.engine.monitor import generate
 from fdi.engine.observations import Table, read_block, times_of
 from fdi.engine.quality import LARGEST_READING
 from fdi.engine.times import NO_TIME
+from fdi.errors import warn
 
-# Longer than any learned memory, so that a longer gap would teach nothing more.
-_LONGEST_GAP = 200
+FEWEST_ROWS = 30
+# Long gaps share this many empty rows, though each may have enough to outlast a usual memory.
+_EMPTY_ROWS, _EMPTY_ROWS_PER_GAP = 100_000, 200
 
 
 class Record(NamedTuple):
-    """Rows about one period apart, with empty ones for the gaps. `steps` has the exact spacing."""
+    """Rows about one period apart, with empty ones for the gaps. `steps` has the exact spacing.
+
+    The table's rows `samples` were taken, and went to `rows`.
+    """
 
     values: FloatArray
     steps: FloatArray | None
+    samples: IntArray
+    rows: IntArray
 
     def residuals(self, generator: ResidualGenerator, rows: slice = slice(None)) -> FloatArray:
-        return generate(
-            generator, self.values[rows], None if self.steps is None else self.steps[rows]
-        )
+        steps = None if self.steps is None else self.steps[rows]
+        return generate(generator, self.values[rows], steps)
 
 
 def read_record(data: Table, signals: SignalsConfig) -> Record:
     """The rows that a detector would take."""
     values, times, _ = read_block(data, signals.inputs + signals.outputs)
     values = np.where(np.abs(values) < LARGEST_READING, values, np.nan)
-    steps = Clock(signals).steps(times, len(values))[0]
+    steps, samples = Clock(signals).steps(times, len(values))[0], np.arange(len(values))
     if steps is None:
-        return Record(np.ascontiguousarray(values), None)
-    values, steps = values[steps > 0], np.minimum(steps[steps > 0], _LONGEST_GAP)
-    whole = np.maximum(np.round(steps), 1).astype(int)
+        return Record(np.ascontiguousarray(values), None, samples, samples)
+    samples = samples[steps > 0]
+    if len(samples) < len(values):
+        warn(f"left out {len(values) - len(samples):,} rows whose times are late or repeated")
+    long_gaps = max(int(np.sum(steps > _EMPTY_ROWS_PER_GAP)), 1)
+    steps = np.minimum(steps[samples], max(_EMPTY_ROWS // long_gaps, _EMPTY_ROWS_PER_GAP))
+    whole = np.maximum(np.round(steps), 1).astype(np.int64)
     rows = np.cumsum(whole) - 1
     grid, spacing = np.full((rows[-1] + 1, values.shape[1]), np.nan), np.ones(rows[-1] + 1)
-    grid[rows], spacing[rows - whole + 1] = values, steps - whole + 1
-    return Record(grid, spacing)
+    grid[rows], spacing[rows - whole + 1] = values[samples], steps - whole + 1
+    return Record(grid, spacing, samples, rows)
 
 
 def timing_of(frame: pd.DataFrame) -> dict[str, object]:

@@ -9,24 +9,20 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from fdi.arrays import FloatArray, IntArray
 from fdi.blas import one_thread
 from fdi.config.complete import complete, plugin_of, within
 from fdi.config.detector import DetectorConfig, Section, SignalsConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import build_plant
 from fdi.contracts import Options, Segmenter
-from fdi.design.fitting import _signals
-from fdi.engine.clock import Clock
-from fdi.engine.observations import Observations, Table, as_frame, read_block
-from fdi.engine.quality import LARGEST_READING
+from fdi.design.columns import choose_signals
+from fdi.design.records import read_record
+from fdi.engine.observations import Table, as_frame, read_block
 from fdi.engine.times import to_datetime
 from fdi.errors import ConfigError, DataError, warn
 from fdi.registry import Registry, default_registry
 
 _ALPHA = 0.01
-# Long gaps share this many empty rows, though each may have enough to outlast a usual memory.
-_EMPTY_ROWS, _EMPTY_ROWS_PER_GAP = 100_000, 200
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,7 +96,7 @@ def segment(
     settled = _with_signals(data, config, {"inputs": inputs, "outputs": outputs}, registry)
     plant = build_plant(settled, registry)
     record = read_block(data, plant.signals)
-    grid, samples, rows = _on_grid(record, settled.signals)
+    grid, _, samples, rows = read_record(data, settled.signals)
     if np.isnan(grid[:, len(plant.inputs) :]).all():
         raise DataError("the record has no readings to segment")
 
@@ -138,7 +134,7 @@ def _with_signals(
         listed = config.signals.model_dump(exclude_defaults=True)
         implied = {key: value for key, value in plugin.implied_signals(options).items() if value}
         config = config.model_copy(update={"signals": SignalsConfig.parse(implied | listed)})
-    signals = _signals(frame, config, given, registry)
+    signals = choose_signals(frame, config, given, registry)
     return complete(config.model_copy(update={"signals": signals}), registry)
 
 
@@ -153,20 +149,3 @@ def _method(chosen: Section | None, config: DetectorConfig, registry: Registry) 
     if any(other != offered[0] for other in offered):
         raise ConfigError("is required, since the monitors have different ones", "alternative")
     return Section.parse({"kind": section.kind, "alternative": offered[0], **section.options})
-
-
-def _on_grid(record: Observations, signals: SignalsConfig) -> tuple[FloatArray, IntArray, IntArray]:
-    """The values one period apart, the samples that were taken, and their rows in that grid."""
-    values = np.where(np.abs(record.values) < LARGEST_READING, record.values, np.nan)
-    steps = Clock(signals).steps(record.times, len(values))[0]
-    if steps is None:
-        return np.ascontiguousarray(values), np.arange(len(values)), np.arange(len(values))
-    samples = np.flatnonzero(steps > 0)
-    if len(samples) < len(values):
-        warn(f"left out {len(values) - len(samples):,} rows whose times are late or repeated")
-    long_gaps = int(np.sum(steps > _EMPTY_ROWS_PER_GAP))
-    longest = max(_EMPTY_ROWS // max(long_gaps, 1), _EMPTY_ROWS_PER_GAP)
-    rows = np.cumsum(np.clip(np.round(steps[samples]), 1, longest).astype(np.int64)) - 1
-    grid = np.full((rows[-1] + 1, values.shape[1]), np.nan)
-    grid[rows] = values[samples]
-    return grid, samples, rows

@@ -20,7 +20,7 @@ from fdi.errors import ConfigError
 _FEWER_WHEN_RARE = 2
 _SHARE_CHECKED = 8
 _FEWEST_SAMPLES = 50_000
-_MOST_CORRECTIONS = 5
+_MOST_CORRECTIONS = 8
 # Caps on the work, in cells of residual and in calls of a plain-Python step.
 _MOST_CELLS = 16_000_000
 _MOST_STEPS = 1_000_000
@@ -79,6 +79,7 @@ class _EpisodeCurve:
         if not len(ordered) or ordered[0] == ordered[-1]:
             raise ConfigError("the statistic never varies when healthy; give a threshold")
         self._typical, self._highest = float(ordered[len(ordered) // 2]), float(ordered[-1])
+        self.lowest = float(ordered[0])
         # Too low a level merges the episodes into one, so the search stays above the busiest.
         levels = [float(ordered[int(len(ordered) * q)]) for q in (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)]
         self.most, self._busiest = max((len(self.peaks(level)), level) for level in levels)
@@ -104,14 +105,25 @@ class _EpisodeCurve:
 
 def _corrected(stream: HealthyStream, seed: int, curve: _EpisodeCurve, alarms: float) -> float:
     """The level at which the real monitor, not the recorded statistic, raises `alarms`."""
-    episodes = alarms
+    episodes, level = alarms, curve.level_for(alarms)
+    too_low: tuple[float, float] | None = None
+    too_high: tuple[float, float] | None = None
     for _ in range(_MOST_CORRECTIONS):
-        raised = _count_alarms(stream, curve.length, seed, curve.level_for(episodes), curve)
-        ratio = min(max(raised / alarms, 0.1), 10)
-        episodes /= ratio
-        if abs(math.log(ratio)) < 0.1:
+        surplus = math.log(max(_count_alarms(stream, curve.length, seed, level, curve), 1) / alarms)
+        if surplus > 0:
+            too_low = level, surplus
+        else:
+            too_high = level, surplus
+        episodes *= math.exp(-surplus)
+        if too_low and too_high:
+            level = float(np.interp(0, [too_high[1], too_low[1]], [too_high[0], too_low[0]]))
+        elif too_high and episodes > curve.most:  # restarts keep a statistic lower than recorded
+            level = curve.lowest + (level - curve.lowest) * max(math.exp(surplus), 0.25)
+        else:
+            level = curve.level_for(episodes)
+        if abs(surplus) < 0.1:
             break
-    return curve.level_for(episodes)
+    return level
 
 
 def _count_alarms(

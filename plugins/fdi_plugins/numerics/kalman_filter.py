@@ -51,7 +51,7 @@ class KalmanFilter:
     """The constants of one model's filter. What changes is kept in the `State` it is handed."""
 
     def __init__(self, system: StateSpace, steady: SteadyFilter | None = None) -> None:
-        """A filter that has no steady state is given a stand-in, for its scales, and never settles."""
+        """A filter with no steady state is given a stand-in, for its scales, and never settles."""
         self.system, self.steady = system, steady or steady_filter(system)
         self.matrices = Matrices.of(system)
         self.steady_factor = _square(square_root(self.steady.P))

@@ -43,3 +43,11 @@ def test_correlated_data_into_a_threshold_for_white_data_is_warned_of():
     series = scipy.signal.lfilter([0.3], [1, -0.95], noise(1000))
     with pytest.warns(fdi.FdiWarning, match="'y0' is correlated"):
         fdi.load(plain({"kind": "page_hinkley"})).run(series)
+
+
+def test_restarts_may_need_a_threshold_below_the_free_statistics_median():
+    rule = {"kind": "page_hinkley", "shift": 0.01, "sides": "up"}
+    config = plain(rule, after_alarm="restart", config={"false_alarm_every": 200})
+    exact = fdi.load(config).calibration["m"].threshold
+    rule["threshold"] = {"kind": "auto", "method": "simulation"}
+    assert fdi.load(config).calibration["m"].threshold == pytest.approx(exact, rel=0.05)
