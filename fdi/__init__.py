@@ -19,6 +19,7 @@ from fdi.events import AlarmEvent, Candidate, ClearEvent, DataQualityEvent, Diag
 
 if TYPE_CHECKING:
     from fdi.config.detector import DetectorConfig
+    from fdi.design.bank import achievable_signatures, design_bank
     from fdi.design.calibration import calibrate
     from fdi.design.fitting import fit
     from fdi.design.segmentation import ChangePoint, Segmentation, segment
@@ -37,7 +38,9 @@ _HOMES = {
     "Registry": "fdi.registry",
     "Result": "fdi.engine.result",
     "Segmentation": "fdi.design.segmentation",
+    "achievable_signatures": "fdi.design.bank",
     "calibrate": "fdi.design.calibration",
+    "design_bank": "fdi.design.bank",
     "fit": "fdi.design.fitting",
     "load": "fdi.engine.detector",
     "read_table": "fdi.io",
@@ -66,7 +69,9 @@ __all__ = [
     "Result",
     "Segmentation",
     "SnapshotError",
+    "achievable_signatures",
     "calibrate",
+    "design_bank",
     "fit",
     "load",
     "read_table",

@@ -1,0 +1,100 @@
+"""Isolation by which monitors are in alarm."""
+
+import numpy as np
+from pydantic import Field
+
+from fdi.contracts import (
+    BoolArray,
+    Candidate,
+    ConfigError,
+    Diagnosis,
+    Episode,
+    Verdict,
+    suggest,
+)
+
+_UNKNOWN = "unknown"
+
+
+class SignatureMatrix(Diagnosis):
+    """Names the faults that can explain every monitor in alarm, from a table of signatures.
+
+        P(fault) ∝ miss^(its monitors that are silent), or 0 if one outside its own is in alarm
+
+    A silent monitor never rules a fault out, since the fault may be weak. If no fault fits, the
+    verdict is "unknown". It assumes one fault at a time, and monitors that hold their alarms.
+    `fdi bank` writes the monitors and the table (structured residuals: Basseville, 1988, 8).
+    """
+
+    kind = "signature_matrix"
+    history = 1
+
+    class Options(Diagnosis.Options):
+        table: dict[str, list[str]] = Field(min_length=1, max_length=10_000)
+        """For each fault, the monitors that it can set off."""
+        defer_to: list[str] = Field(default_factory=list)
+        """Other monitors with this diagnosis. While one is in alarm, the verdicts are its own."""
+        miss: float = Field(0.2, gt=0, le=1)
+        """The chance that a fault leaves one of its monitors silent. At 1, all that fit tie."""
+        patience: int = Field(100, ge=1, le=10**9)
+        """How many samples the alarms must stay the same before one that cleared is dropped."""
+
+    options: Options
+
+    def setup(self) -> None:
+        table = self.options.table
+        if _UNKNOWN in table:
+            raise ConfigError(f"{_UNKNOWN!r} is the verdict when no fault fits; rename it", "table")
+        for fault, monitors in table.items():
+            self._check(monitors, f"table.{fault}")
+        self._check(self.options.defer_to, "defer_to")
+        if set(self.monitors) <= set(self.options.defer_to):
+            raise ConfigError("names its own monitor, so it would never speak", "defer_to")
+        self._watched = sorted(set().union(*table.values()))
+        if not self._watched:
+            raise ConfigError("names no monitor", "table")
+        self._signatures = np.array([np.isin(self._watched, row) for row in table.values()])
+        self.state.explained = np.zeros(len(self._watched), dtype=bool)
+        self.state.latest = self.state.explained.copy()
+        self.state.changed_at, self.state.is_open = 0, False
+
+    def diagnose(self, episode: Episode) -> Verdict | None:
+        state = self.state
+        if episode.last_look and state.is_open:
+            state.is_open = False  # all has been said, and another monitor may carry on
+            return None
+        if not state.is_open:
+            state.explained, state.is_open = np.zeros_like(state.explained), not episode.last_look
+        fired = np.array([episode.alarms[name] for name in self._watched])
+        if episode.waited == 0 or (fired != state.latest).any():
+            state.latest, state.changed_at = fired, episode.waited
+        # Monitors clear one by one after a fault, and those patterns are no news.
+        has_settled = episode.waited - state.changed_at == self.options.patience
+        if not has_settled and not (fired & ~state.explained).any():
+            return None
+        before, state.explained = self._candidates(state.explained), fired.copy()
+        candidates = self._candidates(fired)
+        if candidates == before or any(episode.alarms[name] for name in self.options.defer_to):
+            return None
+        return Verdict(candidates)
+
+    def next_look(self, episode: Episode, verdict: Verdict | None) -> int | None:
+        return 1
+
+    def _candidates(self, fired: BoolArray) -> list[Candidate]:
+        if not fired.any():
+            return []
+        fits = np.flatnonzero(self._signatures[:, fired].all(axis=1))
+        if not len(fits):
+            return [Candidate(_UNKNOWN, 1.0)]
+        silent = self._signatures[fits][:, ~fired].sum(axis=1)
+        weights = self.options.miss ** (silent - silent.min())
+        faults = list(self.options.table)
+        shares = (weights / weights.sum()).tolist()
+        return [Candidate(faults[i], share) for i, share in zip(fits, shares, strict=True)]
+
+    def _check(self, monitors: list[str], key: str) -> None:
+        for name in monitors:
+            if name not in self.monitors:
+                advice = suggest(name, self.monitors)
+                raise ConfigError(f"there is no monitor {name!r}; {advice}", key)
