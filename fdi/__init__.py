@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from fdi.config.detector import DetectorConfig
     from fdi.design.bank import achievable_signatures, design_bank
     from fdi.design.calibration import calibrate
+    from fdi.design.checking import check
+    from fdi.design.fault_models import learn_faults
+    from fdi.design.findings import Check
     from fdi.design.fitting import fit
     from fdi.design.segmentation import ChangePoint, Segmentation, segment
     from fdi.design.simulation import Injection, simulate
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
 # Imported at first use, so that `import fdi` and `fdi --help` stay quick.
 _HOMES = {
     "ChangePoint": "fdi.design.segmentation",
+    "Check": "fdi.design.findings",
     "Detector": "fdi.engine.detector",
     "DetectorConfig": "fdi.config.detector",
     "Injection": "fdi.design.simulation",
@@ -40,8 +44,10 @@ _HOMES = {
     "Segmentation": "fdi.design.segmentation",
     "achievable_signatures": "fdi.design.bank",
     "calibrate": "fdi.design.calibration",
+    "check": "fdi.design.checking",
     "design_bank": "fdi.design.bank",
     "fit": "fdi.design.fitting",
+    "learn_faults": "fdi.design.fault_models",
     "load": "fdi.engine.detector",
     "read_table": "fdi.io",
     "register": "fdi.registry",
@@ -53,6 +59,7 @@ __all__ = [
     "AlarmEvent",
     "Candidate",
     "ChangePoint",
+    "Check",
     "ClearEvent",
     "ConfigError",
     "DataError",
@@ -71,8 +78,10 @@ __all__ = [
     "SnapshotError",
     "achievable_signatures",
     "calibrate",
+    "check",
     "design_bank",
     "fit",
+    "learn_faults",
     "load",
     "read_table",
     "register",

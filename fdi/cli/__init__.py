@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from fdi.cli import bank, learn, plugins, run, segment, simulate
+from fdi.cli import bank, check, fault_models, learn, plugins, run, segment, simulate
 from fdi.cli.shared import note
 from fdi.errors import FdiError, FdiWarning
 
@@ -37,6 +37,8 @@ class _Commands(click.Group):
         run.run,
         learn.fit,
         learn.calibrate,
+        fault_models.learn_faults,
+        check.check,
         bank.bank,
         simulate.simulate,
         segment.segment,
