@@ -9,6 +9,7 @@ from fdi.contracts import (
     ConfigError,
     Diagnosis,
     Episode,
+    IntArray,
     Verdict,
     suggest,
 )
@@ -23,7 +24,7 @@ class SignatureMatrix(Diagnosis):
 
     A silent monitor never rules a fault out, since the fault may be weak. If no fault fits, the
     verdict is "unknown". It assumes one fault at a time, and monitors that hold their alarms.
-    `fdi bank` writes the monitors and the table (structured residuals: Basseville, 1988, 8).
+    `fdi bank` writes the monitors and the table (after Basseville, 1988, 8.1.2 and 8.2.1).
     """
 
     kind = "signature_matrix"
@@ -37,7 +38,7 @@ class SignatureMatrix(Diagnosis):
         miss: float = Field(0.2, gt=0, le=1)
         """The chance that a fault leaves one of its monitors silent. At 1, all that fit tie."""
         patience: int = Field(100, ge=1, le=10**9)
-        """How many samples the alarms must stay the same before one that cleared is dropped."""
+        """For how many samples the alarms that remain must be steady to revise an "unknown"."""
 
     options: Options
 
@@ -68,9 +69,10 @@ class SignatureMatrix(Diagnosis):
         fired = np.array([episode.alarms[name] for name in self._watched])
         if episode.waited == 0 or (fired != state.latest).any():
             state.latest, state.changed_at = fired, episode.waited
-        # Monitors clear one by one after a fault, and those patterns are no news.
+        # A monitor that clears may have seen a transient, so its alarm counts while a fault fits.
         has_settled = episode.waited - state.changed_at == self.options.patience
-        if not has_settled and not (fired & ~state.explained).any():
+        may_retract = has_settled and not len(self._fitting(state.explained))
+        if not may_retract and not (fired & ~state.explained).any():
             return None
         before, state.explained = self._candidates(state.explained), fired.copy()
         candidates = self._candidates(fired)
@@ -81,10 +83,13 @@ class SignatureMatrix(Diagnosis):
     def next_look(self, episode: Episode, verdict: Verdict | None) -> int | None:
         return 1
 
+    def _fitting(self, fired: BoolArray) -> IntArray:
+        return np.flatnonzero(self._signatures[:, fired].all(axis=1))
+
     def _candidates(self, fired: BoolArray) -> list[Candidate]:
         if not fired.any():
             return []
-        fits = np.flatnonzero(self._signatures[:, fired].all(axis=1))
+        fits = self._fitting(fired)
         if not len(fits):
             return [Candidate(_UNKNOWN, 1.0)]
         silent = self._signatures[fits][:, ~fired].sum(axis=1)
