@@ -1,8 +1,8 @@
 """The contract of a diagnosis."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from fdi.arrays import FloatArray
 from fdi.contracts.model import Plant
@@ -35,6 +35,17 @@ class Verdict:
     age: int | None = None
 
 
+@runtime_checkable
+class LearnsFaults(Protocol):
+    """A diagnosis or a generator that `learn_faults` can teach. It need not inherit from this."""
+
+    @staticmethod
+    def learn_faults(
+        options: Any, plant: Plant, recordings: Mapping[str, FloatArray]
+    ) -> dict[str, Any]:
+        """New values for its options, from each fault's rows of inputs and outputs."""
+
+
 class Diagnosis(Stage):
     """Explains alarms. Write `diagnose`; the rest is optional."""
 
@@ -53,6 +64,8 @@ class Diagnosis(Stage):
         self.plant = plant
         self.residual = residual
         self.monitors = monitors
+        self.healthy_residuals: Callable[[int], FloatArray | None] = lambda length: None
+        """Simulates this many of the monitor's healthy residuals, if there is a model to do it."""
 
     def observe(self, values: FloatArray, residuals: FloatArray) -> FloatArray | None:
         """Sees every sample, healthy or not, before any look at it. Returns rows × `columns`."""

@@ -1,0 +1,90 @@
+"""Diagnosis by the posteriors of a bank of Kalman filters."""
+
+import numpy as np
+from pydantic import Field
+
+from fdi.contracts import Candidate, Diagnosis, Episode, FloatArray, Verdict
+from fdi_plugins.numerics.model_bank import NOMINAL, BankOptions, LogOdds, ModelBank, with_fitted
+
+_MOST_CANDIDATES = 10
+# One or two samples may be outliers, which the widest model explains best.
+_SHORTEST_WAIT = 4
+
+
+class MultipleModel(Diagnosis):
+    """Names the model that predicts the plant best, from a Kalman filter for each.
+
+        μⱼ(t) ∝ pⱼ(y(t) | the past) Σᵢ Πᵢⱼ μᵢ(t−1)
+
+    The plant switches between the nominal model and the `models` as a Markov chain Π, so a
+    rejected model can come back. Filters of one state mix their estimates before each step: the
+    interacting multiple model (IMM) algorithm. The trace has each μ, and a verdict their means
+    over the latest samples of the alarm. A change that no model describes goes to the nearest.
+
+    On the residual `multiple_model`, and with no `models`, it reads that residual's bank.
+    """
+
+    kind = "multiple_model"
+    history = 1
+
+    class Options(BankOptions, Diagnosis.Options):
+        window: int = Field(20, ge=1, le=10_000)
+        """How many samples a verdict averages over, and so the longest wait for the first."""
+        confidence: float = Field(0.9, gt=0, lt=1)
+        """The probability at which it names a fault sooner, or revises its verdict."""
+
+    options: Options
+    learn_faults = staticmethod(with_fitted)
+
+    def setup(self) -> None:
+        self._bank: ModelBank | None = None
+        if isinstance(self.residual, LogOdds) and not self.options.models:
+            described = self.residual
+        else:
+            self._bank = ModelBank(self.options, self.plant, self.state)
+            described = self._bank.described
+        self._names = (NOMINAL, *described.names)
+        self._sizes, self._profiles = (None, *described.sizes), (None, *described.profiles)
+        self.columns = tuple(f"posterior.{name}" for name in self._names)
+        self.state.recent, self.state.reported = np.eye(1, len(self._names)), -1
+
+    def observe(self, values: FloatArray, residuals: FloatArray) -> FloatArray:
+        if self._bank is None:
+            posteriors = _from_odds(residuals, self.state.recent[-1:])
+        else:
+            posteriors = np.exp(self._bank.filters.run(values))
+        window = self.options.window
+        self.state.recent = np.concatenate([self.state.recent, posteriors[-window:]])[-window:]
+        return posteriors
+
+    def diagnose(self, episode: Episode) -> Verdict | None:
+        if episode.waited == 0:
+            self.state.reported = -1
+        means = self.state.recent[-episode.waited - 1 :].mean(axis=0)
+        best = int(means.argmax())
+        is_sure = best > 0 and means[best] >= self.options.confidence
+        if self.state.reported < 0:
+            is_due = episode.last_look or episode.waited >= self.options.window - 1
+            if not (is_due or (is_sure and episode.waited >= _SHORTEST_WAIT)):
+                return None
+        elif best == self.state.reported or not is_sure:
+            return None
+        self.state.reported = best
+        return Verdict(
+            [
+                Candidate(self._names[j], float(means[j]), self._sizes[j], None, self._profiles[j])
+                for j in np.argsort(-means, kind="stable")[:_MOST_CANDIDATES].tolist()
+            ]
+        )
+
+    def next_look(self, episode: Episode, verdict: Verdict | None) -> int:
+        return 1 if self.state.reported < 0 else self.options.window
+
+
+def _from_odds(odds: FloatArray, last: FloatArray) -> FloatArray:
+    """The posteriors. A row with no odds keeps those of the row before."""
+    logs = np.hstack([np.zeros((len(odds), 1)), odds])
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    posteriors = np.concatenate([last, weights / weights.sum(axis=1, keepdims=True)])
+    known = np.where(np.isnan(posteriors[:, 0]), 0, np.arange(len(posteriors)))
+    return posteriors[np.maximum.accumulate(known)[1:]]

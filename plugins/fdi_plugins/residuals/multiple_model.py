@@ -1,0 +1,36 @@
+"""The posterior log-odds of a bank of models."""
+
+import numpy as np
+
+from fdi.contracts import FloatArray, Residual, ResidualGenerator
+from fdi_plugins.numerics.model_bank import BankOptions, ModelBank, with_fitted
+
+
+class ModelOdds(ResidualGenerator):
+    """Each fault model's posterior log-odds against the nominal one, for the rule `posterior`.
+
+        r = log P(model | all samples so far) − log P(nominal | all samples so far)
+
+    The bank is that of the diagnosis `multiple_model`, which on this residual needs no options
+    and runs no filters of its own. The log-odds are neither white nor Gaussian.
+    """
+
+    kind = "multiple_model"
+
+    class Options(BankOptions, ResidualGenerator.Options):
+        pass
+
+    options: Options
+    learn_faults = staticmethod(with_fitted)
+
+    def setup(self) -> None:
+        self._bank = ModelBank(self.options, self.plant, self.state)
+
+    def describe(self) -> Residual:
+        return self._bank.described
+
+    def process(self, values: FloatArray) -> FloatArray:
+        logs = self._bank.filters.run(values)
+        odds = logs[:, 1:] - logs[:, :1]
+        odds[np.isnan(values[:, len(self.plant.inputs) :]).all(axis=1)] = np.nan
+        return odds
