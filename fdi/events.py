@@ -52,13 +52,17 @@ class AlarmEvent(Event):
 
 @dataclass(frozen=True, slots=True)
 class Candidate:
-    """One explanation of an alarm. `size` and its 95% `interval` are in the signal's units."""
+    """One explanation of an alarm. `size` and its 95% `interval` are in the signal's units.
+
+    `same_as` names the faults that no data can tell from this one.
+    """
 
     fault: str
     probability: float
     size: float | None = None
     interval: tuple[float, float] | None = None
     profile: str | None = None
+    same_as: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         if self.size is None:

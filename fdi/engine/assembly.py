@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from fdi.arrays import FloatArray
 from fdi.config.complete import plugin_of, within
 from fdi.config.detector import MonitorConfig
@@ -52,6 +54,7 @@ class Blueprint:
         with within("diagnosis"):
             plugin, options = plugin_of("diagnosis", self.config.diagnosis, self.registry)
             diagnosis: Diagnosis = plugin(options, self.plant, residual, monitors)
+            diagnosis.healthy_residuals = self._healthy_residuals
             diagnosis.start()
         return diagnosis
 
@@ -68,6 +71,16 @@ class Blueprint:
     def monitor_of(self, residual: Residual) -> Monitor:
         """A monitor that is fed ready-made residuals in place of observations."""
         return Monitor(self.config, _Given(self.plant, residual), self.rule(residual))
+
+    def _healthy_residuals(self, length: int) -> FloatArray | None:
+        model = self.plant.model
+        if model is None:
+            return None
+        inputs = np.tile(model.usual_inputs(), (length, 1))
+        with np.errstate(over="ignore", invalid="ignore"):
+            outputs = model.simulate(inputs, [], model.first_state(), np.random.default_rng(0))[0]
+            is_bounded = np.all(np.abs(outputs - outputs[0]) <= 1e10 * np.ptp(outputs[:20], axis=0))
+        return self.generator().process(np.hstack([inputs, outputs])) if is_bounded else None
 
 
 def has_feedback(generator: ResidualGenerator) -> bool:

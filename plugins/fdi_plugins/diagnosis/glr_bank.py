@@ -1,145 +1,235 @@
 """Diagnosis by a bank of likelihood-ratio tests, one for each fault."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
 from scipy.special import softmax
 
-from fdi.contracts import (
-    Candidate,
-    ConfigError,
-    Diagnosis,
-    Episode,
-    Fault,
-    FloatArray,
-    Verdict,
-)
-from fdi_plugins.numerics.fault_evidence import Evidence, mean_evidence, noise_evidence
-from fdi_plugins.numerics.signatures import match, visible_signatures
+from fdi.contracts import Candidate, ConfigError, Diagnosis, Episode, FloatArray, Matrix, Verdict
+from fdi_plugins.numerics.fault_bank import FaultBank, Onset
+from fdi_plugins.numerics.fault_evidence import Evidence, misfit_evidence
+from fdi_plugins.numerics.signatures import match
+from fdi_plugins.numerics.whitening import fit_whitening
 
-_MOST_CANDIDATES = 10
-_NOISE_ONSETS_TRIED = 5
+UNKNOWN = "unknown"
+_MOST_CANDIDATES, _MOST_STEPS = 10, 8
 # Two or three large samples fit a step, a ramp and noise alike.
 _SHORTEST_WAIT = 4
+# Changes closer than this are one change, which may fit no fault.
+_SHORTEST_INTERVAL = 5
+# The log-odds that a further fault needs, since no rule has vouched for it.
+_FURTHER_FAULT = 12.0
+# A fault is doubted only if what it leaves is this large a share of what it explains.
+_TOLERATED_MISFIT, _UNKNOWN_PRIOR = 0.25, 0.01
+_NOTHING, _NOT_LISTED = -2, -1
+
+
+class _Opinion(NamedTuple):
+    """`best` is the bank's number of the likeliest fault, or _NOT_LISTED."""
+
+    best: int
+    age: int
+    is_sure: bool
+    is_precise: bool
+    candidates: list[Candidate]
 
 
 class GlrBank(Diagnosis):
     """Names the fault whose signature best fits the residual, with its onset and size.
 
     Each fault's likelihood is averaged over its onsets and sizes, and the probabilities follow
-    with equal priors. With no `faults` listed, a signal may have a bias or extra noise.
+    with equal priors. It speaks once it is sure, or at `max_wait`, and again if it changes its
+    mind or a further fault begins. Faults with one signature share their probability, and a change
+    that fits none is "unknown". With no `faults` listed, a signal may have a bias or extra noise.
     """
 
     kind = "glr_bank"
 
     class Options(Diagnosis.Options):
-        lookback: int = Field(100, ge=1, le=10_000)
+        lookback: int = Field(100, ge=2, le=10_000)
         """How long before the alarm the fault may have begun, in samples."""
         max_wait: int = Field(30, ge=0, le=10_000)
         """The most samples after the alarm to wait for a first verdict."""
         confidence: float = Field(0.99, gt=0, lt=1)
-        """The probability at which it speaks before `max_wait`."""
+        """The probability at which it speaks before `max_wait`, or revises a verdict."""
         precision: float = Field(0.2, gt=0)
-        """How tight the size's 95% interval must be by then, as a share of the size."""
+        """How tight the size's 95% interval must be to speak early, as a share of the size."""
+        whitening: list[Matrix] | None = None
+        """A filter's taps that make the residual white. Left out: from `fit`, or from the model."""
+        dispersion: float | None = Field(None, ge=1)
+        """How much more than white noise's the healthy residual's sums vary. `fit` learns it."""
 
     options: Options
 
+    def learn(self, healthy: FloatArray) -> dict[str, Any]:
+        if self.options.dispersion is not None or self.options.whitening is not None:
+            return {}
+        taps = fit_whitening(healthy)
+        bank, length = self._make_bank(taps, 1.0), self.options.max_wait + 1
+        stretches = np.array_split(
+            bank.prepare(healthy[: 200 * length]), min(max(len(healthy) // length, 1), 200)
+        )
+        sums = np.array([np.array(match(bank.signatures, rows))[..., 0] for rows in stretches])
+        ratios = np.sum(sums[:, 0] ** 2, axis=0) / np.maximum(sums[:, 1].sum(axis=0), 1e-300)
+        return {
+            "whitening": taps,
+            "dispersion": max(float(ratios[: bank.n_shifts or None].mean()), 1.0),
+        }
+
     def setup(self) -> None:
-        if self.residual.scale != "standard":
-            raise ConfigError("needs standardised residuals")
+        options, size = self.options, self.residual.size
+        taps = None if options.whitening is None else np.array(options.whitening)
+        if taps is not None and taps.shape[1:] != (size, size):
+            raise ConfigError(f"needs matrices of {size}×{size}", "whitening")
+        if options.dispersion is None and taps is None and not self.residual.white:
+            healthy = self.healthy_residuals(20_000)
+            taps = None if healthy is None else fit_whitening(healthy)
+        self._bank = self._make_bank(taps, options.dispersion or 1.0)
+        self._twins = self._bank.twins()
+        self._begin()
+
+    def diagnose(self, episode: Episode) -> Verdict | None:
+        state, residuals = self.state, episode.residuals
+        if episode.waited == 0:
+            self._begin()
+        known = [Onset(number, episode.waited - began) for number, began in state.known.tolist()]
+        if state.opened < 0:
+            if self._further(residuals, known) is None:
+                return None
+            state.opened, state.reported = episode.waited, _NOTHING
+
+        evidence = self._bank.weigh(residuals, known)
+        later = self._later_of_two(residuals, known, evidence)
+        if later is not None:  # judge the earlier on what came before the later
+            residuals, skipped = residuals[: -later - 1], later + 1
+            known = [Onset(number, age - skipped) for number, age in known]
+            opinion = self._opinion(residuals, known, self._bank.weigh(residuals, known))
+            opinion = opinion._replace(age=opinion.age + skipped)
+        else:
+            opinion = self._opinion(residuals, known, evidence)
+
+        waited = episode.waited - state.opened
+        is_over = later is not None or waited >= 3 * self.options.max_wait
+        verdict = self._verdict(opinion, waited, is_due=is_over or episode.last_look)
+        if is_over:
+            self._close(opinion, episode.waited)
+        return verdict
+
+    def next_look(self, episode: Episode, verdict: Verdict | None) -> int | None:
+        state, most = self.state, self.options.max_wait
+        if state.is_lost:
+            return None
+        if state.opened < 0:
+            return 1 if verdict is not None else self.options.lookback // 2
+        waited: int = episode.waited - state.opened
+        return min(1 + waited // 2, (most if waited < most else 3 * most) - waited)
+
+    def _make_bank(self, taps: FloatArray | None, dispersion: float) -> FaultBank:
+        if self.residual.signatures is None or self.residual.scale != "standard":
+            raise ConfigError("needs the faults' signatures, which this residual does not know")
         self.history = self.options.lookback + 3 * self.options.max_wait
         faults = list(self.plant.faults)
         if not self.plant.faults_are_listed:
             faults += [replace(fault, profile="noise") for fault in faults if fault.output.any()]
-        faults.sort(key=lambda fault: fault.profile == "noise")
-        self._faults, self._signatures = visible_signatures(self.residual, faults, self.history)
-        self._shifts = slice(0, sum(fault.profile != "noise" for fault in self._faults))
-        self._noises = slice(self._shifts.stop, len(self._faults))
-        noticeable = 2 / np.linalg.norm(self._signatures, axis=2).max(axis=1)
-        self._usual_sizes = np.array(
-            [abs(fault.size or size) for fault, size in zip(self._faults, noticeable, strict=True)]
-        )
-        self.state.reported = -1
+        return FaultBank(self.residual, faults, self.history, taps, dispersion)
 
-    def diagnose(self, episode: Episode) -> Verdict | None:
-        if episode.waited == 0:
-            self.state.reported = -1
-        evidence = self._weigh(episode)
-        probabilities = softmax(evidence.log_odds)
-        ranked = _rank(self._faults, probabilities)
-        best, probability = ranked[0]
-        is_sure = probability >= self.options.confidence
-        if self.state.reported < 0:
-            is_precise = evidence.margin[best] <= self.options.precision * abs(evidence.size[best])
-            is_due = episode.last_look or episode.waited >= self.options.max_wait
-            if not (is_due or (is_sure and is_precise and episode.waited >= _SHORTEST_WAIT)):
-                return None
-        elif best == self.state.reported or not is_sure or episode.last_look:
+    def _begin(self) -> None:
+        """`known` holds each settled fault's number, and its onset counted from the alarm."""
+        state = self.state
+        state.known, state.is_lost = np.empty((0, 2), dtype=np.int64), False
+        state.opened, state.reported = 0, _NOTHING
+
+    def _close(self, opinion: _Opinion, waited: int) -> None:
+        """Settle this change, and watch for another unless it was one that cannot be removed."""
+        state = self.state
+        state.known = np.vstack([state.known, [opinion.best, waited - opinion.age]])
+        # One fault's steps from before the history all look alike, so one stands for them.
+        is_old = waited - state.known[:, 1] >= self.history
+        _, distinct = np.unique(state.known[is_old, 0], return_index=True)
+        state.known = np.vstack([state.known[is_old][distinct], state.known[~is_old]])
+        state.opened = -1
+        is_removable = 0 <= opinion.best < self._bank.n_shifts
+        state.is_lost = not is_removable or len(state.known) > _MOST_STEPS
+
+    def _further(self, residuals: FloatArray, known: list[Onset]) -> Onset | None:
+        if not self._bank.n_shifts:
             return None
-        self.state.reported = best
-        candidates = [
-            _candidate(self._faults[number], probability, evidence, number)
-            for number, probability in ranked[:_MOST_CANDIDATES]
-        ]
-        return Verdict(candidates, int(evidence.age[best]))
+        evidence = self._bank.weigh(residuals, known, noises=False)
+        best = int(evidence.log_odds.argmax())
+        found = Onset(best, int(evidence.age[best]))
+        is_apart = all(abs(found.age - age) >= _SHORTEST_INTERVAL for _, age in known)
+        return found if evidence.log_odds[best] > _FURTHER_FAULT and is_apart else None
 
-    def next_look(self, episode: Episode, verdict: Verdict | None) -> int | None:
-        wait, left = 1 + episode.waited // 2, self.options.max_wait - episode.waited
-        if left > 0:
-            return min(wait, left)
-        return wait if episode.waited + wait <= 3 * self.options.max_wait else None
+    def _later_of_two(
+        self, residuals: FloatArray, known: list[Onset], evidence: Evidence
+    ) -> int | None:
+        """If the residuals hold two changes that together fit well, the age of the later."""
+        best = int(evidence.log_odds.argmax())
+        if best >= self._bank.n_shifts:
+            return None
+        second = self._further(residuals, [*known, Onset(best, int(evidence.age[best]))])
+        # The first estimate was bent by the change that it left out.
+        first = None if second is None else self._further(residuals, [*known, second])
+        if first is None or second is None:
+            return None
+        second = self._further(residuals, [*known, first]) or second
+        return min(first.age, second.age)
 
-    def _weigh(self, episode: Episode) -> Evidence:
-        residuals = episode.residuals
-        matches, energies = match(self._signatures, residuals)
-        ages = np.arange(len(residuals) - 1.0, -1, -1)
-        parts = []
-        if self._shifts.stop:
-            parts.append(self._weigh_shifts(residuals, matches, energies, ages))
-        if self._noises.stop > self._noises.start:
-            likeliest = min(episode.age, ages[0])
-            others = np.geomspace(episode.waited + 1, ages[0] + 1, _NOISE_ONSETS_TRIED) - 1
-            tried = np.unique(np.minimum(np.append(others.round(), likeliest), ages[0]))
-            parts.append(
-                noise_evidence(matches[self._noises], self._signatures[self._noises], tried)
-            )
-        return Evidence(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def _weigh_shifts(
-        self,
-        residuals: FloatArray,
-        matches: FloatArray,
-        energies: FloatArray,
-        ages: FloatArray,
-    ) -> Evidence:
-        shifts, usual_sizes = self._shifts, self._usual_sizes[self._shifts]
-        evidence = mean_evidence(matches[shifts], energies[shifts], usual_sizes, ages)
-        age = int(evidence.age[evidence.log_odds.argmax()])
-        since_onset = residuals[len(residuals) - 1 - age :]
-        present = ~np.isnan(since_onset)
-        if present.all():
-            return evidence
-        # Gaps change the filter's response, and that is too costly to follow from every onset.
-        assert self.residual.signatures is not None
-        exact = self.residual.signatures(self._faults[shifts], age + 1, present)[:, present]
-        return mean_evidence(
-            (exact @ since_onset[present])[:, None],
-            np.sum(exact**2, axis=1, keepdims=True),
-            usual_sizes,
-            np.array([float(age)]),
+    def _opinion(self, residuals: FloatArray, known: list[Onset], evidence: Evidence) -> _Opinion:
+        bank, best = self._bank, int(evidence.log_odds.argmax())
+        age, explained = int(evidence.age[best]), max(float(evidence.log_odds[best]), 0.0)
+        if best < bank.n_shifts:
+            left = bank.remove(residuals, [*known, Onset(best, age)])[0]
+            misfit = misfit_evidence(left[-age - _SHORTEST_INTERVAL :], bank.dispersion)
+            doubt = misfit + (1 - _TOLERATED_MISFIT) * explained + np.log(_UNKNOWN_PRIOR)
+        else:
+            doubt = misfit_evidence(bank.remove(residuals, known)[0], bank.dispersion)
+            doubt += np.log(_UNKNOWN_PRIOR) - _TOLERATED_MISFIT * explained
+        # Log-odds of 0 stand for a false alarm, which no fault explains either.
+        *shares, unlisted = softmax([*evidence.log_odds, np.logaddexp(0.0, doubt)])
+        probabilities = np.array(
+            [np.mean([shares[twin] for twin in twins]) for twins in self._twins]
         )
 
+        by_name: dict[str, Candidate] = {}
+        for number in np.argsort(-probabilities, kind="stable").tolist():
+            candidate = self._candidate(number, float(probabilities[number]), evidence)
+            leader = by_name.setdefault(candidate.fault, replace(candidate, probability=0.0))
+            total = min(leader.probability + candidate.probability, 1.0)
+            by_name[candidate.fault] = replace(leader, probability=total)
+        candidates = sorted(by_name.values(), key=lambda candidate: -candidate.probability)
+        names = {bank.faults[twin].name for twin in self._twins[best]}
+        certainty = sum(by_name[name].probability for name in names)
+        candidates = [*candidates[:_MOST_CANDIDATES], Candidate(UNKNOWN, float(unlisted))]
+        if unlisted > certainty:
+            return _Opinion(
+                _NOT_LISTED, age, unlisted >= self.options.confidence, False, candidates
+            )
+        is_precise = evidence.margin[best] <= self.options.precision * abs(evidence.size[best])
+        is_sure = certainty >= self.options.confidence
+        return _Opinion(self._twins[best][0], age, is_sure, bool(is_precise), candidates)
 
-def _rank(faults: list[Fault], probabilities: FloatArray) -> list[tuple[int, float]]:
-    """Each name's likeliest hypothesis and whole probability, best first."""
-    by_name: dict[str, tuple[int, float]] = {}
-    for number in np.argsort(-probabilities, kind="stable").tolist():
-        leader, total = by_name.get(faults[number].name, (number, 0.0))
-        by_name[faults[number].name] = (leader, min(total + float(probabilities[number]), 1.0))
-    return sorted(by_name.values(), key=lambda entry: -entry[1])
+    def _candidate(self, number: int, probability: float, evidence: Evidence) -> Candidate:
+        faults = self._bank.faults
+        size, margin = float(evidence.size[number]), float(evidence.margin[number])
+        twins = tuple(faults[twin].name for twin in self._twins[number] if twin != number)
+        interval = (size - margin, size + margin)
+        return Candidate(
+            faults[number].name, probability, size, interval, faults[number].profile, twins
+        )
 
-
-def _candidate(fault: Fault, probability: float, evidence: Evidence, number: int) -> Candidate:
-    size, margin = float(evidence.size[number]), float(evidence.margin[number])
-    return Candidate(fault.name, probability, size, (size - margin, size + margin), fault.profile)
+    def _verdict(self, opinion: _Opinion, waited: int, *, is_due: bool) -> Verdict | None:
+        state = self.state
+        if state.reported == _NOTHING:
+            is_ready = opinion.is_sure and opinion.is_precise and waited >= _SHORTEST_WAIT
+            if not (is_ready or is_due or waited >= self.options.max_wait):
+                return None
+        elif opinion.best == state.reported or not opinion.is_sure:
+            return None
+        state.reported = opinion.best
+        # A further step of a fault already named is its end, or a change of its size.
+        if len(state.known) and (opinion.best in state.known[:, 0] or not opinion.is_sure):
+            return None
+        return Verdict(opinion.candidates, opinion.age)

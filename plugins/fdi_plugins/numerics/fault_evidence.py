@@ -11,6 +11,7 @@ _NORMAL_95 = 1.959964
 # A noise fault at least doubles the variance of a whitened residual.
 _LEAST_ADDED_VARIANCE = 1.0
 _LOG_VARIANCE_RANGE = 10.0
+_UNKNOWN_SHIFTS = np.array([0.3, 1.0, 3.0, 10.0, 100.0])
 
 
 class Evidence(NamedTuple):
@@ -84,3 +85,26 @@ def _fit_added_variance(power: FloatArray, gain: FloatArray) -> list[FloatArray]
     log_error = 1 / np.sqrt(np.sum(share**2, axis=1) / 2 + 1)
     occam = np.log(np.sqrt(2 * np.pi) * log_error / _LOG_VARIANCE_RANGE)
     return [log_ratio + occam, added[:, 0], log_error]
+
+
+def misfit_evidence(left: FloatArray, dispersion: float) -> float:
+    """The log Bayes factor that rows which should be noise end in a new mean or a larger variance.
+
+    They come divided by √`dispersion`, which makes their sums, not their cells, standard.
+    """
+    counts = np.cumsum(~np.isnan(left[::-1]), axis=0)
+    known = np.nan_to_num(left[::-1])
+    sums, squares = np.cumsum(known, axis=0), np.cumsum(known**2, axis=0) * dispersion
+    priors = counts * _UNKNOWN_SHIFTS[:, None, None] ** 2
+    shifted = (
+        np.sum(sums**2 / np.maximum(counts, 1) * priors / (1 + priors) - np.log1p(priors), axis=2)
+        / 2
+    )
+    # The variance of each component alone, and of all together.
+    counts = np.maximum(np.column_stack([counts, counts.sum(axis=1)]), 1)
+    variances = np.maximum(np.column_stack([squares, squares.sum(axis=1)]) / counts, 1)
+    louder = counts * (variances - 1 - np.log(variances)) / (2 * dispersion)
+    louder -= np.log(_LOG_VARIANCE_RANGE * np.sqrt(counts / (4 * np.pi)) + 1)
+    return float(
+        np.logaddexp(*(logsumexp(odds) - np.log(2 * odds.size) for odds in (shifted, louder)))
+    )

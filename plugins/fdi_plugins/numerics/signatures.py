@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fdi.contracts import ConfigError, Fault, FloatArray, Residual
+from fdi.contracts import ConfigError, Fault, FloatArray, Residual, compiled
 
 _NEGLIGIBLE = 1e-10
 _LONGEST_SETTLING = 16_384
@@ -36,21 +36,30 @@ def visible_signatures(
 
 def match(signatures: FloatArray, residuals: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Σ ρ′z and Σ ρ′ρ over the cells present, for each fault and each row as its onset."""
-    present = ~np.isnan(residuals)
-    return (
-        _sum_from_each_onset(signatures, np.where(present, residuals, 0.0)),
-        _sum_from_each_onset(signatures**2, present.astype(float)),
-    )
+    missing, length = np.isnan(residuals), len(residuals)
+    signatures = signatures[:, :length]
+    matches = _sum_from_each_onset(signatures @ np.where(missing, 0.0, residuals).T)
+    if missing.any():
+        return matches, _sum_from_each_onset(signatures**2 @ ~missing.T)
+    by_lag = np.sum(signatures**2, axis=2)[
+        :, np.minimum(np.arange(length), signatures.shape[1] - 1)
+    ]
+    return matches, np.cumsum(by_lag, axis=1)[:, ::-1]
 
 
-def _sum_from_each_onset(templates: FloatArray, rows: FloatArray) -> FloatArray:
-    length = len(rows)
-    last = min(templates.shape[1], length) - 1
-    products = templates[:, : last + 1] @ rows.T
-    products[:, last] = np.cumsum(products[:, last, ::-1], axis=1)[:, ::-1]
-    sums = np.zeros((len(templates), length))
-    for lag in range(last + 1):
-        sums[:, : length - lag] += products[:, lag, lag:]
+@compiled
+def _sum_from_each_onset(products: FloatArray) -> FloatArray:
+    """From faults × lags × rows, the last lag standing for all later ones."""
+    faults, lags, rows = products.shape
+    sums = np.zeros((faults, rows))
+    for fault in range(faults):
+        tail = 0.0
+        for row in range(rows - 1, lags - 2, -1):
+            tail += products[fault, lags - 1, row]
+            sums[fault, row - lags + 1] = tail
+        for lag in range(lags - 1):
+            for onset in range(rows - lag):
+                sums[fault, onset] += products[fault, lag, onset + lag]
     return sums
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import fdi
+from tests.benchmarks.diagnosis import tanks
 from tests.support import tank
 
 GLR = {"kind": "glr", "threshold": 12}
@@ -61,3 +62,65 @@ def test_an_open_verdict_can_be_had_at_the_end_of_a_record():
     assert (verdict.candidates[0].fault, verdict.index) == ("level1", 104)
     assert (verdict.time, verdict.onset_time) == (data.index[104], data.index[100])
     assert detector.snapshot() == before
+
+
+def verdicts_of(config, length, *injections, seed=0):
+    data = fdi.simulate(tank(), length, faults=injections, seed=seed)
+    return fdi.load(config).run(data).diagnoses
+
+
+def test_the_readme_plant_is_diagnosed_as_surely_as_stated():
+    scores = tanks(runs=100)
+    assert scores["right"].mean() >= 0.95
+    assert scores["covers"].mean() == pytest.approx(0.95, abs=4 * np.sqrt(0.95 * 0.05 / 100))
+
+
+@pytest.mark.parametrize("second", [112, 150, 600])
+@pytest.mark.parametrize("seed", range(3))
+def test_two_faults_in_a_row_are_both_named_and_their_ends_are_not(second, seed):
+    faults = fdi.Injection("pump", 100, 900, 6), fdi.Injection("level2", second, 800, -3)
+    verdicts = verdicts_of(tank(GLR, diagnosis="glr_bank"), 1000, *faults, seed=seed)
+    assert [v.candidates[0].fault for v in verdicts] == ["pump", "level2"]
+    assert [v.onset_index for v in verdicts] == pytest.approx([100, second], abs=2)
+    assert [v.candidates[0].size for v in verdicts] == pytest.approx([6, -3], rel=0.3)
+
+
+def test_faults_with_one_signature_are_reported_together():
+    faults = [{"actuator": "pump"}, {"name": "leak", "state": [-1, 0]}, {"sensor": "level1"}]
+    config = tank(GLR, diagnosis="glr_bank", config={"faults": faults})
+    (verdict,) = verdicts_of(config, 300, fdi.Injection("pump", 100, size=5))
+    first, second = sorted(verdict.candidates[:2], key=lambda candidate: candidate.fault)
+    assert (first.same_as, second.same_as) == (("pump",), ("leak",))
+    assert (first.probability, second.probability) == pytest.approx((0.5, 0.5), abs=0.01)
+    assert second.size == pytest.approx(-10 * first.size, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_change_that_fits_no_listed_fault_is_unknown(seed):
+    faults = [{"sensor": "level1"}, {"actuator": "pump"}]
+    config = tank(
+        {"kind": "chi2", "threshold": 25}, diagnosis="glr_bank", config={"faults": faults}
+    )
+    verdicts = verdicts_of(config, 300, fdi.Injection("level2", 100, size=3), seed=seed)
+    assert {verdict.candidates[0].fault for verdict in verdicts} == {"unknown"}
+
+
+def test_it_revises_a_verdict_given_too_early():
+    faults = [{"name": p, "sensor": "level1", "profile": p} for p in ("step", "impulse")]
+    config = tank(GLR, diagnosis={"kind": "glr_bank", "max_wait": 1}, config={"faults": faults})
+    data = 0 * fdi.simulate(config, 200)
+    data.iloc[100:, 1] = 2
+    data.iloc[101:102, 1] = 0.7
+    named = [verdict.candidates[0].fault for verdict in fdi.load(config).run(data).diagnoses]
+    assert named == ["impulse", "step"]
+
+
+@pytest.mark.parametrize(
+    "residual", [{"kind": "parity", "order": 2}, {"kind": "luenberger", "poles": 0.2}]
+)
+def test_intervals_hold_on_coloured_residuals(residual):
+    config = tank(GLR, residual=residual, diagnosis="glr_bank")
+    verdicts = first_verdicts(config, fdi.Injection("level2", 100, size=3), 60)
+    best = [verdict.candidates[0] for verdict in verdicts]
+    hits = [c.fault == "level2" and c.interval[0] < 3 < c.interval[1] for c in best]
+    assert np.mean(hits) == pytest.approx(0.95, abs=4 * np.sqrt(0.95 * 0.05 / 60))
