@@ -26,19 +26,19 @@ class Posterior(DecisionRule):
     def setup(self) -> None:
         if not isinstance(self.residual, LogOdds):
             raise ConfigError("works on log-odds, but only 'multiple_model' gives those")
-        self._failing, self._recovering = self.residual.failing, self.residual.recovering
+        self._odds = self.residual
         self.state.memory = np.array([-np.inf, 0.0, 0.0])
 
     def process(self, residuals: FloatArray) -> FloatArray:
-        statistics = np.empty(len(residuals))
-        _pool(residuals, self._failing, self._recovering, self.state.memory, statistics)
+        odds, statistics = self._odds, np.empty(len(residuals))
+        _pool(odds.decode(residuals), odds.failing, odds.recovering, self.state.memory, statistics)
         return statistics
 
     def change(self) -> Change:
         return Change(int(self.state.memory[_AGE]))
 
     def clear_below(self, threshold: float) -> float:
-        return min((threshold + math.log(self._failing)) / 2, threshold)
+        return min((threshold + math.log(self._odds.failing)) / 2, threshold)
 
     def rarity(self, statistic: float) -> float:
         return statistic

@@ -43,6 +43,7 @@ class MultipleModel(Diagnosis):
         else:
             self._bank = ModelBank(self.options, self.plant, self.state)
             described = self._bank.described
+        self._odds = described
         self._names = (NOMINAL, *described.names)
         self._sizes, self._profiles = (None, *described.sizes), (None, *described.profiles)
         self.columns = tuple(f"posterior.{name}" for name in self._names)
@@ -50,7 +51,7 @@ class MultipleModel(Diagnosis):
 
     def observe(self, values: FloatArray, residuals: FloatArray) -> FloatArray:
         if self._bank is None:
-            posteriors = _from_odds(residuals, self.state.recent[-1:])
+            posteriors = _from_odds(self._odds.decode(residuals), self.state.recent[-1:])
         else:
             posteriors = np.exp(self._bank.filters.run(values))
         window = self.options.window

@@ -70,12 +70,24 @@ class BankOptions(Options):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LogOdds(Residual):
-    """Each model's posterior log-odds against the nominal, and the prior's chances per sample."""
+    """Each model's posterior odds against the nominal, as log(1 + odds / failing).
+
+    Plain log-odds fall without limit for a rejected model, and calibration would take that for
+    noise. `failing` and `recovering` are the prior's chances per sample.
+    """
 
     failing: float
     recovering: float
     sizes: tuple[float | None, ...]
     profiles: tuple[str | None, ...]
+
+    def encode(self, log_odds: FloatArray) -> FloatArray:
+        return np.asarray(np.logaddexp(0, log_odds - np.log(self.failing)))
+
+    def decode(self, residuals: FloatArray) -> FloatArray:
+        """The log-odds. Resampled residuals may be negative, which counts as rejected."""
+        positive = np.maximum(residuals, 1e-100)
+        return np.asarray(positive + np.log(-np.expm1(-positive) * self.failing))
 
 
 class ModelBank:
@@ -107,8 +119,10 @@ class ModelBank:
             scale="raw",
             failing=float(leaving[0]),
             recovering=float(transition[1, 0]),
-            sizes=tuple(f and (h.size or f.size) for h, f in zip(hypotheses, faults, strict=True)),
-            profiles=tuple(fault and fault.profile for fault in faults),
+            sizes=tuple(
+                (h.size or f.size) if f else None for h, f in zip(hypotheses, faults, strict=True)
+            ),
+            profiles=tuple(fault.profile if fault else None for fault in faults),
         )
 
 

@@ -1,6 +1,7 @@
 """Log posteriors of linear models between which a plant switches as a Markov chain."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,8 @@ class InteractingFilters:
         systems = [mode.system for mode in modes]
         is_coupled = any(s.S.any() or (s.R - np.diag(np.diag(s.R))).any() for s in systems)
         parts = zip(*(_arrays(mode, is_coupled) for mode in modes), strict=True)
-        *self._arrays, state.x, state.covariance = (np.array(part, order="C") for part in parts)
+        *stacked, state.x, state.covariance = (np.array(part, order="C") for part in parts)
+        self._step: Callable[..., None] = partial(_interact, *[*stacked, transition])
         self._transition, self._state = transition, state
         state.log_posteriors, state.has_begun = np.log(transition[0]), False
         state.inputs = systems[0].u0.copy()
@@ -66,7 +68,7 @@ class InteractingFilters:
         """Rows × models."""
         state, found = self._state, np.empty((len(values), len(self._transition)))
         memory = state.x, state.covariance, state.inputs, state.log_posteriors
-        _interact(values, *self._arrays, self._transition, *memory, state.has_begun, found)
+        self._step(*memory, state.has_begun, values, found)
         state.has_begun = state.has_begun or len(values) > 0
         return found
 
@@ -129,7 +131,6 @@ def _weigh_rows(densities: FloatArray, transition: FloatArray, logs: FloatArray)
 
 @compiled
 def _interact(
-    values: FloatArray,
     A: FloatArray,
     B: FloatArray,
     C: FloatArray,
@@ -147,6 +148,7 @@ def _interact(
     u: FloatArray,
     logs: FloatArray,
     has_begun: bool,
+    values: FloatArray,
     found: FloatArray,
 ) -> None:
     (models, m, n), k = C.shape, len(u)

@@ -7,12 +7,14 @@ from fdi_plugins.numerics.model_bank import BankOptions, ModelBank, with_fitted
 
 
 class ModelOdds(ResidualGenerator):
-    """Each fault model's posterior log-odds against the nominal one, for the rule `posterior`.
+    """Each fault model's posterior odds against the nominal one, for the rule `posterior`.
 
-        r = log P(model | all samples so far) − log P(nominal | all samples so far)
+        r = log(1 + healthy_for · P(model | the samples) / P(nominal | the samples))
+
+    It is 0 for a rejected model, and the log-odds plus a constant for a likely one.
 
     The bank is that of the diagnosis `multiple_model`, which on this residual needs no options
-    and runs no filters of its own. The log-odds are neither white nor Gaussian.
+    and runs no filters of its own. The residual is neither white nor Gaussian.
     """
 
     kind = "multiple_model"
@@ -31,6 +33,6 @@ class ModelOdds(ResidualGenerator):
 
     def process(self, values: FloatArray) -> FloatArray:
         logs = self._bank.filters.run(values)
-        odds = logs[:, 1:] - logs[:, :1]
+        odds = self._bank.described.encode(logs[:, 1:] - logs[:, :1])
         odds[np.isnan(values[:, len(self.plant.inputs) :]).all(axis=1)] = np.nan
         return odds

@@ -135,6 +135,12 @@ def test_the_threshold_meets_the_budget():
     assert_rate(len(fdi.load(config).run(healthy(100_000, seed=5)).alarms), 200, slack=0.15)
 
 
+def test_a_far_fetched_model_does_not_spoil_a_threshold_from_data():
+    config = alarming(None, models=[{"fault": "bias"}, {"name": "far", "changes": {"y0": [0, 50]}}])
+    detector = fdi.calibrate(config, healthy(5000), false_alarm_every=200)
+    assert 0.4 * 250 < len(detector.run(healthy(50_000, seed=6)).alarms) < 1.25 * 250
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
