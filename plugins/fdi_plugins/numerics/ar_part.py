@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 from scipy.special import chdtri
 
-from fdi.contracts import ConfigError, DataError, FloatArray, warn
+from fdi.contracts import ConfigError, DataError, FloatArray, StateSpace, spectral_radius, warn
 from fdi_plugins.numerics.local_approach import (
     MOST_COMPONENTS,
     lagged,
@@ -45,6 +45,24 @@ def ar_part(
             found: FloatArray = wide.reshape(m, p, m).transpose(1, 0, 2) * ratios
             return found
     raise ConfigError("is too low for these outputs to reveal the model's state", "order")
+
+
+def best_predictor(system: StateSpace, order: int) -> FloatArray:
+    """The A₁ … Aₚ that least squares would find in endless outputs (Yule and Walker)."""
+    F, C, m = system.A, system.C, len(system.C)
+    if spectral_radius(F) >= 1:
+        raise ConfigError("must be stable, for its outputs to have an AR model")
+    states = scipy.linalg.solve_discrete_lyapunov(F, system.Q)
+    lags, ahead = [C @ states @ C.T + system.R], F @ states @ C.T + system.S
+    for _ in range(order):
+        lags.append(C @ ahead)
+        ahead = F @ ahead
+    past = np.block(
+        [[lags[j - i] if j >= i else lags[i - j].T for j in range(order)] for i in range(order)]
+    )
+    whiten = whitener(past)
+    wide: FloatArray = np.hstack(lags[1:]) @ whiten.T @ whiten
+    return wide.reshape(m, order, m).transpose(1, 0, 2)
 
 
 def fit_ar_part(

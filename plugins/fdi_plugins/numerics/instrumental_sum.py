@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fdi.contracts import FloatArray, compiled
+from fdi_plugins.numerics.local_approach import Batches, in_batches, long_run_covariance, whitener
 
 _LEVELS_PER_MEMORY = 20
 _FLOOR = 1e-6
@@ -19,6 +20,7 @@ class InstrumentalSum:
         self._outputs, self._delay = ar.shape[1], len(ar) + 1 + excitation_memory
         self._lags, self.size = self._delay + count - 1, count * self._outputs**2
         self._fading, self._smoothing = 1 - 1 / memory, 2 / (self._delay + 1)
+        self._memory = memory
         self._level_pace = min(_LEVELS_PER_MEMORY / memory, 0.02)
 
     def new_store(self) -> FloatArray:
@@ -45,6 +47,34 @@ class InstrumentalSum:
         for column in columns:
             _solve(factor, sums[3], column)
         return columns.T * math.sqrt(_bandwidth(self._smoothing))
+
+    def batches(self, outputs: FloatArray, changes: FloatArray) -> Batches | None:
+        """Plain sums of the terms. Σ follows the excitation in stretches of `memory` or more."""
+        m, span = self._outputs, 2 * self._delay
+        series = np.concatenate([np.full((self._lags, m), np.nan), outputs])
+        terms, weights = np.empty((len(outputs), self.size)), np.zeros(outputs.shape)
+        _products(series, self._ar, self._delay, self._level_pace, np.zeros(m + 1), terms, weights)
+        used = np.flatnonzero(~np.isnan(terms[:, 0]))[span:]  # the first weights are rough
+        if len(used) < span * self.size + span:
+            return None
+        batches, series = in_batches(used), np.nan_to_num(series)
+        sums, shifts = [], []
+        for stretch in np.array_split(
+            batches, min(max(len(used) // self._memory, 1), len(batches))
+        ):
+            own = terms[stretch.ravel()]
+            whiten = whitener(long_run_covariance(own - own.mean(axis=0), span))
+            # An estimated Σ flatters the fit. Bartlett's has 1.5 n / span degrees of freedom.
+            whiten *= (1 - self.size * span / (1.5 * len(own))) / math.sqrt(stretch.shape[1])
+            for rows in stretch:
+                at = rows[:, None] + self._lags
+                past = series[at - 1 - np.arange(len(self._ar))]
+                old = series[at - self._delay - np.arange(self._count)].reshape(len(rows), -1)
+                slopes = np.einsum("ti,tz,tlj->izlj", weights[rows], old, past, optimize=True)
+                moved = np.einsum("izlj,clij->ciz", slopes, changes.reshape(-1, *self._ar.shape))
+                sums.append(whiten @ terms[rows].sum(axis=0))
+                shifts.append(moved.reshape(len(changes), -1) @ whiten.T)
+        return Batches(len(outputs) - 1 - batches[:, 0], np.array(sums), np.array(shifts))
 
     def _parts(self, store: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
         """Views of the past outputs, the powers of W, four running sums and the factor of Σ."""

@@ -2,13 +2,36 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from fdi.contracts import ConfigError, DataError, FloatArray, Matrix, Residual, matrix
+from fdi.contracts import (
+    ConfigError,
+    DataError,
+    FloatArray,
+    IntArray,
+    Matrix,
+    Residual,
+    StateSpace,
+    matrix,
+)
 
 MOST_COMPONENTS = 1000
+_BATCHES = 100
+
+
+class Batches(NamedTuple):
+    """Recent rows as nearly independent sums, oldest first, each N(0, I) on a healthy plant.
+
+    `ages` counts the rows after each one's first. `sums` is batches × size, and `shifts` is their
+    mean after each of some changes of θ: batches × changes × size.
+    """
+
+    ages: IntArray
+    sums: FloatArray
+    shifts: FloatArray
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -18,11 +41,23 @@ class LocalResidual(Residual):
     `ar` is the nominal AR part (lags × outputs × outputs), and θ begins with `ar.ravel()`.
     `jacobian(values)` is J (size × parameters) at the last of some recent rows of values. It
     depends on the last few times `memory` rows: on none, if that is 0.
+    `coefficients(system)` is the θ of a state space, where that is known.
+    `batches(values, residuals, changes)` takes recent rows of both, and changes × parameters.
+    It gives None if too few of the rows are usable.
     """
 
     ar: FloatArray
     jacobian: Callable[[FloatArray], FloatArray]
+    batches: Callable[[FloatArray, FloatArray, FloatArray], Batches | None]
+    parameters: int
+    coefficients: Callable[[StateSpace], FloatArray] | None = None
     memory: int = 0
+
+
+def in_batches(rows: IntArray) -> IntArray:
+    """Batches × rows, all of one length. The oldest rows are left over."""
+    length = -(-len(rows) // _BATCHES)
+    return rows[len(rows) % length :].reshape(-1, length)
 
 
 def ar_matrices(lags: list[Matrix], order: int | None, outputs: int) -> FloatArray:

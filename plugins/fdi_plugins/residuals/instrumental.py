@@ -107,6 +107,9 @@ class Instrumental(ResidualGenerator):
             tuple(f"u{i + 1}" for i in range(self._sum.size)),
             ar=self._ar,
             jacobian=lambda values: self._sum.jacobian(self._centred(values)),
+            batches=lambda values, _, changes: self._sum.batches(self._centred(values), changes),
+            parameters=self._ar.size,
+            coefficients=lambda system: ar_part(system.A, system.C, len(self._ar), self._ar),
             memory=self._memory,
         )
 

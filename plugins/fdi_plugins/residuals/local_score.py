@@ -13,18 +13,28 @@ from fdi.contracts import (
     FloatArray,
     Matrix,
     ResidualGenerator,
+    StateSpace,
     Vector,
     compiled,
     covariance,
     spectral_radius,
     vector,
 )
+from fdi_plugins.numerics.ar_part import best_predictor
 from fdi_plugins.numerics.arma import Arma, companion, fit_arma
 from fdi_plugins.numerics.estimating_function import evaluate, fit_moments
 from fdi_plugins.numerics.kalman_filter import KalmanFilter
-from fdi_plugins.numerics.local_approach import LocalResidual, ar_matrices, check_size, whitener
+from fdi_plugins.numerics.local_approach import (
+    Batches,
+    LocalResidual,
+    ar_matrices,
+    check_size,
+    in_batches,
+    whitener,
+)
 
 _BLOCK = 8192
+_FEWEST_ROWS = 8
 
 
 class LocalScore(ResidualGenerator):
@@ -104,7 +114,14 @@ class LocalScore(ResidualGenerator):
         count = len(self._jacobian)
         names = ("score",) if count == 1 else tuple(f"score{i + 1}" for i in range(count))
         ar = np.zeros((0, 0, 0)) if self._is_general else self._arma.A
-        return LocalResidual(names, ar=ar, jacobian=lambda _: self._jacobian)
+        return LocalResidual(
+            names,
+            ar=ar,
+            jacobian=lambda _: self._jacobian,
+            batches=lambda _, scores, changes: self._batches(scores, changes),
+            parameters=self._jacobian.shape[1],
+            coefficients=None if self._is_general or self.options.M else self._coefficients,
+        )
 
     def process(self, values: FloatArray) -> FloatArray:
         scores = self._function_scores(values) if self._is_general else self._arma_scores(values)
@@ -117,6 +134,22 @@ class LocalScore(ResidualGenerator):
 
     def healthy_blocks(self, rng: np.random.Generator) -> Iterator[FloatArray] | None:
         return None if self._is_general else self._simulate(rng)
+
+    def _coefficients(self, system: StateSpace) -> FloatArray:
+        return best_predictor(system, len(self._arma.A))
+
+    def _batches(self, scores: FloatArray, changes: FloatArray) -> Batches | None:
+        used = np.flatnonzero(~np.isnan(scores).all(axis=1))
+        if len(used) < _FEWEST_ROWS:
+            return None
+        rows = in_batches(used)
+        roots = np.sqrt(np.sum(~np.isnan(scores[rows]), axis=1))
+        sums = np.nansum(scores[rows], axis=1) / np.maximum(roots, 1)
+        # A change that is not small spreads the scores too, which would pass for evidence.
+        latest = sums[-len(sums) // 4 :]
+        spread = np.sqrt(max(np.mean(np.diff(latest, axis=0) ** 2) / 2, 1))
+        shifts = roots[:, None] * (changes @ self._jacobian.T)
+        return Batches(len(scores) - 1 - rows[:, 0], sums / spread, shifts / spread)
 
     def _simulate(self, rng: np.random.Generator) -> Iterator[FloatArray]:
         system = self._arma.system()
