@@ -27,6 +27,7 @@ _GROSS = 1000.0
 _NEARLY_ALL = 0.95
 # A delay above this share of the time between false alarms says little about the fault.
 _CHANCE_SHARE = 0.5
+_NEEDS_A_MODEL = "with no model, nothing says what an actuator's fault does to the outputs"
 _VERDICTS: dict[str, Detectability] = {
     "lasting": "detectable",
     "transient": "transient",
@@ -54,20 +55,22 @@ class Examination:
             traces = None
             self.notes.append(f"monitor {self.name!r} has no signatures: {error}")
         self.traces = {trace.fault.name: trace for trace in traces or ()}
-        self._is_refused = False
+        self._horizon, self._is_refused = max(_HORIZON, question.within), False
         self._trials = self._prepare()
 
     def against(self, fault: Fault) -> MonitorCheck:
         trace, trials = self.traces.get(fault.name), self._trials
         verdict = _VERDICTS[trace.persistence if trace else "unknown"]
         if verdict == "undetectable":
+            if fault.input.any() and self._blueprint.plant.model is None:
+                return MonitorCheck(self.name, "unknown", note=_NEEDS_A_MODEL)
             return MonitorCheck(self.name, verdict)
         if isinstance(trials, str):
             is_lost = self._is_refused and verdict == "detectable"
             return MonitorCheck(self.name, "unknown" if is_lost else verdict, note=trials)
         reach = trials.scene.leverage(fault, _PROBE_SAMPLES)
         if reach is None:
-            return MonitorCheck(self.name, verdict, note="an actuator's fault needs a model")
+            return MonitorCheck(self.name, verdict, note=_NEEDS_A_MODEL)
         if reach == 0:
             note = f"it does not reach the outputs in {_PROBE_SAMPLES} samples"
             return MonitorCheck(self.name, "unknown" if trace else "undetectable", note=note)
@@ -87,7 +90,7 @@ class Examination:
         return MonitorCheck(self.name, verdict, delay, smallest, note)
 
     def _delay(self, trials: Trials, fault: Fault, size: float, trace: Trace | None) -> Delay:
-        horizon, enough = max(_HORIZON, self._question.within), _NEARLY_ALL
+        horizon, enough = self._horizon, _NEARLY_ALL
         if trace and trace.persistence == "transient":  # a later alarm would be a false one
             horizon, enough = min(horizon, 2 * trace.duration + 20), 0.1
         found = trials.delays(fault, size, horizon)
@@ -140,6 +143,7 @@ class Examination:
                     return f"nothing says how the healthy residual of monitor {self.name!r} behaves"
                 monitor.set_threshold(calibration.threshold, calibration.clear_below)
                 trials = Trials(monitor, scene, self._warm_up(), question.runs, question.seed)
+                trials.count_false_alarms(self._horizon)
         except OverflowError:
             return "the model is unstable, so it cannot be simulated"
         if not trials.is_usable:

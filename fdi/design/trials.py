@@ -14,6 +14,7 @@ _FIRST_BLOCK, _LONGEST_BLOCK = 8, 2048
 _FEWEST_RUNS = 20
 _SAMPLES_PER_RUN = 1000
 _ATTEMPTS_PER_RUN = 5
+_HORIZONS_WATCHED, _ENOUGH_ALARMS = 5, 30
 _SIZE_STEP = 3.0
 _LARGEST_MULTIPLE, _SMALLEST_MULTIPLE = 1e4, 1e-9
 _SIZE_TOLERANCE = 1.02
@@ -26,18 +27,25 @@ class Trials:
         self.scene, self._monitor, self._seed = scene, monitor, seed
         self._starts: list[tuple[Any, list[dict[str, Any]]]] = []
         monitor.process(scene.advance(warm_up)[0])
-        alarms = samples = 0
         for _ in range(_ATTEMPTS_PER_RUN * runs):
             rows, moment = scene.advance(scene.spacing)
-            alarms += sum(isinstance(t, Alarm) for t in monitor.process(rows).transitions)
+            monitor.process(rows)
             if not monitor.in_alarm:
-                samples += len(rows)
                 self._starts.append((moment, [capture(s) for s in monitor.states().values()]))
             if len(self._starts) == runs:
                 break
         self.is_usable = len(self._starts) == runs
         """False if the healthy plant keeps the monitor in alarm most of the time."""
-        self.false_alarm_rate = alarms / max(samples, 1)
+        self.false_alarm_rate = 0.0
+
+    def count_false_alarms(self, horizon: int) -> None:
+        """Go on healthily for long enough to tell whether they matter in `horizon` samples."""
+        alarms = samples = 0
+        while samples < _HORIZONS_WATCHED * horizon and alarms < _ENOUGH_ALARMS:
+            outcome = self._monitor.process(self.scene.advance(_LONGEST_BLOCK)[0])
+            alarms += sum(isinstance(transition, Alarm) for transition in outcome.transitions)
+            samples += _LONGEST_BLOCK
+        self.false_alarm_rate = alarms / samples
 
     def delays(self, fault: Fault, size: float, horizon: int) -> list[int | None]:
         """Each run's samples from onset to alarm, or None. Where runs are long there are fewer."""
