@@ -16,7 +16,7 @@ class Posterior(DecisionRule):
         g = log (1 − P(nominal)) − log P(nominal)
 
     This is Shiryaev's Bayesian rule, with a way back. A threshold of 4.6 asks for a probability
-    of 99%. The onset is where the evidence that raised the odds began.
+    of 99%. The onset is where the evidence for the likeliest model began.
     """
 
     kind = "posterior"
@@ -27,7 +27,8 @@ class Posterior(DecisionRule):
         if not isinstance(self.residual, LogOdds):
             raise ConfigError("works on log-odds, but only 'multiple_model' gives those")
         self._odds = self.residual
-        self.state.memory = np.array([-np.inf, 0.0, 0.0])
+        self.state.memory = np.zeros((self.residual.size, 3))
+        self.state.memory[:, _LAST] = -np.inf
 
     def process(self, residuals: FloatArray) -> FloatArray:
         odds, statistics = self._odds, np.empty(len(residuals))
@@ -35,7 +36,8 @@ class Posterior(DecisionRule):
         return statistics
 
     def change(self) -> Change:
-        return Change(int(self.state.memory[_AGE]))
+        memory = self.state.memory
+        return Change(int(memory[memory[:, _LAST].argmax(), _AGE]))
 
     def clear_below(self, threshold: float) -> float:
         return min((threshold + math.log(self._odds.failing)) / 2, threshold)
@@ -48,18 +50,19 @@ class Posterior(DecisionRule):
 def _pool(
     odds: FloatArray, failing: float, recovering: float, memory: FloatArray, statistics: FloatArray
 ) -> None:
-    """A CUSUM of each sample's own log-likelihood ratio runs alongside, to date the change."""
+    """A CUSUM of each model's log-likelihood ratios runs alongside, to date the change."""
+    entering = np.log(failing / len(memory))
     for t in range(len(odds)):
-        memory[_AGE] = memory[_AGE] + 1 if memory[_EVIDENCE] > 0 else 0
         best, total = -np.inf, 0.0
         for value in odds[t]:
             best = max(best, value)
         for value in odds[t]:
             total += np.exp(value - best)
-        pooled = statistics[t] = best + np.log(total)
-        if np.isnan(pooled):
-            continue
-        healthy = 1 / (1 + np.exp(memory[_LAST]))
-        healthy = healthy * (1 - failing) + (1 - healthy) * recovering
-        evidence = memory[_EVIDENCE] + pooled - np.log((1 - healthy) / healthy)
-        memory[_LAST], memory[_EVIDENCE] = pooled, max(min(evidence, pooled - np.log(failing)), 0)
+        statistics[t] = best + np.log(total)
+        for j in range(len(memory)):
+            last, evidence = memory[j, _LAST], memory[j, _EVIDENCE]
+            memory[j, _AGE] = memory[j, _AGE] + 1 if evidence > 0 else 0
+            if not np.isnan(odds[t, j]):
+                prior = np.logaddexp(last, entering) - np.logaddexp(0.0, last + np.log(recovering))
+                evidence = min(evidence + odds[t, j] - prior, odds[t, j] - entering)
+                memory[j, _LAST], memory[j, _EVIDENCE] = odds[t, j], max(evidence, 0.0)

@@ -1,8 +1,7 @@
 """Log posteriors of linear models between which a plant switches as a Markov chain."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -59,7 +58,7 @@ class InteractingFilters:
         is_coupled = any(s.S.any() or (s.R - np.diag(np.diag(s.R))).any() for s in systems)
         parts = zip(*(_arrays(mode, is_coupled) for mode in modes), strict=True)
         *stacked, state.x, state.covariance = (np.array(part, order="C") for part in parts)
-        self._step: Callable[..., None] = partial(_interact, *[*stacked, transition])
+        self._constants = (*stacked, transition)
         self._transition, self._state = transition, state
         state.log_posteriors, state.has_begun = np.log(transition[0]), False
         state.inputs = systems[0].u0.copy()
@@ -67,8 +66,9 @@ class InteractingFilters:
     def run(self, values: FloatArray) -> FloatArray:
         """Rows × models."""
         state, found = self._state, np.empty((len(values), len(self._transition)))
-        memory = state.x, state.covariance, state.inputs, state.log_posteriors
-        self._step(*memory, state.has_begun, values, found)
+        memory = state.x, state.covariance, state.inputs, state.log_posteriors, state.has_begun
+        arguments: tuple[Any, ...] = (*self._constants, *memory, values, found)
+        _interact(*arguments)
         state.has_begun = state.has_begun or len(values) > 0
         return found
 

@@ -112,6 +112,17 @@ def test_each_listed_fault_is_named_in_turn_during_one_alarm():
     assert [(c.fault, c.size) for c in named] == [("bias", 1), ("noisy", 1), ("weak pump", -3)]
 
 
+def test_a_model_close_to_the_nominal_does_not_blur_another_faults_onset():
+    models = [{"fault": "bias"}, {"name": "close", "changes": {"Q": 0.011 * np.eye(2)}}]
+    detector, errors = fdi.load(alarming(models=models)), []
+    for seed in range(20):
+        data = healthy(300, seed)
+        data[200:, 1] += 1
+        detector.reset()
+        errors.append(abs(detector.run(data).alarms[0].onset_index - 200))
+    assert np.median(errors) <= 1
+
+
 def test_the_diagnosis_finds_the_same_with_its_own_bank():
     data = healthy(300)
     data[100:, 1] += 1
