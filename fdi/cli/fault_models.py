@@ -6,14 +6,14 @@ from typing import Any
 import click
 
 import fdi
-from fdi.cli.learn import _check_target, _output_option, _save
+from fdi.cli.saving import check_target, output_option, save
 from fdi.cli.shared import note, read, reading_options
 
 
 @click.command("learn-faults")
 @click.argument("config")
 @click.argument("recordings", nargs=-1, required=True, metavar="[NAME=]DATA...")
-@_output_option
+@output_option
 @click.option("--healthy", metavar="DATA", help="Healthy data, so that the models raise alarms.")
 @reading_options
 def learn_faults(
@@ -32,9 +32,9 @@ def learn_faults(
             raise fdi.FdiError(f"two recordings are called {name!r}; write NAME=DATA")
         paths[name] = path
     for source in (*paths.values(), healthy):
-        _check_target(out, source)
+        check_target(out, source)
     tables = {name: read(path, reading) for name, path in paths.items()}
     normal = None if healthy is None else read(healthy, reading)
     detector = fdi.learn_faults(config, tables, healthy=normal)
     note(f"learned: {', '.join(tables)}")
-    _save(detector, out)
+    save(detector, out)

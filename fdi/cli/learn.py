@@ -1,25 +1,17 @@
 """`fdi fit` and `fdi calibrate`."""
 
-from pathlib import Path
 from typing import Any
 
 import click
 
 import fdi
+from fdi.cli.saving import check_target, output_option, save
 from fdi.cli.shared import budget_option, note, read, reading_options, split_names
-
-_output_option = click.option(
-    "-o",
-    "--output",
-    "out",
-    required=True,
-    help="Where to save the detector: .json, .toml or .yaml.",
-)
 
 
 @click.command()
-@click.argument("data")
-@_output_option
+@click.argument("data", nargs=-1, required=True)
+@output_option
 @click.option("--config", help="A config whose open parts are to be learned.")
 @click.option("--inputs", multiple=True, help="Signals that drive the plant, separated by commas.")
 @click.option("--outputs", multiple=True, help="Signals to monitor. Default: all the others.")
@@ -28,7 +20,7 @@ _output_option = click.option(
 @click.option("--name", help="The detector's name in events.")
 @reading_options
 def fit(
-    data: str,
+    data: tuple[str, ...],
     out: str,
     config: str | None,
     inputs: tuple[str, ...],
@@ -38,54 +30,34 @@ def fit(
     name: str | None,
     **reading: Any,
 ) -> None:
-    """Learn a detector from healthy DATA."""
-    _check_target(out, data)
-    healthy = read(data, reading)
+    """Learn a detector from healthy DATA. Several files are separate periods."""
+    check_target(out, *data)
+    healthy = [read(source, reading) for source in data]
+    columns = list(healthy[0].columns)
     detector = fdi.fit(
         healthy,
-        inputs=split_names(inputs, list(healthy.columns)),
-        outputs=split_names(outputs, list(healthy.columns)),
+        inputs=split_names(inputs, columns),
+        outputs=split_names(outputs, columns),
         false_alarm_every=false_alarm_every,
         config=config,
         period=period,
         name=name,
     )
-    _save(detector, out)
+    for line in str(detector.report).splitlines():
+        note(line)
+    save(detector, out)
 
 
 @click.command()
 @click.argument("config")
-@click.argument("data", required=False)
-@_output_option
+@click.argument("data", nargs=-1)
+@output_option
 @budget_option
 @reading_options
 def calibrate(
-    config: str, data: str | None, out: str, false_alarm_every: str | None, **reading: Any
+    config: str, data: tuple[str, ...], out: str, false_alarm_every: str | None, **reading: Any
 ) -> None:
     """Set CONFIG's thresholds from healthy DATA or, with none, from its model."""
-    _check_target(out, data)
-    healthy = None if data is None else read(data, reading)
-    _save(fdi.calibrate(config, healthy, false_alarm_every=false_alarm_every), out)
-
-
-def _check_target(out: str, data: str | None) -> None:
-    """Before the work, so that none is wasted."""
-    from fdi.config.files import format_of
-
-    format_of(Path(out))
-    if not Path(out).resolve().parent.is_dir():
-        raise fdi.FdiError(f"cannot write {out}: its folder does not exist")
-    if data is not None and Path(out).resolve() == Path(data).resolve():
-        raise fdi.FdiError(f"{out} holds the data; choose another name for the detector")
-
-
-def _save(detector: "fdi.Detector", out: str) -> None:
-    detector.save(out)
-    signals = detector.config.signals
-    note(f"outputs: {', '.join(signals.outputs)}")
-    if signals.inputs:
-        note(f"inputs: {', '.join(signals.inputs)}")
-    note(f"one false alarm in {detector.config.budget:,.0f} samples")
-    for monitor, calibration in detector.calibration.items():
-        note(f"{monitor}: threshold {calibration.threshold:.4g} ({calibration.method})")
-    note(f"saved {out}")
+    check_target(out, *data)
+    healthy = [read(source, reading) for source in data] or None
+    save(fdi.calibrate(config, healthy, false_alarm_every=false_alarm_every), out)

@@ -146,8 +146,30 @@ class MonitorConfig(Options):
     """Hold the alarm until the fault ends, restart the rule, or accept the change as normal."""
     clear_after: int = Field(10, ge=1, le=10**9)
     """How many calm samples end a held alarm."""
+    clip: dict[str, Annotated[float, Field(gt=0)]] = Field(default_factory=dict)
+    """Residual components that the rule sees only up to a size, so that lone spikes do not alarm."""
     calibration: Calibration | None = None
     """The threshold in use and its origin. Written by `fit`, `calibrate` and `save`."""
+
+
+class FitReport(Options):
+    """What `fit` made of the healthy data."""
+
+    rows: int
+    """How many rows it learned from."""
+    tags: dict[str, str]
+    """What it did with each column."""
+    coloured: dict[str, tuple[str, ...]]
+    """For each monitor, the components of its held-out residual that did not come out white."""
+
+    def __str__(self) -> str:
+        width = max(map(len, self.tags), default=0)
+        lines = [f"Learned from {self.rows:,} rows."]
+        lines += [f"  {name:<{width}}  {remark}" for name, remark in self.tags.items()]
+        for monitor, names in self.coloured.items():
+            verdict = f"not white in {', '.join(names)}" if names else "white"
+            lines.append(f"The residual of {monitor} is {verdict}.")
+        return "\n".join(lines)
 
 
 class DetectorConfig(Options):
@@ -167,6 +189,8 @@ class DetectorConfig(Options):
     """The faults to tell apart. Left out, a bias on each sensor and each actuator."""
     monitors: tuple[MonitorConfig, ...] = ()
     """Left out, one for changes in mean and one for changes in variance, both with diagnosis."""
+    report: FitReport | None = None
+    """Written by `fit`."""
 
     @model_validator(mode="before")
     @classmethod

@@ -27,15 +27,18 @@ def build_plant(config: DetectorConfig, registry: Registry) -> Plant:
         plant = plant.with_model(model)
 
     faults = []
-    for number, fault in enumerate(config.faults or _biases(plant)):
+    for number, fault in enumerate(config.faults or _default_faults(plant)):
         with within(f"faults[{number}]"):
             faults.append(_build_fault(fault, plant, n_states))
     return replace(plant, faults=tuple(faults), faults_are_listed=bool(config.faults))
 
 
-def _biases(plant: Plant) -> list[FaultConfig]:
+def _default_faults(plant: Plant) -> list[FaultConfig]:
     sensors = [FaultConfig(name=name, sensor=name) for name in plant.outputs]
-    return sensors + [FaultConfig(name=name, actuator=name) for name in plant.inputs]
+    actuators = [FaultConfig(name=name, actuator=name) for name in plant.inputs]
+    drifting = plant.model.drifting_outputs() if plant.model else ()
+    drifts = [FaultConfig(name=f"{name} drift", sensor=name, profile="ramp") for name in drifting]
+    return sensors + actuators + drifts
 
 
 def _build_fault(config: FaultConfig, plant: Plant, n_states: int) -> Fault:

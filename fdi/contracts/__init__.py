@@ -29,6 +29,7 @@ from fdi.jit import compiled
 from fdi.models.faults import Fault
 from fdi.models.riccati import SteadyFilter, spectral_radius, steady_filter
 from fdi.models.state_space import Continuous, StateSpace
+from fdi.models.tags import Traits, lone_spikes, survey
 
 __all__ = [
     "BoolArray",
@@ -60,17 +61,20 @@ __all__ = [
     "SteadyFilter",
     "Threshold",
     "ThresholdRequest",
+    "Traits",
     "Vector",
     "Verdict",
     "compiled",
     "covariance",
     "hookimpl",
     "is_positive_semidefinite",
+    "lone_spikes",
     "matrix",
     "spectral_radius",
     "square_root",
     "steady_filter",
     "suggest",
+    "survey",
     "vector",
     "warn",
 ]

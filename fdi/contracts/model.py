@@ -97,6 +97,14 @@ class Model(Plugin):
             raise error.under(key) from None
         return model
 
+    def drifting_outputs(self) -> tuple[str, ...]:
+        """The outputs whose level wanders when healthy, so that a drift is a fault to look for."""
+        return ()
+
+    def remarks(self) -> dict[str, str]:
+        """How it treats each signal that it treats specially, for the report of a fit."""
+        return {}
+
     def first_state(self) -> FloatArray:
         """Where a simulation starts. The engine calls it on loading, to check the model."""
         return self.system.x0

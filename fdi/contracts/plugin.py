@@ -19,6 +19,10 @@ class Plugin:
     def __init__(self, options: Any) -> None:
         self.options = options
 
+    def choose(self, healthy: FloatArray) -> dict[str, Any]:
+        """Like `learn`, but before it and once only: choices that every held-out refit keeps."""
+        return {}
+
     def learn(self, healthy: FloatArray) -> dict[str, Any]:
         """Values for the options that were left open, from this plugin's own healthy input.
 

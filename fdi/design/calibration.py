@@ -12,10 +12,11 @@ from fdi.config.detector import DetectorConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import build_plant
 from fdi.contracts import Calibration
-from fdi.design.records import FEWEST_ROWS, read_record
+from fdi.design.records import FEWEST_ROWS, read_periods
 from fdi.design.resampling import Resampler
 from fdi.engine.assembly import Blueprint
 from fdi.engine.detector import Detector
+from fdi.engine.monitor import clip_limits
 from fdi.engine.observations import Table
 from fdi.engine.streams import HealthyStream
 from fdi.engine.thresholds import FROM_DATA, is_automatic, settle, share_of_budget
@@ -47,7 +48,7 @@ def calibrate(
         message = "every threshold is given in the config, so there is nothing to calibrate"
         warn(message)
     if healthy is not None:
-        record = read_record(healthy, config.signals)
+        record = read_periods(healthy, config.signals)
         return calibrate_on(config, registry, lambda _, plan: record.residuals(plan.generator()))
     if any(m.calibration and m.calibration.method == FROM_DATA for m in config.monitors):
         message = "thresholds that came from healthy data are replaced by ones that trust the model"
@@ -94,6 +95,8 @@ def _from_residuals(
         )
     monitor = blueprint.monitor()
     described = monitor.generator.residual
+    limits = clip_limits(blueprint.config, described)
+    residuals = residuals.clip(-limits, limits)
     stream = HealthyStream(
         FROM_DATA,
         lambda: blueprint.monitor_of(described),

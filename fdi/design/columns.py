@@ -2,19 +2,30 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from fdi.arrays import FloatArray
 from fdi.config.complete import plugin_of, within
 from fdi.config.detector import DetectorConfig, SignalsConfig
 from fdi.design.records import FEWEST_ROWS, timing_of
 from fdi.errors import DataError, warn
+from fdi.models.tags import survey
 from fdi.registry import Registry
 
 
 def choose_signals(
-    frame: pd.DataFrame, draft: DetectorConfig, given: dict[str, Any], registry: Registry
-) -> SignalsConfig:
-    """The arguments come first, then the config, what its model implies, and the table."""
+    frame: pd.DataFrame,
+    draft: DetectorConfig,
+    given: dict[str, Any],
+    registry: Registry,
+    *,
+    switches_are_inputs: bool = False,
+) -> tuple[SignalsConfig, dict[str, str]]:
+    """The signals, and why any column was not simply monitored.
+
+    The arguments come first, then the config, what its model implies, and the table.
+    """
     chosen = timing_of(frame)
     if draft.model is not None:
         with within("model"):
@@ -29,26 +40,45 @@ def choose_signals(
             chosen[key] = value if key == "period" else [str(name) for name in names]
     with within("signals"):
         signals = SignalsConfig.parse(chosen)
-        if not signals.outputs:
-            signals = SignalsConfig.parse(chosen | {"outputs": _monitorable(frame, signals.inputs)})
-    return signals
+        if signals.outputs:
+            return signals, {}
+        outputs, switches, remarks = _sort_columns(frame, signals.inputs)
+        if not (switches_are_inputs and draft.model is None and len(switches) < len(outputs)):
+            switches = []
+        remarks |= dict.fromkeys(switches, "on/off, so taken as an input")
+        chosen["inputs"] = [*signals.inputs, *switches]
+        chosen["outputs"] = [name for name in outputs if name not in switches]
+        return SignalsConfig.parse(chosen), remarks
 
 
-def _monitorable(frame: pd.DataFrame, inputs: tuple[str, ...]) -> list[str]:
-    names: list[str] = []
-    left_out: list[str] = []
-    for name, column in frame.infer_objects().items():
-        if column.dtype.kind in "Mm" or str(name) in inputs:
+def _sort_columns(
+    frame: pd.DataFrame, inputs: tuple[str, ...]
+) -> tuple[list[str], list[str], dict[str, str]]:
+    """The columns that can be monitored, the switches among them, and why the rest cannot."""
+    names, switches, left_out = [], [], {}
+    for label, column in frame.infer_objects().items():
+        name = str(label)
+        if column.dtype.kind in "Mm" or name in inputs:
             continue
-        is_numeric = column.dtype.kind in "biuf" or _holds_only_numbers(column)
-        has_values = is_numeric and column.notna().sum() >= min(FEWEST_ROWS, len(column))
-        (names if has_values else left_out).append(str(name))
+        if column.notna().sum() < min(FEWEST_ROWS, len(column)):
+            left_out[name] = "left out: it has almost no values"
+        elif column.dtype.kind not in "biuf" and not _holds_only_numbers(column):
+            left_out[name] = "left out: it holds text"
+        elif _is_counter(readings := column.dropna().to_numpy(dtype=float)):
+            left_out[name] = "left out: it counts the rows"
+        else:
+            names.append(name)
+            if len(np.unique(readings[:1000])) <= 2 and survey(readings).is_switch:
+                switches.append(name)
     if not names:
         raise DataError("the data have no column of numbers to monitor")
     if left_out:
-        message = f"not monitored, for holding text or almost no values: {', '.join(left_out)}"
-        warn(message)
-    return names
+        warn(f"not monitored, for holding text, a count or almost no values: {', '.join(left_out)}")
+    return names, switches, left_out
+
+
+def _is_counter(readings: FloatArray) -> bool:
+    return len(readings) >= FEWEST_ROWS and float(np.mean(np.diff(readings) == 1)) > 0.95
 
 
 def _holds_only_numbers(column: "pd.Series[Any]") -> bool:

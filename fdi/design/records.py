@@ -16,6 +16,7 @@ from fdi.engine.times import NO_TIME
 from fdi.errors import warn
 
 FEWEST_ROWS = 30
+_FOR_EVER = 1e9
 # Long gaps share this many empty rows, though each may have enough to outlast a usual memory.
 _EMPTY_ROWS, _EMPTY_ROWS_PER_GAP = 100_000, 200
 
@@ -34,6 +35,25 @@ class Record(NamedTuple):
     def residuals(self, generator: ResidualGenerator, rows: slice = slice(None)) -> FloatArray:
         steps = None if self.steps is None else self.steps[rows]
         return generate(generator, self.values[rows], steps)
+
+
+def periods_of(data: Table) -> list[Table]:
+    """A list of tables is several separate periods; anything else is one."""
+    is_list = isinstance(data, list | tuple) and len(data) > 0
+    return list(data) if is_list and all(np.ndim(part) == 2 for part in data) else [data]
+
+
+def read_periods(data: Table, signals: SignalsConfig) -> Record:
+    """One or more periods, with so long a step between them that nothing carries over."""
+    records = [read_record(period, signals) for period in periods_of(data)]
+    if len(records) == 1:
+        return records[0]
+    empty = np.full((_EMPTY_ROWS_PER_GAP, records[0].values.shape[1]), np.nan)
+    join = np.append(np.ones(len(empty) - 1), _FOR_EVER)
+    values = np.concatenate([part for record in records for part in (record.values, empty)])
+    spacings = [np.ones(len(r.values)) if r.steps is None else r.steps for r in records]
+    steps = np.concatenate([part for spacing in spacings for part in (spacing, join)])
+    return Record(values, steps, np.arange(len(values)), np.arange(len(values)))
 
 
 def read_record(data: Table, signals: SignalsConfig) -> Record:

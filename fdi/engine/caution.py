@@ -13,6 +13,8 @@ from fdi.engine.streams import HealthyStream
 # About this many of a record's highest peaks decide the tail that is drawn from it.
 _PEAKS_IN_A_TAIL = 20
 _STANDARD_ERRORS_OF_MARGIN = 1.28
+# Resampling a record more often than this adds nothing that it does not hold.
+_REPLAYS, _FEWEST_SAMPLES = 40, 200_000
 
 
 def search_cautiously(
@@ -21,6 +23,7 @@ def search_cautiously(
     assert stream.record is not None
     rows = len(stream.record)
     margin = math.exp(_STANDARD_ERRORS_OF_MARGIN * _error_of_log_rate(rows / run_length))
+    most_samples = min(most_samples, max(_REPLAYS * rows, _FEWEST_SAMPLES))
     found = search(stream, run_length * margin, alarms, most_samples, seed)
     raised_by = max(_lowest_believable(stream, found, rows / run_length) - found.threshold, 0)
     notes = []

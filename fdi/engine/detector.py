@@ -9,7 +9,7 @@ import numpy as np
 
 from fdi.blas import one_thread
 from fdi.config.complete import complete, digest, within
-from fdi.config.detector import DetectorConfig
+from fdi.config.detector import DetectorConfig, FitReport
 from fdi.config.files import ConfigSource, read_config, write_config
 from fdi.config.plant import build_plant
 from fdi.contracts import Calibration
@@ -79,6 +79,11 @@ class Detector:
     def calibration(self) -> Mapping[str, Calibration]:
         """Each monitor's threshold, and how it was found."""
         return {str(m.name): m.calibration for m in self.config.monitors if m.calibration}
+
+    @property
+    def report(self) -> FitReport | None:
+        """What `fit` did with each tag, and whether the residuals came out white."""
+        return self.config.report
 
     @property
     def index(self) -> int:

@@ -8,11 +8,11 @@ import numpy as np
 
 from fdi.arrays import FloatArray
 from fdi.config.detector import MonitorConfig
-from fdi.contracts import Change, DecisionRule, ResidualGenerator, State
+from fdi.contracts import Change, DecisionRule, Residual, ResidualGenerator, State
 from fdi.contracts.state import capture, reinstate
 from fdi.engine.baseline import Baseline
 from fdi.engine.latch import CALM, CALM_SAMPLE, HELD, WAS_SEEN, WATCHED, scan
-from fdi.errors import PluginError
+from fdi.errors import ConfigError, PluginError, suggest
 
 # An alarm wastes the rest of its sub-block, so they start short and double while all is quiet.
 _SHORTEST_STRIDE = 32
@@ -52,6 +52,7 @@ class Monitor:
         self.threshold = self.clear_below = math.inf
         self.state = State(latch=np.zeros(4, dtype=np.int64), review_every=0, review_in=0)
         self._baseline = Baseline(generator.residual.size, rule.sees_spread)
+        self._limits = clip_limits(config, generator.residual) if config.clip else None
         self._stride = _SHORTEST_STRIDE
 
     def set_threshold(self, threshold: float, clear_below: float | None = None) -> None:
@@ -118,7 +119,10 @@ class Monitor:
         if residuals.shape != shape:
             raise _wrong_shape(self.generator, residuals, shape)
         self._baseline.apply(residuals)
-        statistics = self.rule.process(residuals)
+        limits = self._limits
+        statistics = self.rule.process(
+            residuals if limits is None else residuals.clip(-limits, limits)
+        )
         if statistics.shape != shape[:1]:
             raise _wrong_shape(self.rule, statistics, shape[:1])
         thresholds = self.rule.thresholds(self.threshold)
@@ -173,6 +177,14 @@ class Monitor:
         if outcome.thresholds is None:
             return np.broadcast_to(self.threshold, len(outcome.statistics))
         return outcome.thresholds
+
+
+def clip_limits(config: MonitorConfig, residual: Residual) -> FloatArray:
+    for name in config.clip:
+        if name not in residual.names:
+            problem = f"the residual has no component {name!r}; {suggest(name, residual.names)}"
+            raise ConfigError(problem, "clip")
+    return np.array([config.clip.get(name, math.inf) for name in residual.names])
 
 
 def generate(

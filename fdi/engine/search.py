@@ -39,7 +39,7 @@ def search(
 
     rarity = monitor.rule.rarity if stream.is_ideal else None
     wanted = length / run_length
-    counted = max(wanted, min(alarms / _FEWER_WHEN_RARE, curve.most / 4))
+    counted = max(wanted, min(alarms / _FEWER_WHEN_RARE, curve.rare))
     threshold = curve.level_for(counted)
     sample = length // _SHARE_CHECKED
     expected = len(curve.peaks(threshold, sample))
@@ -82,6 +82,8 @@ class _EpisodeCurve:
         self.lowest = float(ordered[0])
         # Too low a level merges the episodes into one, so the search stays above the busiest.
         levels = [float(ordered[int(len(ordered) * q)]) for q in (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)]
+        # Lower than this, the time spent in alarm flattens the curve and spoils its tail.
+        self.rare = len(self.peaks(float(ordered[int(len(ordered) * 0.99)])))
         self.most, self._busiest = max((len(self.peaks(level)), level) for level in levels)
 
     def clear_below(self, level: float) -> float:

@@ -85,7 +85,11 @@ class _Request:
 
     def by_theory(self) -> Calibration | None:
         clearing = self.monitor.clear_after if self.monitor.holds else 0
-        if self.from_data is not None or not self.rule.residual.is_ideal:
+        if (
+            self.from_data is not None
+            or not self.rule.residual.is_ideal
+            or self.blueprint.config.clip
+        ):
             return None
         if self.run_length < _RUNS_PER_CLEARING * clearing:
             return None

@@ -1,16 +1,16 @@
 """The generalised likelihood ratio test for an additive change of unknown size."""
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field
 
-from fdi.contracts import Change, ConfigError, DecisionRule, Fault, FloatArray
+from fdi.contracts import Change, ConfigError, DecisionRule, Fault, FloatArray, Matrix, matrix
 from fdi_plugins.numerics.pruned_scan import PrunedScan
 from fdi_plugins.numerics.run_length import overshoot
-from fdi_plugins.numerics.signatures import steady_signatures, visible_signatures
+from fdi_plugins.numerics.signatures import dispersions, steady_signatures, visible_signatures
 from fdi_plugins.numerics.window_scan import FreeWindowScan, WindowScan
 
 _NO_SIZES = np.empty(0)
@@ -40,8 +40,19 @@ class Glr(DecisionRule):
         """With "size", the statistic is the estimated size, in multiples of the fault's if any."""
         persistence: int = Field(10, ge=1, le=1000)
         """With "size", for how many samples the estimate must have stayed as large."""
+        dispersion: Matrix | None = None
+        """Faults × lags: how much more than white noise's each sum varies. `fit` learns it."""
 
     options: Options
+
+    def learn(self, healthy: FloatArray) -> dict[str, Any]:
+        """On a real plant some signals wander more than others, and would set all's threshold."""
+        options, faults = self.options, self.plant.faults
+        is_directed = self.residual.signatures is not None and options.direction != "any"
+        if not is_directed or options.window == "all" or options.dispersion is not None:
+            return {}
+        signatures = visible_signatures(self.residual, faults, options.window)[1]
+        return {"dispersion": dispersions(signatures, healthy, options.window).round(3)}
 
     def setup(self) -> None:
         self.recovers = self.options.window != "all"
@@ -101,7 +112,14 @@ class Glr(DecisionRule):
             self._faults, steady = steady_signatures(residual, self.plant.faults)
             return PrunedScan(self.state, steady * self._units()[:, None])
         self._faults, signatures = visible_signatures(residual, self.plant.faults, window)
-        return WindowScan(self.state, signatures * self._units()[:, None, None], window)
+        dispersion = np.ones((len(self._faults), window))
+        if self.options.dispersion is not None:
+            dispersion = matrix(
+                "dispersion", self.options.dispersion, dispersion.shape, "faults × window"
+            )
+            if dispersion.min() <= 0:
+                raise ConfigError("must be greater than 0", "dispersion")
+        return WindowScan(self.state, signatures * self._units()[:, None, None], dispersion)
 
     def _units(self) -> FloatArray:
         return np.array([self._unit(fault) for fault in self._faults])

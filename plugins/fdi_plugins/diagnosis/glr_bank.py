@@ -132,7 +132,8 @@ class GlrBank(Diagnosis):
         self.history = self.options.lookback + 3 * self.options.max_wait
         faults = list(self.plant.faults)
         if not self.plant.faults_are_listed:
-            faults += [replace(fault, profile="noise") for fault in faults if fault.output.any()]
+            sensors = [fault for fault in faults if fault.name in self.plant.outputs]
+            faults += [replace(fault, profile="noise") for fault in sensors]
         return FaultBank(self.residual, faults, self.history, taps, dispersion)
 
     def _begin(self) -> None:

@@ -1,39 +1,34 @@
 """Identifying an ARX model by ridge regression, cross-validated over stretches of time."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fdi.contracts import BoolArray, DataError, FloatArray, IntArray, Plant
+from fdi.contracts import BoolArray, DataError, FloatArray, IntArray
 
 _FOLDS = 5
-_ORDERS = (1, 2, 3, 4, 6, 8, 12)
+_ORDERS = (1, 2, 3, 4, 6, 8, 12, 16)
 _MOST_REGRESSORS = 400
 _FEWEST_ROWS = 3 * _FOLDS
+_ROWS_FOR_THE_ORDER = 50_000
 _ROWS_PER_CHUNK = 8192
 _PENALTIES = np.geomspace(1e-9, 1e3, 37)
 # Relations between signals are trusted no further than this share of their noise variance.
 _LEAST_SHRINKAGE = 1e-3
-# A constant signal is taken to be known to this share of its value.
-_CONSTANT_PRECISION = 1e-6
 
 
 class _Table:
-    """The standardised record, with each missing regressor holding its last value."""
+    """The scaled record, with each missing regressor holding its last value."""
 
-    def __init__(self, healthy: FloatArray, n_inputs: int) -> None:
-        self.n_inputs, self.width = n_inputs, int(healthy.shape[1])
-        self.mean, spread = np.nanmean(healthy, axis=0), np.nanstd(healthy, axis=0)
-        self.is_constant = np.nanmax(healthy, axis=0) == np.nanmin(healthy, axis=0)
-        self.scale = np.where(self.is_constant, np.where(self.mean, np.abs(self.mean), 1), spread)
-        self.present = ~np.isnan(healthy)
-        self.filled = np.empty(healthy.shape)
-        for i, (column, present) in enumerate(zip(healthy.T, self.present.T, strict=True)):
-            latest = np.maximum.accumulate(
-                np.where(present, np.arange(len(column)), present.argmax())
-            )
-            self.filled[:, i] = (column[latest] - self.mean[i]) / self.scale[i]
+    def __init__(self, values: FloatArray, n_inputs: int) -> None:
+        self.n_inputs, self.width = n_inputs, int(values.shape[1])
+        spread = np.sqrt(np.nanmean(values**2, axis=0))
+        self.scale = np.where(spread > 0, spread, 1.0)
+        self.present = ~np.isnan(values)
+        self.filled = np.empty(values.shape)
+        for i, column in enumerate(values.T):
+            self.filled[:, i] = held(column) / self.scale[i]
 
     def size(self, order: int) -> int:
         return self.n_inputs + order * self.width
@@ -124,36 +119,53 @@ class _Regression:
             yield chunk, np.hstack([self.table.regressors(chunk, order), targets])
 
 
-def fit_arx(healthy: FloatArray, plant: Plant, order: int | None) -> dict[str, Any]:
-    """The options of an `arx` model."""
-    k, m = len(plant.inputs), len(plant.outputs)
-    for name, column in zip(plant.signals, healthy.T, strict=True):
-        if np.isnan(column).all():
-            raise DataError(f"{name!r} has too few healthy values to learn from")
-    table = _Table(healthy, k)
-    orders = [order] if order else _orders_worth_trying(table)
-    regressions = []
-    for outputs, rows in table.groups(orders[-1]):
-        if len(rows) < _FEWEST_ROWS:
-            raise DataError(
-                f"{plant.signals[outputs[0]]!r} has too few healthy values in a row to learn from"
-            )
-        regressions.append(_Regression(table, outputs, rows, orders[-1]))
-    order = _best_order(regressions, orders)
+class Coefficients(NamedTuple):
+    """Lags × outputs × signals, from lag 0; and the covariance of the held-out errors."""
 
-    beta, errors = np.empty((m, table.size(order))), np.full((len(healthy), m), np.nan)
-    for regression in regressions:
+    lags: FloatArray
+    covariance: FloatArray
+
+
+def choose_order(values: FloatArray, n_inputs: int) -> int:
+    """The lowest order whose held-out error is within half a percent of the best."""
+    table = _Table(values[:_ROWS_FOR_THE_ORDER], n_inputs)
+    orders = _orders_worth_trying(table)
+    if len(orders) == 1:
+        return orders[0]
+    parts = _regressions(table, orders[-1])
+    errors = [np.concatenate([part.validate(order)[1] for part in parts]) for order in orders]
+    losses = np.log(errors).mean(axis=1)
+    return orders[int(np.argmax(losses <= losses.min() + 0.005))]
+
+
+def fit_arx(values: FloatArray, n_inputs: int, order: int, floors: FloatArray) -> Coefficients:
+    """From centred `values`. No output's error is taken to be smaller than its floor."""
+    table, k, m = _Table(values, n_inputs), n_inputs, len(floors)
+    beta, errors = np.empty((m, table.size(order))), np.full((len(values), m), np.nan)
+    for regression in _regressions(table, order):
         beta[regression.outputs - k] = regression.fit(order, errors).T
-    beta *= table.scale[k:, None] / np.concatenate([table.scale[:k], np.tile(table.scale, order)])
-    lags = beta[:, k:].reshape(m, order, k + m).transpose(1, 0, 2)
-    floors = np.where(table.is_constant[k:], _CONSTANT_PRECISION**2, _rounding_variances(table))
-    return {
-        "A": lags[:, :, k:].tolist(),
-        "B": [beta[:, :k].tolist(), *lags[:, :, :k].tolist()] if k else None,
-        "R": _covariance(errors, floors) * np.outer(table.scale[k:], table.scale[k:]),
-        "u0": table.mean[:k] if k else None,
-        "y0": table.mean[k:],
-    }
+    beta = np.hstack([beta[:, :k], np.zeros((m, m)), beta[:, k:]])
+    lags = beta.reshape(m, order + 1, k + m).transpose(1, 0, 2)
+    scale = table.scale[k:]
+    covariance = _covariance(errors, (floors / scale) ** 2) * np.outer(scale, scale)
+    return Coefficients(lags * scale[:, None] / table.scale, covariance)
+
+
+def held(column: FloatArray) -> FloatArray:
+    """Each missing cell takes the last reading, or the first if there is none before it."""
+    present = ~np.isnan(column)
+    return column[
+        np.maximum.accumulate(np.where(present, np.arange(len(column)), present.argmax()))
+    ]
+
+
+def _regressions(table: _Table, order: int) -> list[_Regression]:
+    groups = table.groups(order)
+    if min(len(rows) for _, rows in groups) < _FEWEST_ROWS:
+        raise DataError(
+            f"there are too few healthy rows in a row to learn a model of order {order}"
+        )
+    return [_Regression(table, outputs, rows, order) for outputs, rows in groups]
 
 
 def _with_history(good: BoolArray | np.bool_, order: int) -> BoolArray:
@@ -168,24 +180,6 @@ def _orders_worth_trying(table: _Table) -> list[int]:
         return table.size(order) <= min(_MOST_REGRESSORS, rows / 3) and rows >= _FEWEST_ROWS
 
     return [order for order in _ORDERS if order == 1 or is_worth(order)]
-
-
-def _best_order(regressions: list[_Regression], orders: list[int]) -> int:
-    """The lowest order whose held-out error is within half a percent of the best."""
-    losses = np.array(
-        [
-            np.log(np.concatenate([part.validate(order)[1] for part in regressions])).mean()
-            for order in orders
-        ]
-    )
-    return orders[int(np.argmax(losses <= losses.min() + 0.005))]
-
-
-def _rounding_variances(table: _Table) -> FloatArray:
-    """A reading can be predicted no better than it is rounded."""
-    columns = table.filled[:100_000, table.n_inputs :].T
-    steps = [np.diff(np.unique(column)) for column in columns]
-    return np.array([max(step.min() ** 2 / 12, 1e-14) if len(step) else 1e-14 for step in steps])
 
 
 def _covariance(errors: FloatArray, floors: FloatArray) -> FloatArray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from fdi.contracts import ConfigError, Fault, FloatArray, Residual, compiled
 
+_MOST_ROWS = 100_000
 _NEGLIGIBLE = 1e-10
 _LONGEST_SETTLING = 16_384
 
@@ -80,3 +81,23 @@ def steady_signatures(
         names = ", ".join(fault.name for fault in steps)
         raise ConfigError(f"no fault ({names}) leaves a lasting trace; only its transient shows")
     return [fault for fault, lasting in zip(steps, lasts, strict=True) if lasting], steady[lasts]
+
+
+def dispersions(signatures: FloatArray, healthy: FloatArray, window: int) -> FloatArray:
+    """For each fault and lag, the healthy variance of Σ ρ′z over that of white noise, Σ ρ′ρ."""
+    healthy = healthy[~np.isnan(healthy).all(axis=1)][:_MOST_ROWS]
+    known, present = np.nan_to_num(healthy).T, ~np.isnan(healthy).T
+    matches, energies = np.zeros((2, len(signatures), len(healthy)))
+    ratios = np.ones((len(signatures), window))
+    for lag in range(min(window, len(healthy) // 2)):
+        if lag < signatures.shape[1]:
+            new_matches, new_energies = (
+                signatures[:, lag] @ known,
+                signatures[:, lag] ** 2 @ present,
+            )
+        onsets = len(healthy) - lag
+        matches = matches[:, :onsets] + new_matches[:, lag:]
+        energies = energies[:, :onsets] + new_energies[:, lag:]
+        ratios[:, lag] = np.sum(matches**2, axis=1) / np.maximum(energies.sum(axis=1), 1e-300)
+    # A short record that happens to look calmer than white noise is not believed.
+    return np.maximum.accumulate(np.maximum(ratios, 1), axis=1)

@@ -15,21 +15,24 @@ _TINY = 1e-300
 class WindowScan:
     """Along each of the `signatures` (faults × lags × size), whose last lag stands for the rest."""
 
-    def __init__(self, state: State, signatures: FloatArray, window: int) -> None:
-        self._state, self._signatures = state, signatures
-        state.matches = np.zeros((len(signatures), window))
-        state.energies = np.zeros((len(signatures), window))
+    def __init__(self, state: State, signatures: FloatArray, dispersion: FloatArray) -> None:
+        """Each ratio is divided by its `dispersion` (faults × window)."""
+        self._state, self._signatures, self._dispersion = state, signatures, dispersion
+        state.matches, state.energies = np.zeros(dispersion.shape), np.zeros(dispersion.shape)
 
     def run(self, residuals: FloatArray, sizes: FloatArray) -> FloatArray:
         """Each sample's log-likelihood ratio. Fills `sizes` with its estimates, unless empty."""
         ratios, state = np.zeros(len(residuals)), self._state
-        _along_faults(residuals, self._signatures, state.matches, state.energies, ratios, sizes)
+        sums = state.matches, state.energies
+        _along_faults(residuals, self._signatures, self._dispersion, *sums, ratios, sizes)
         return ratios
 
     def best(self) -> tuple[int, int, float, float]:
         """The likeliest fault and age, with their Σ ρ′z and Σ ρ′ρ."""
         matches, energies = self._state.matches, self._state.energies + _TINY
-        fault, age = np.unravel_index(np.argmax(matches**2 / energies), matches.shape)
+        fault, age = np.unravel_index(
+            np.argmax(matches**2 / energies / self._dispersion), matches.shape
+        )
         return int(fault), int(age), float(matches[fault, age]), float(energies[fault, age])
 
 
@@ -54,6 +57,7 @@ class FreeWindowScan:
 def _along_faults(
     residuals: FloatArray,
     signatures: FloatArray,
+    dispersion: FloatArray,
     matches: FloatArray,
     energies: FloatArray,
     ratios: FloatArray,
@@ -83,15 +87,16 @@ def _along_faults(
                             new_energy[t] += weight * weight * present[i, t]
                     for t in range(0 if has_gaps else n):
                         new_energy[t] = whole
+                spread = 2 * dispersion[fault, lag]
                 old_match, old_energy = match[window - lag :], energy[window - lag :]
                 for t in range(n if len(sizes) else 0):
                     total, weight = old_match[t] + new_match[t], old_energy[t] + new_energy[t]
-                    if total * total / (2 * weight + _TINY) > best[t] or lag + fault == 0:
+                    if total * total / (spread * weight + _TINY) > best[t] or lag + fault == 0:
                         sizes[start + t] = total / (weight + _TINY)
                 for t in range(n):
                     total, weight = old_match[t] + new_match[t], old_energy[t] + new_energy[t]
                     old_match[t], old_energy[t] = total, weight
-                    ratio = total * total / (2 * weight + _TINY)
+                    ratio = total * total / (spread * weight + _TINY)
                     best[t] = ratio if ratio > best[t] else best[t]  # max() does not vectorise
             _store(matches, energies, fault, n, match, energy)
 
