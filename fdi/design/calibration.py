@@ -100,7 +100,7 @@ def _from_residuals(
     stream = HealthyStream(
         FROM_DATA,
         lambda: blueprint.monitor_of(described),
-        Resampler(residuals).blocks,
+        Resampler(residuals, run_length).blocks,
         record=residuals,
     )
     return settle(config, blueprint, monitor, run_length, stream)

@@ -1,66 +1,83 @@
 """Endless healthy residuals, made from a finite record of them.
 
-Each component's slow wander is modelled by an autoregression. What is left is resampled in
+Each component's serial dependence is modelled by an autoregression. What is left is resampled in
 blocks of whole rows, which keeps bursts, gaps, heavy tails and the ties between components.
+
+No record shows what happens over longer times than its own, and real plants wander at every time
+scale. So the mean and the spread also wander here, as flicker noise does: by as much in each
+octave from the record's length up to the run length as in the record's own longest.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
-import scipy.signal
 
 from fdi.arrays import FloatArray, IntArray
-from fdi.engine.streams import BLOCK
 
 _HIGHEST_ORDER = 40
+_MOST_ROWS_FITTED = 100_000
+_PARTS = 5
+_SEGMENT, _SEGMENTS_PER_BLOCK = 256, 32
 
 
 class Resampler:
-    def __init__(self, residuals: FloatArray) -> None:
+    def __init__(self, residuals: FloatArray, run_length: float) -> None:
+        from scipy.signal import lfilter
+
         self._missing = np.isnan(residuals)
-        counts = np.maximum((~self._missing).sum(axis=0), 1)
-        self._mean = np.nansum(residuals, axis=0) / counts
+        self._mean = np.nansum(residuals, axis=0) / np.maximum((~self._missing).sum(axis=0), 1)
         centred = np.nan_to_num(residuals - self._mean)
-        self._filters = [_autoregression(column) for column in centred.T]
-        shocks = [
-            scipy.signal.lfilter(taps, [1.0], column)
-            for taps, column in zip(self._filters, centred.T, strict=True)
-        ]
-        self._shocks = np.column_stack(shocks)
+        self._filters = [_autoregression(column[:_MOST_ROWS_FITTED]) for column in centred.T]
+        self._shocks = np.column_stack(
+            [lfilter(taps, [1.0], x) for taps, x in zip(self._filters, centred.T, strict=True)]
+        )
         self._shocks -= self._shocks.mean(axis=0)
         self._block = max(round(len(residuals) ** (1 / 3)), 1)
 
+        # Flicker noise adds half its Allan variance in each octave.
+        parts, octaves = np.array_split(centred, _PARTS), math.log2(1 + run_length / len(residuals))
+        weight = math.sqrt(octaves / 4 / (_PARTS - 1))
+        powers = np.array([np.mean(part**2, axis=0) for part in parts])
+        powers /= powers.mean(axis=0) + 1e-300
+        self._mean_steps = weight * np.diff([part.mean(axis=0) for part in parts], axis=0)
+        self._power_steps = weight * np.diff(powers, axis=0)
+
     def blocks(self, rng: np.random.Generator) -> Iterator[FloatArray]:
+        from scipy.signal import lfilter
+
         memories = [np.zeros(len(taps) - 1) for taps in self._filters]
         while True:
             rows = self._rows(rng)
-            block = self._shocks[rows]
+            columns = np.ascontiguousarray(self._shocks[rows].T)
             for i, taps in enumerate(self._filters):
                 if len(taps) > 1:
-                    block[:, i], memories[i] = scipy.signal.lfilter(
-                        [1.0], taps, block[:, i], zi=memories[i]
-                    )
-            block += self._mean
+                    columns[i], memories[i] = lfilter([1.0], taps, columns[i], zi=memories[i])
+            segments = columns.T.reshape(_SEGMENTS_PER_BLOCK, _SEGMENT, -1)
+            shifts, stretches = rng.standard_normal((2, _SEGMENTS_PER_BLOCK, 1, _PARTS - 1))
+            segments = segments * np.sqrt(np.maximum(1 + stretches @ self._power_steps, 0))
+            block = (segments + self._mean + shifts @ self._mean_steps).reshape(len(rows), -1)
             block[self._missing[rows]] = np.nan
-            yield block
+            yield np.ascontiguousarray(block)
 
     def _rows(self, rng: np.random.Generator) -> IntArray:
-        starts = rng.integers(len(self._shocks), size=-(-BLOCK // self._block))
-        return (starts[:, None] + np.arange(self._block)).ravel() % len(self._shocks)
+        length = _SEGMENT * _SEGMENTS_PER_BLOCK
+        starts = rng.integers(len(self._shocks), size=-(-length // self._block))
+        return (starts[:, None] + np.arange(self._block)).ravel()[:length] % len(self._shocks)
 
 
 def _autoregression(series: FloatArray) -> FloatArray:
-    """The whitening filter whose order Akaike's criterion prefers, by Yule and Walker."""
-    highest = min(_HIGHEST_ORDER, len(series) // 10)
-    covariances = np.array(
-        [series[lag:] @ series[: len(series) - lag] for lag in range(highest + 1)]
-    )
-    best, best_score = np.ones(1), np.log(max(covariances[0], 1e-300))
-    for order in range(1, highest + 1 if covariances[0] > 0 else 0):
-        weights = scipy.linalg.solve_toeplitz(covariances[:order], covariances[1 : order + 1])
-        left = covariances[0] - weights @ covariances[1 : order + 1]
-        score = np.log(max(left, 1e-300)) + 2 * order / len(series)
-        if score < best_score:
-            best, best_score = np.concatenate([[1.0], -weights]), score
+    """The whitening filter whose order Akaike's criterion prefers, by Levinson and Durbin."""
+    lags = range(min(_HIGHEST_ORDER, len(series) // 10) + 1)
+    covariances = np.array([series[lag:] @ series[: len(series) - lag] for lag in lags])
+    taps, left = np.ones(1), covariances[0]
+    best, best_score = taps, np.log(left + 1e-300)
+    for order in lags[1:]:
+        if left <= 1e-12 * covariances[0]:
+            break
+        reflection = -(taps @ covariances[order:0:-1]) / left
+        taps = np.append(taps, 0) + reflection * np.append(taps, 0)[::-1]
+        left *= 1 - reflection**2
+        if (score := np.log(max(left, 1e-300)) + 2 * order / len(series)) < best_score:
+            best, best_score = taps, score
     return best

@@ -12,7 +12,7 @@ from fdi.engine.streams import HealthyStream
 
 # About this many of a record's highest peaks decide the tail that is drawn from it.
 _PEAKS_IN_A_TAIL = 20
-_STANDARD_ERRORS_OF_MARGIN = 1.28
+_STANDARD_ERRORS_OF_MARGIN = 0.5
 # Resampling a record more often than this adds nothing that it does not hold.
 _REPLAYS, _FEWEST_SAMPLES = 40, 200_000
 

@@ -27,7 +27,8 @@ def visible_signatures(
     if not visible.any():
         names = ", ".join(fault.name for fault in faults)
         raise ConfigError(f"no fault ({names}) leaves a trace on the residual in {length} samples")
-    signatures = signatures[visible]
+    # A likelihood ratio ignores scale, so rounding error must not pass for a trace.
+    signatures = np.where(np.abs(signatures) > 1e-13 * peaks[:, None, None], signatures, 0)[visible]
     unsettled = np.abs(signatures - signatures[:, -1:]).max(axis=2)
     lags = np.flatnonzero((unsettled > _NEGLIGIBLE * peaks[visible, None]).any(axis=0))
     settled_at = lags[-1] + 1 if len(lags) else 0
