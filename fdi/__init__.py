@@ -22,9 +22,11 @@ if TYPE_CHECKING:
     from fdi.design.bank import achievable_signatures, design_bank
     from fdi.design.calibration import calibrate
     from fdi.design.checking import check
+    from fdi.design.evaluation import evaluate
     from fdi.design.fault_models import learn_faults
     from fdi.design.findings import Check
     from fdi.design.fitting import fit
+    from fdi.design.scorecard import Evaluation
     from fdi.design.segmentation import ChangePoint, Segmentation, segment
     from fdi.design.simulation import Injection, simulate
     from fdi.engine.detector import Detector, load
@@ -38,6 +40,7 @@ _HOMES = {
     "Check": "fdi.design.findings",
     "Detector": "fdi.engine.detector",
     "DetectorConfig": "fdi.config.detector",
+    "Evaluation": "fdi.design.scorecard",
     "Injection": "fdi.design.simulation",
     "Registry": "fdi.registry",
     "Result": "fdi.engine.result",
@@ -46,6 +49,7 @@ _HOMES = {
     "calibrate": "fdi.design.calibration",
     "check": "fdi.design.checking",
     "design_bank": "fdi.design.bank",
+    "evaluate": "fdi.design.evaluation",
     "fit": "fdi.design.fitting",
     "learn_faults": "fdi.design.fault_models",
     "load": "fdi.engine.detector",
@@ -67,6 +71,7 @@ __all__ = [
     "Detector",
     "DetectorConfig",
     "DiagnosisEvent",
+    "Evaluation",
     "Event",
     "FdiError",
     "FdiWarning",
@@ -80,6 +85,7 @@ __all__ = [
     "calibrate",
     "check",
     "design_bank",
+    "evaluate",
     "fit",
     "learn_faults",
     "load",

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from fdi.cli import bank, check, fault_models, learn, plugins, run, segment, simulate
+from fdi.cli import bank, check, evaluate, fault_models, learn, plugins, run, segment, simulate
 from fdi.cli.shared import note
 from fdi.errors import FdiError, FdiWarning
 
@@ -39,6 +39,7 @@ class _Commands(click.Group):
         learn.calibrate,
         fault_models.learn_faults,
         check.check,
+        evaluate.evaluate,
         bank.bank,
         simulate.simulate,
         segment.segment,

@@ -11,12 +11,13 @@ from fdi.io.source import Source, open_text
 from fdi.io.table import TextTable
 
 
-def read_table(source: Source, **options: object) -> pd.DataFrame:
+def read_table(source: Source, *, label: str | None = None, **options: object) -> pd.DataFrame:
     """Read delimited text as float columns, with a time index where the file has times.
 
     `source` is a path, "-" for standard input, or an open file. The options are the fields of
     `ReadOptions`. `attrs["notes"]` of the result lists all that was skipped, dropped or assumed,
-    and `attrs["has_header"]` says whether the file named its columns.
+    and `attrs["has_header"]` says whether the file named its columns. The column that `label`
+    names is kept as text, and comes last.
 
     >>> from io import StringIO
     >>> frame = read_table(StringIO("Zeit;flow\\n14.03.2024 06:00;1,5\\n14.03.2024 06:01;Bad"))
@@ -25,7 +26,7 @@ def read_table(source: Source, **options: object) -> pd.DataFrame:
     >>> frame.attrs["notes"]
     ["Cells of 'flow' with no number, read as missing: 1 (first at line 3, 'Bad')."]
     """
-    (frame,) = _chunks(source, None, ReadOptions.checked(options))
+    (frame,) = _chunks(source, None, ReadOptions.checked(options), label)
     return frame
 
 
@@ -39,10 +40,12 @@ def read_chunks(source: Source, *, rows: int = 65_536, **options: object) -> Ite
     return _chunks(source, rows, ReadOptions.checked(options))
 
 
-def _chunks(source: Source, rows: int | None, options: ReadOptions) -> Iterator[pd.DataFrame]:
+def _chunks(
+    source: Source, rows: int | None, options: ReadOptions, label: str | None = None
+) -> Iterator[pd.DataFrame]:
     notes = Notes()
     with open_text(source, options.encoding, notes) as text:
-        table = TextTable(text, options, notes)
+        table = TextTable(text, options, notes, label)
 
         def labelled(frame: pd.DataFrame) -> pd.DataFrame:
             frame.attrs = {"has_header": table.has_header, "notes": notes.sentences()}

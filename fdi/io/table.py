@@ -10,6 +10,7 @@ from fdi.io import labview
 from fdi.io.grid import Grid
 from fdi.io.layout import HEAD_LINES, find_layout
 from fdi.io.long_layout import Pivot, find_long_columns
+from fdi.io.names import find_column
 from fdi.io.notes import Notes
 from fdi.io.numbers import Numbers, find_decimal
 from fdi.io.options import ReadOptions
@@ -24,7 +25,7 @@ _SUMMARY = re.compile(r"\s*((grand )?totals?|sum|summe|average|mean|min|max)[:\s
 class TextTable:
     """Every choice is made before the first row is read, so all blocks agree."""
 
-    def __init__(self, text: Text, options: ReadOptions, notes: Notes) -> None:
+    def __init__(self, text: Text, options: ReadOptions, notes: Notes, label: str | None) -> None:
         head = list(islice(chain.from_iterable(text.batches()), HEAD_LINES + (options.header or 0)))
         header_line = labview.header_line(head) or options.header
         layout = find_layout(head, options.delimiter, header_line, notes)
@@ -43,11 +44,15 @@ class TextTable:
             notes.say(f"Rows that stop after {layout.least_width} cells are missing the rest.")
 
         self._long = find_long_columns(layout, self._time_columns, options)
+        self._as_text: dict[int, str] = {}
         if self._long:
             for i in sorted(set(columns) - {*self._long.labels, self._long.value}):
                 notes.say(f"Left out column {layout.names[i]!r}, which is not the tags' value.")
             self._signals = {self._long.value: "value"}
         else:
+            if label is not None:
+                self._as_text = {find_column(label, layout.names): label}
+                columns = [i for i in columns if i not in self._as_text]
             if self._time_columns:
                 columns = without_other_times(layout, columns, notes)
             self._signals = find_signals(self._grid, columns, options, notes)
@@ -64,9 +69,10 @@ class TextTable:
             readings = (pivot.readings(block, numbers).set_axis(index) for block, index in rows)
             yield from pivot.tables(readings)
             return
-        for block, index in self._indexed_rows([], self._notes):
+        for block, index in self._indexed_rows(list(self._as_text), self._notes):
             values = {name: numbers.read(block[i], name) for i, name in self._signals.items()}
-            yield pd.DataFrame(values, index=index)
+            words = {name: block[i].str.strip().to_numpy() for i, name in self._as_text.items()}
+            yield pd.DataFrame({**values, **words}, index=index)
 
     def _indexed_rows(
         self, labels: list[int], notes: Notes
