@@ -29,6 +29,7 @@ from fdi.engine.detector import Detector
 from fdi.engine.observations import Table, read_block
 from fdi.errors import ConfigError, DataError
 from fdi.io.cells import folded
+from fdi.progress import progress
 from fdi.registry import Registry
 
 _BUDGETS_SIMULATED, _MOST_USUAL_SAMPLES = 200, 1_000_000
@@ -86,13 +87,18 @@ def evaluate(
     cases: Iterable[Case]
     if data is None:
         source = entries[0] if plant is None else read_entry(plant, registry)
-        cases, notes = _simulated(source, detectors, faults, inputs, seed, onset=onset, **sizes)
+        cases, total, notes = _simulated(
+            source, detectors, faults, inputs, seed, onset=onset, **sizes
+        )
     else:
         cases, notes = _recorded(periods_of(data), label, healthy_labels, onset)
+        total = sum(len(case.truth) for case in cases)
     scores = {name: Score(detector) for name, detector in detectors.items()}
-    for case in cases:
-        for score in scores.values():
-            score.add(case)
+    with progress("evaluating", total) as advance:
+        for case in cases:
+            for score in scores.values():
+                score.add(case)
+            advance(len(case.truth))
     return tabulate(scores, notes)
 
 
@@ -130,7 +136,8 @@ def _simulated(
     inputs: Table | None,
     seed: int,
     **sizes: object,
-) -> tuple[Iterator[Case], list[str]]:
+) -> tuple[Iterator[Case], int, list[str]]:
+    """The runs, how many samples they have in all, and notes."""
     plant = build_plant(source.config, source.registry)
     if plant.model is None:
         raise ConfigError("is required to simulate; else give recordings or another plant", "model")
@@ -152,16 +159,18 @@ def _simulated(
         faults = [fault.name for fault in plant.faults if fault.size is not None]
         if unsized := [fault.name for fault in plant.faults if fault.size is None]:
             notes.append(f"faults with no size were not simulated: {', '.join(unsized)}")
-    pairs = [(fault, None) if isinstance(fault, str) else fault for fault in _listed(faults)]
+    pairs: dict[tuple[Any, ...], None] = dict.fromkeys(
+        (fault, None) if isinstance(fault, str) else tuple(fault) for fault in _listed(faults)
+    )
     if pairs:
         notes.append(f"each fault ran {runs} times, from sample {onset} for {within} samples")
     simulator = Simulator(source.config, source.registry, drive, _whole("seed", seed, 0, 0, 2**64))
     # Faults come first, so that a wrong name is refused before the long healthy runs.
     faulty = (
-        simulator.faulty(Injection(name, onset, size=size), within, runs)
-        for name, size in dict.fromkeys(map(tuple, pairs))
+        simulator.faulty(Injection(name, onset, size=size), within, runs) for name, size in pairs
     )
-    return chain(*faulty, simulator.healthy(samples)), notes
+    total = samples + len(pairs) * runs * (onset + within)
+    return chain(*faulty, simulator.healthy(samples)), total, notes
 
 
 def _keep_from_detectors(label: str, entries: list[Entry]) -> None:
