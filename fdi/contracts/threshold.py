@@ -13,11 +13,14 @@ class Calibration(Options):
     threshold: float
     """The rule fires where its statistic exceeds this."""
     method: str
-    """Where the threshold came from: given, theory, simulation, resampling, or a plugin."""
+    """Where the threshold came from: given, theory, simulation, extrapolation, splitting,
+    resampling, or a plugin."""
     clear_below: float | None = None
     """The level that counts fully towards clearing an alarm, if not the rule's own."""
     run_length: float | None = None
     """The mean number of healthy samples per alarm of this monitor that was asked for."""
+    interval: tuple[float, float] | None = None
+    """A 95% interval for the mean run length achieved, in samples, where that was estimated."""
     notes: tuple[str, ...] = ()
     """What a user should know before trusting it."""
     basis: str | None = None

@@ -12,47 +12,39 @@ import numpy as np
 
 from fdi.arrays import FloatArray
 from fdi.contracts import Calibration, DecisionRule, ResidualGenerator
-from fdi.engine.latch import episode_peaks
+from fdi.engine import tails
+from fdi.engine.episodes import EpisodeCurve
 from fdi.engine.monitor import Alarm, Monitor
-from fdi.engine.streams import HealthyStream
-from fdi.errors import ConfigError
+from fdi.engine.splitting import Splitter
+from fdi.engine.streams import HealthyStream, first_samples
+from fdi.progress import progress
 
 _FEWER_WHEN_RARE = 2
-_SHARE_CHECKED = 8
+_SHARE_CHECKED, _FEWEST_CHECKED = 8, 100
 _FEWEST_SAMPLES = 50_000
-_MOST_CORRECTIONS = 8
+_MOST_CORRECTIONS, _FAR_TOO_MANY, _BATCHES = 8, 3, 32
 # Caps on the work, in cells of residual and in calls of a plain-Python step.
 _MOST_CELLS = 16_000_000
 _MOST_STEPS = 1_000_000
+_USUAL_SAMPLES = 2_000_000
+# Nearer than this to the counted level, a fitted tail is as good as splitting.
+_SPLIT_BEYOND = 8
+_TRIALS_PER_ALARM = 2
+_WIDEST_LOG_INTERVAL = 20.0
 
 
 def search(
     stream: HealthyStream, run_length: float, alarms: int, most_samples: int, seed: int
 ) -> Calibration:
     monitor = stream.monitor()
-    length = min(alarms * run_length, most_samples, _affordable(monitor))
-    length = int(max(length, min(_FEWEST_SAMPLES, most_samples)))
-    statistics = np.concatenate(
-        [monitor.process(block).statistics for block in _first(length, stream, seed)]
-    )
-    curve = _EpisodeCurve(statistics, monitor.clear_after if monitor.holds else 0)
-
-    rarity = monitor.rule.rarity if stream.is_ideal else None
-    wanted = length / run_length
-    counted = max(wanted, min(alarms / _FEWER_WHEN_RARE, curve.rare))
-    threshold = curve.level_for(counted)
-    sample = length // _SHARE_CHECKED
-    expected = len(curve.peaks(threshold, sample))
-    if abs(_count_alarms(stream, sample, seed, threshold, curve) - expected) > 0.01 * expected:
-        threshold = _corrected(stream, seed, curve, counted)
-    if wanted < counted:
-        threshold = _extend(curve.peaks(threshold), threshold, math.log(counted / wanted), rarity)
-    return Calibration(
-        threshold=threshold, clear_below=curve.clear_below(threshold), method=stream.method
-    )
+    # Whoever asks for a longer simulation than usual has accepted the wait.
+    work = int(min(most_samples, affordable(monitor) * max(most_samples / _USUAL_SAMPLES, 1)))
+    length = int(max(min(alarms * run_length, work), min(_FEWEST_SAMPLES, most_samples)))
+    with progress(f"threshold of {monitor.name}") as advance:
+        return _Search(stream, monitor, length, seed, advance).calibration(run_length, alarms)
 
 
-def _affordable(monitor: Monitor) -> int:
+def affordable(monitor: Monitor) -> int:
     is_plain_python = (
         type(monitor.rule).process is DecisionRule.process
         or type(monitor.generator).process is ResidualGenerator.process
@@ -61,111 +53,142 @@ def _affordable(monitor: Monitor) -> int:
     return min(by_cells, _MOST_STEPS) if is_plain_python else by_cells
 
 
-def _first(length: int, stream: HealthyStream, seed: int) -> Iterator[FloatArray]:
-    blocks = stream.blocks(np.random.default_rng(seed))
-    while length > 0:
-        block = next(blocks)[:length]
-        length -= len(block)
-        yield block
-
-
-class _EpisodeCurve:
-    """How many episodes a recorded statistic has above each level."""
-
-    def __init__(self, statistics: FloatArray, clear_after: int) -> None:
-        self._statistics, self.length = statistics, len(statistics)
-        self._clear_after = max(clear_after, 1)
-        ordered = np.sort(statistics[np.isfinite(statistics)])
-        if not len(ordered) or ordered[0] == ordered[-1]:
-            raise ConfigError("the statistic never varies when healthy; give a threshold")
-        self._typical, self._highest = float(ordered[len(ordered) // 2]), float(ordered[-1])
-        self.lowest = float(ordered[0])
-        # Too low a level merges the episodes into one, so the search stays above the busiest.
-        levels = [float(ordered[int(len(ordered) * q)]) for q in (0.5, 0.7, 0.8, 0.9, 0.95, 0.99)]
-        # Lower than this, the time spent in alarm flattens the curve and spoils its tail.
-        self.rare = len(self.peaks(float(ordered[int(len(ordered) * 0.99)])))
-        self.most, self._busiest = max((len(self.peaks(level)), level) for level in levels)
-
-    def clear_below(self, level: float) -> float:
-        return (self._typical + level) / 2
-
-    def peaks(self, level: float, length: int | None = None) -> FloatArray:
-        statistics = self._statistics[:length]
-        return episode_peaks(statistics, level, self.clear_below(level), self._clear_after)
-
-    def level_for(self, episodes: float) -> float:
-        low, high = self._busiest, self._highest
-        while (
-            high - low > 1e-4 * (high - self._typical) and low < (middle := (low + high) / 2) < high
-        ):
-            if len(self.peaks(middle)) > episodes:
-                low = middle
-            else:
-                high = middle
-        return high
-
-
-def _corrected(stream: HealthyStream, seed: int, curve: _EpisodeCurve, alarms: float) -> float:
-    """The level at which the real monitor, not the recorded statistic, raises `alarms`."""
-    episodes, level = alarms, curve.level_for(alarms)
-    too_low: tuple[float, float] | None = None
-    too_high: tuple[float, float] | None = None
-    for _ in range(_MOST_CORRECTIONS):
-        surplus = math.log(max(_count_alarms(stream, curve.length, seed, level, curve), 1) / alarms)
-        if surplus > 0:
-            too_low = level, surplus
-        else:
-            too_high = level, surplus
-        episodes *= math.exp(-surplus)
-        if too_low and too_high:
-            level = float(np.interp(0, [too_high[1], too_low[1]], [too_high[0], too_low[0]]))
-        elif too_high and episodes > curve.most:  # restarts keep a statistic lower than recorded
-            level = curve.lowest + (level - curve.lowest) * max(math.exp(surplus), 0.25)
-        else:
-            level = curve.level_for(episodes)
-        if abs(surplus) < 0.1:
-            break
-    return level
-
-
-def _count_alarms(
-    stream: HealthyStream, length: int, seed: int, level: float, curve: _EpisodeCurve
-) -> int:
-    monitor = stream.monitor()
-    monitor.set_threshold(level, curve.clear_below(level))
-    return sum(
-        isinstance(transition, Alarm)
-        for block in _first(length, stream, seed)
-        for transition in monitor.process(block).transitions
+def _unmet_note(run_length: float, achieved: float) -> str:
+    return (
+        f"no threshold gives one false alarm in {run_length:,.0f} samples; "
+        f"the nearest gives one in about {achieved:,.0f}"
     )
 
 
-def _extend(
-    peaks: FloatArray,
-    level: float,
-    log_factor: float,
-    rarity: Callable[[float], float | None] | None,
-) -> float:
-    """The level whose episodes are exp(`log_factor`) times as rare as those above `level`."""
-    from scipy.optimize import brentq
+class _Search:
+    def __init__(
+        self,
+        stream: HealthyStream,
+        monitor: Monitor,
+        length: int,
+        seed: int,
+        advance: Callable[[float], None],
+    ) -> None:
+        self._stream, self._length, self._seed, self._advance = stream, length, seed, advance
+        self._rarity = monitor.rule.rarity
+        self._bunching = 1.0  # the variance of the latest count, over a Poisson count's
+        statistics = np.concatenate([monitor.process(b).statistics for b in self._blocks(length)])
+        self._curve = EpisodeCurve(statistics, monitor.clear_after if monitor.holds else 0)
 
-    if len(peaks) < 2:
-        return level
-    excess = peaks - level
-    if rarity is not None and (start := rarity(level)) is not None:
+    def calibration(self, run_length: float, alarms: int) -> Calibration:
+        curve, wanted = self._curve, self._length / run_length
+        counted = max(wanted, min(alarms / _FEWER_WHEN_RARE, curve.rare))
+        if self._stream.record is not None:
+            level = self._level_for(counted)[0]
+            if wanted < counted:
+                log_factor = math.log(counted / wanted)
+                level = tails.by_peaks(curve.peaks(level), level, log_factor).threshold
+            clear_below = curve.clear_below(level)
+            return Calibration(threshold=level, clear_below=clear_below, method=self._stream.method)
 
-        def shortfall(threshold: float) -> float:
-            return (rarity(threshold) or 0.0) - start - log_factor
+        if counted > _SPLIT_BEYOND * wanted and (found := self._split(run_length, counted, alarms)):
+            return self._report(found, "splitting", run_length)
+        level, seen = self._level_for(counted)
+        error = math.sqrt(self._bunching / max(seen, 1))
+        if wanted < counted:
+            found = self._extended(level, math.log(max(seen, wanted) / wanted))
+            found = found._replace(error=math.hypot(error, found.error))
+            return self._report(found, "extrapolation", run_length)
+        achieved = self._length / max(seen, 1)
+        is_unmet = abs(math.log(achieved / run_length)) > 0.1 + 2 * error
+        notes = (_unmet_note(run_length, achieved),) if is_unmet else ()
+        return self._report(tails.Estimate(level, error), self._stream.method, achieved, notes)
 
-        reach = float(excess.mean())
-        while shortfall(level + reach) < 0:
-            reach *= 2
-        return float(brentq(shortfall, level, level + reach))
+    def _report(
+        self, found: tails.Estimate, method: str, run_length: float, notes: tuple[str, ...] = ()
+    ) -> Calibration:
+        factor = math.exp(min(1.96 * found.error, _WIDEST_LOG_INTERVAL))
+        if factor > 2:
+            notes += (
+                f"the false-alarm rate is known only within a factor of {factor:,.0f}; "
+                "more `samples` and `alarms` in the threshold's options would narrow that",
+            )
+        return Calibration(
+            threshold=found.threshold,
+            clear_below=self._curve.clear_below(found.threshold),
+            method=method,
+            interval=(run_length / factor, run_length * factor),
+            notes=notes,
+        )
 
-    # A generalised Pareto tail by weighted moments: exponential, unless clearly heavier.
-    mean = float(excess.mean())
-    weighted = float(np.mean(np.sort(excess) * np.linspace(1, 0, len(excess))))
-    shape = 2 - mean / (mean - 2 * weighted) if mean > 2 * weighted * (1 + 1e-9) else 0.0
-    if shape < 2.5 / math.sqrt(len(excess)):
-        return level + mean * log_factor
-    return level + mean * (1 - shape) / shape * math.expm1(shape * log_factor)
+    def _split(self, run_length: float, counted: float, alarms: int) -> tails.Estimate | None:
+        curve, level = self._curve, self._curve.level_for(counted)
+        if not self._stream.is_ideal or self._rarity(level) is not None:
+            return None
+        splitter = Splitter(self._stream.monitor().rule, curve.typical, self._seed, self._advance)
+        blocks = self._blocks(self._length)
+        trials = _TRIALS_PER_ALARM * alarms
+        return splitter.threshold(blocks, level, run_length, trials, self._length)
+
+    def _extended(self, level: float, log_factor: float) -> tails.Estimate:
+        if self._rarity(level) is None:
+            return tails.by_peaks(self._curve.peaks(level), level, log_factor)
+        if self._stream.is_ideal:
+            return tails.by_formula(self._rarity, level, log_factor)
+        return tails.by_fitted_formula(self._rarity, self._curve.peaks(level), level, log_factor)
+
+    def _level_for(self, alarms: float) -> tuple[float, float]:
+        """The level at which the real monitor raises about `alarms`, and how many it does."""
+        curve, sample = self._curve, self._length // _SHARE_CHECKED
+        level = curve.level_for(alarms)
+        expected = len(curve.peaks(level, sample))
+        # A handful of alarms, or a curve that cannot reach the count, may agree by chance.
+        is_telling = self._stream.record is not None or (
+            expected >= _FEWEST_CHECKED and len(curve.peaks(level)) >= 0.95 * alarms
+        )
+        if is_telling and abs(self._count(level, sample, alarms) - expected) <= 0.01 * expected:
+            return level, alarms
+        return self._corrected(level, alarms)
+
+    def _corrected(self, level: float, alarms: float) -> tuple[float, float]:
+        curve, episodes = self._curve, alarms
+        too_low: tuple[float, float] | None = None
+        too_high: tuple[float, float] | None = None
+        counts: dict[float, float] = {}
+        for _ in range(_MOST_CORRECTIONS):
+            if level not in counts:
+                counts[level] = self._count(level, self._length, alarms)
+            surplus = math.log(max(counts[level], 1) / alarms)
+            if surplus > 0:
+                too_low = level, surplus
+            else:
+                too_high = level, surplus
+            episodes *= math.exp(-surplus)
+            if too_low and too_high:
+                level = float(np.interp(0, [too_high[1], too_low[1]], [too_high[0], too_low[0]]))
+            elif too_high and episodes > curve.most:  # restarts keep it lower than recorded
+                level = curve.lowest + (level - curve.lowest) * max(math.exp(surplus), 0.25)
+            else:
+                level = curve.level_for(episodes)
+            if abs(surplus) < 0.1:
+                return level, alarms
+        if self._stream.record is not None:
+            return level, alarms
+        return min(counts.items(), key=lambda tried: abs(math.log(max(tried[1], 1) / alarms)))
+
+    def _count(self, level: float, length: int, alarms: float) -> float:
+        """The real monitor's alarms in `length` samples; estimated, if far beyond `alarms`."""
+        monitor = self._stream.monitor()
+        monitor.set_threshold(level, self._curve.clear_below(level))
+        most = _FAR_TOO_MANY * alarms if self._stream.record is None else math.inf
+        positions: list[int] = []
+        done = 0
+        for block in self._blocks(length):
+            transitions = monitor.process(block).transitions
+            positions += [done + event.position for event in transitions if type(event) is Alarm]
+            done += len(block)
+            if len(positions) > most:
+                break
+        batches = np.histogram(positions, _BATCHES, (0, done))[0]
+        self._bunching = max(float(batches.var(ddof=1) / batches.mean()), 1) if positions else 1
+        return len(positions) * length / done
+
+    def _blocks(self, length: int) -> Iterator[FloatArray]:
+        for block in first_samples(length, self._stream, self._seed):
+            yield block
+            self._advance(len(block))

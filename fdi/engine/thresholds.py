@@ -2,19 +2,27 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from fdi.config.complete import digest, plugin_of, within
 from fdi.config.detector import DetectorConfig, MonitorConfig, Section
 from fdi.contracts import Calibration, DecisionRule
 from fdi.engine.assembly import Blueprint
 from fdi.engine.caution import search_cautiously
 from fdi.engine.monitor import Monitor
-from fdi.engine.search import search
-from fdi.engine.streams import HealthyStream, stream_from_model
+from fdi.engine.search import affordable, search
+from fdi.engine.streams import (
+    HealthyStream,
+    UnstableModelError,
+    stream_from_model,
+    stream_in_stretches,
+)
 from fdi.errors import warn
 
 FROM_DATA = "resampling"
 # Theory leaves out the time that a held alarm takes to clear, which must be small beside the run.
 _RUNS_PER_CLEARING = 25
+_RUNS_PROBED, _SHARE_OF_WORK_PROBED, _MOST_TIME_ABOVE = 30, 64, 0.03
 _MOST_REMEMBERED = 256
 _simulated: dict[tuple[object, ...], Calibration] = {}
 
@@ -94,7 +102,15 @@ class _Request:
         if self.run_length < _RUNS_PER_CLEARING * clearing:
             return None
         threshold = self.rule.threshold_for(self.run_length)
-        return None if threshold is None else Calibration(threshold=threshold, method="theory")
+        # A slow statistic takes long to clear, and its components' alarm rates no longer add.
+        needs_pace = self.monitor.holds or self.rule.residual.size > 1
+        if threshold is None or (needs_pace and self._lingers_above(threshold)):
+            return None
+        note = (
+            f"even a threshold of 0 gives under one false alarm in {self.run_length:,.0f} samples"
+        )
+        notes = (note,) if threshold == 0 else ()
+        return Calibration(threshold=threshold, method="theory", notes=notes)
 
     def by_simulation(self, alarms: int, samples: int, seed: int) -> Calibration | None:
         settings = (self.run_length, alarms, samples, seed)
@@ -104,11 +120,28 @@ class _Request:
         if stream is None:
             return None
         if self.holds_objects:  # the digest knows a Python object by its name alone
-            return search(stream, *settings)
+            return self._search(stream, *settings)
         # Loading one config many times, as a fleet does, simulates once.
         key = (self.basis, type(self.monitor.generator), type(self.rule), *settings)
         if key not in _simulated:
             if len(_simulated) >= _MOST_REMEMBERED:
                 _simulated.clear()
-            _simulated[key] = search(stream, *settings)
+            _simulated[key] = self._search(stream, *settings)
         return _simulated[key]
+
+    def _lingers_above(self, threshold: float) -> bool:
+        """Whether the healthy statistic is so slow that it is often above the threshold."""
+        most = affordable(self.monitor) // _SHARE_OF_WORK_PROBED + 1
+        shape = int(min(_RUNS_PROBED * self.run_length, most)), self.rule.residual.size
+        noise = np.random.default_rng(0).standard_normal(shape)
+        statistics = self.blueprint.rule(self.rule.residual).process(noise)
+        return bool(np.mean(statistics > threshold) > _MOST_TIME_ABOVE)
+
+    def _search(
+        self, stream: HealthyStream, run_length: float, alarms: int, samples: int, seed: int
+    ) -> Calibration:
+        try:
+            return search(stream, run_length, alarms, samples, seed)
+        except UnstableModelError:
+            stream = stream_in_stretches(self.blueprint, self.rule.residual)
+            return search(stream, run_length, alarms, samples, seed)

@@ -78,6 +78,8 @@ class Chi2(DecisionRule):
         return float(chdtri(self._freedom, 1 / run_length)) if self.options.window == 1 else None
 
     def rarity(self, statistic: float) -> float | None:
+        if self.options.window == 1:
+            return -math.log(max(chdtrc(self._freedom, statistic), _SMALLEST_TAIL))
         # The χ² density, times the rate at which a moving sum so high forgets its past.
         excess = max(statistic / self._freedom - 1, 1e-3)
         pace = math.sqrt(self.residual.size) * excess

@@ -22,7 +22,7 @@ class Auto(Threshold):
         alarms: int = Field(2000, ge=100, le=10**6)
         """How many false alarms to simulate. The rate's relative error is about 1/√alarms."""
         samples: int = Field(2_000_000, ge=1000, le=10**8)
-        """The most samples to simulate. Rarer alarms are extrapolated."""
+        """The most samples to simulate. Rarer alarms come from extrapolation or splitting."""
         seed: int = Field(0, ge=0)
         """The seed of the simulation."""
 

@@ -101,15 +101,13 @@ def test_relations_from_data_ignore_units(scale, offset):
     np.testing.assert_allclose(np.cov(found[0].T), np.eye(2), atol=0.13)
 
 
-def test_an_integrator_gets_a_threshold_and_an_unstable_plant_a_reason():
+def test_an_integrator_gets_a_threshold():
     decision = {"kind": "chi2", "threshold": {"kind": "auto", "samples": 100_000}}
     budget = {"false_alarm_every": 200}
     model = MODEL | {"A": [[1.0, 0.0], [0.1, 1.0]]}
     config = parity(decision, model=model, config=budget)
     alarms = of_type(fdi.load(config).run(run(40_000, model=model)).events, "alarm")
     assert len(alarms) == pytest.approx(200, rel=0.35)
-    with pytest.raises(fdi.ConfigError, match="unstable"):
-        fdi.load(parity(decision, model=MODEL | {"A": [[1.2, 0.0], [0.1, 0.9]]}))
 
 
 def test_the_yuan_model_has_its_18_structures():
