@@ -13,13 +13,14 @@ import numpy as np
 from fdi.arrays import FloatArray
 from fdi.contracts import Calibration, DecisionRule, ResidualGenerator
 from fdi.engine import tails
+from fdi.engine.assembly import has_feedback
 from fdi.engine.episodes import EpisodeCurve
 from fdi.engine.monitor import Alarm, Monitor
 from fdi.engine.splitting import Splitter
 from fdi.engine.streams import HealthyStream, first_samples
 from fdi.progress import progress
 
-_FEWER_WHEN_RARE = 2
+_FEWER_WHEN_RARE, _FEWER_WHEN_RECOUNTED = 2, 10
 _SHARE_CHECKED, _FEWEST_CHECKED = 8, 100
 _FEWEST_SAMPLES = 50_000
 _MOST_CORRECTIONS, _FAR_TOO_MANY, _BATCHES = 8, 3, 32
@@ -70,7 +71,7 @@ class _Search:
         advance: Callable[[float], None],
     ) -> None:
         self._stream, self._length, self._seed, self._advance = stream, length, seed, advance
-        self._rarity = monitor.rule.rarity
+        self._rarity, self._has_feedback = monitor.rule.rarity, has_feedback(monitor.generator)
         self._bunching = 1.0  # the variance of the latest count, over a Poisson count's
         statistics = np.concatenate([monitor.process(b).statistics for b in self._blocks(length)])
         self._curve = EpisodeCurve(statistics, monitor.clear_after if monitor.holds else 0)
@@ -93,6 +94,8 @@ class _Search:
         if wanted < counted:
             found = self._extended(level, math.log(max(seen, wanted) / wanted))
             found = found._replace(error=math.hypot(error, found.error))
+            if self._has_feedback:
+                found = self._recounted(level, seen, wanted) or found
             return self._report(found, "extrapolation", run_length)
         achieved = self._length / max(seen, 1)
         is_unmet = abs(math.log(achieved / run_length)) > 0.1 + 2 * error
@@ -131,6 +134,17 @@ class _Search:
         if self._stream.is_ideal:
             return tails.by_formula(self._rarity, level, log_factor)
         return tails.by_fitted_formula(self._rarity, self._curve.peaks(level), level, log_factor)
+
+    def _recounted(self, level: float, seen: float, wanted: float) -> tails.Estimate | None:
+        """A generator that reacts to alarms has another tail than the recorded one: count again."""
+        aim = max(wanted, seen / _FEWER_WHEN_RECOUNTED)
+        higher = self._extended(level, math.log(max(seen / aim, 1))).threshold
+        fewer = self._count(higher, self._length, seen)
+        if not 0 < fewer < seen / 2:
+            return None
+        spans = math.log(fewer / wanted) / math.log(seen / fewer)
+        error = math.sqrt(self._bunching * (1 / seen + (1 + spans) ** 2 * (1 / fewer - 1 / seen)))
+        return tails.Estimate(higher + spans * (higher - level), error)
 
     def _level_for(self, alarms: float) -> tuple[float, float]:
         """The level at which the real monitor raises about `alarms`, and how many it does."""

@@ -2,6 +2,7 @@
 
 python -m tests.benchmarks.budgets counted [BUDGET [ALARMS [CASE ...]]]
 python -m tests.benchmarks.budgets exact
+python -m tests.benchmarks.budgets scalar CASE BUDGET ALARMS [SAMPLES]
 """
 
 import sys
@@ -75,6 +76,19 @@ def counted(budget=1000, alarms=1000, *names):
         print(f"{name:17}", " | ".join(cells), flush=True)
 
 
+def scalar(name, budget, alarms, samples=2_000_000):
+    """A long direct run on one white signal."""
+    (rule, residual), budget = CASES[name], float(budget)
+    rule = rule | {"threshold": {"kind": "auto", "samples": int(samples)}}
+    residual = "raw" if residual == "kalman" else residual
+    config = plain(rule, residual=residual, config={"false_alarm_every": budget})
+    detector, found, seconds = timed_load(config)
+    rng, blocks = np.random.default_rng(99), int(np.ceil(budget * int(alarms) / BLOCK))
+    count = sum(len(detector.run(rng.standard_normal(BLOCK)).alarms) for _ in range(blocks))
+    ratio = count * budget / (blocks * BLOCK)
+    print(f"{name:17}{budget:.0e} {count} alarms", describe(ratio, found, seconds))
+
+
 def exact():
     """Rules with exact run lengths, made to do without them; then without `rarity` as well."""
     from fdi_plugins.decisions import chi2, page_hinkley, shiryaev_roberts
@@ -106,4 +120,4 @@ def exact():
 
 
 if __name__ == "__main__":
-    {"counted": counted, "exact": exact}[sys.argv[1]](*sys.argv[2:])
+    {"counted": counted, "scalar": scalar, "exact": exact}[sys.argv[1]](*sys.argv[2:])
