@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 import fdi
 from fdi.contracts import State
+from fdi_plugins.numerics.kalman_filter import covariance_factor, unsettle
 from fdi_plugins.numerics.predictive_density import DensityFilter
 
 SCENARIOS = {"F": 0.1, "S": 0.9}
@@ -31,7 +32,7 @@ def follow(filters, record):
     state, variances, densities = State(), [], []
     filters[0].start(state)
     for each, sample in zip(filters, record, strict=True):
-        each.unsettle(state, state.factor)
+        unsettle(state, covariance_factor(state))
         variances.append(state.factor.item() ** 2)
         densities.append(each.run(state, np.array([[sample]])).item())
     return np.array(variances), np.array(densities)

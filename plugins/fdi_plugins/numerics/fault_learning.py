@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from fdi.contracts import Change, Fault, FloatArray, State, StateSpace, SteadyFilter, square_root
-from fdi_plugins.numerics.kalman_filter import KalmanFilter
+from fdi.contracts import Change, Fault, FloatArray, State, StateSpace, SteadyFilter
+from fdi_plugins.numerics.kalman_filter import KalmanFilter, covariance_factor, unsettle
 
 
 class FaultLearner:
@@ -54,10 +54,8 @@ class FaultLearner:
         level = change.fault.shape(change.age + 2)[-1]
         effect = np.concatenate([error, [level * (f is change.fault) for f in self._faults]])
         state.x += change.size * effect
-        covariance = np.pad(state.factor @ state.factor.T, (0, extra))
-        self.filter.unsettle(
-            state, square_root(covariance + change.variance * np.outer(effect, effect))
-        )
+        factor = np.pad(covariance_factor(state), ((0, extra), (0, 0)))
+        unsettle(state, np.column_stack([factor, np.sqrt(change.variance) * effect]))
 
     def finish(self, state: State) -> None:
         """Move what was learned into the nominal filter's offsets."""
@@ -66,7 +64,7 @@ class FaultLearner:
         state.x, sizes = state.x[:n].copy(), state.x[n:]
         state.drift = state.drift[:n] + on_state @ sizes
         state.operating_point[system.n_inputs :] += on_output @ sizes
-        self._nominal.unsettle(state, self._nominal.steady_factor)
+        self._nominal.settle(state)
 
     def _directions(self, system: StateSpace) -> tuple[FloatArray, FloatArray]:
         on_state, on_output = zip(*map(system.directions, self._faults), strict=True)

@@ -1,37 +1,46 @@
-"""A square-root Kalman predictor with a steady-state fast path.
+"""A Kalman predictor that takes the cheapest exact step its covariance allows.
 
-One step triangularises an array, which gives the innovations' Cholesky factor, the gain and the
-next covariance factor at once:
-
-    ⎡ C L   N_v ⎤        ⎡ root  0  ⎤
-    ⎣ A L   N_w ⎦  Θ  =  ⎣ gain  L′ ⎦,    P = L L′,  N N′ = cov(v, w),  Θ orthogonal.
-
-P cannot lose its definiteness, correlated noises need no special case, and a missing output is
-just a row left out.
+It is `settled` while the covariance is the steady one plus a positive excess, which missing cells
+and an unknown state keep it (`steady_steps`). A given first covariance, an uneven time step or a
+model with no steady state needs the full factor (`dense_steps`). Either way the covariance is
+that of `state.factor` plus that of the first `state.rank` rows of `state.excess`.
 """
 
+from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from fdi.contracts import (
     BoolArray,
+    ConfigError,
     FloatArray,
+    IntArray,
     State,
     StateSpace,
     SteadyFilter,
-    compiled,
     square_root,
     steady_filter,
 )
+from fdi_plugins.numerics.dense_steps import dense_steps
+from fdi_plugins.numerics.steady_steps import (
+    DIFFUSE,
+    LOST,
+    NEGLIGIBLE,
+    blank_inputs,
+    clean_steps,
+    excess_steps,
+    hold_inputs,
+)
 
-# An unknown state or input is this many times as uncertain as the outputs can resolve.
-_DIFFUSE = 1e7
 _VAGUE = 1e5
-_SETTLED = 1e-11
-_LONGEST_TRUSTED_HOLD = 10
-_LONGEST_DOUBT = 100
-_HELD, _LARGEST_STEP, _LOWEST, _HIGHEST, _ABSENT_FOR = range(5)
+_LARGEST_UNROLLED = 40
+_FEWEST_ENTRIES_FOR_BLAS = 150
+# An unsettled filter tries to settle after this many rows, and then at doubling intervals.
+_FIRST_TRY, _LONGEST_WAIT = 8, 1024
+_NOT_WANTED = np.empty(0)
 
 
 class Matrices(NamedTuple):
@@ -55,53 +64,71 @@ class KalmanFilter:
         self.system, self.steady = system, steady or steady_filter(system)
         self.matrices = Matrices.of(system)
         self.steady_factor = _square(square_root(self.steady.P))
-        self._settles_at = self.steady.P if steady is None else np.full_like(steady.P, np.inf)
-        self._vague = _VAGUE * np.linalg.norm(self.steady.root, axis=1)
-        whiten = np.linalg.inv(self.steady.root)
-        to_residual = whiten @ np.hstack([-system.C, -system.D, np.eye(system.n_outputs)])
-        open_loop = np.hstack([system.A, system.B, np.zeros_like(system.S)])
-        self._fast = np.vstack([to_residual, open_loop + self.steady.gain @ to_residual])
-        reach = np.vstack([whiten @ system.D, system.B / self.steady.scale[:, None]])
-        self._unseen_input = _DIFFUSE / np.maximum(np.abs(reach).max(axis=0), 1e-20)
+        self._can_settle = steady is None
+        n, k, m = system.n_states, system.n_inputs, system.n_outputs
+        root, scale = self.steady.root, self.steady.scale
+        self._n_outputs, self._log_root = m, np.log(root.diagonal()).sum()
+        self._vague = _VAGUE * np.linalg.norm(root, axis=1)
+        self._map = _steady_map(system, self.steady)
+        reach = np.abs(self._map[n : n + k, :m].T), np.abs(system.B) / scale[:, None]
+        self._unseen_input = DIFFUSE / np.maximum(np.vstack(reach).max(axis=0), 1e-20)
+        self._clean_steps = clean_steps(n, k, m) if n + k + m <= _LARGEST_UNROLLED else None
+        filled = self._map != 0
+        ends = filled.any(axis=1) * (m + n - filled[:, ::-1].argmax(axis=1))
+        spans = np.column_stack([filled.argmax(axis=1), ends])
+        self._constants = (
+            self._map,
+            spans,
+            _suits_blas(spans[:n], m + n),
+            _suits_blas(spans[n:], m + n),
+            scale,
+            root.diagonal().copy(),
+            self._vague,
+            self._unseen_input,
+        )
 
     def start(self, state: State) -> None:
         system = self.system
         state.x, state.drift = system.x0.copy(), np.zeros(system.n_states)
         state.operating_point = np.concatenate([system.u0, system.y0])
-        state.inputs = np.zeros((system.n_inputs, 5))
-        state.inputs[:, _HELD] = np.nan
+        state.inputs = blank_inputs(system.n_inputs)
         if system.P0 is None:
             self.forget(state)
         else:
-            self.unsettle(state, square_root(system.P0))
+            unsettle(state, square_root(system.P0))
 
     def forget(self, state: State) -> None:
         """From here on, nothing is known about the state."""
-        self.unsettle(state, self.diffuse_factor())
+        diffuse = np.diag(DIFFUSE * self.steady.scale)
+        unsettle(state, diffuse)
+        if self._can_settle:
+            self.settle(state, diffuse)
 
-    def diffuse_factor(self) -> FloatArray:
-        return np.diag(_DIFFUSE * self.steady.scale)
-
-    def unsettle(self, state: State, factor: FloatArray) -> None:
-        state.factor, state.settled = _square(factor), False
+    def settle(self, state: State, excess: FloatArray | None = None) -> None:
+        """Make the covariance the steady one, plus that of the factor `excess`."""
+        state.factor, state.settled = self.steady_factor.copy(), True
+        state.excess, state.rank = np.zeros_like(state.factor), 0
+        if excess is not None:
+            state.rank = excess.shape[1]
+            state.excess[: state.rank] = excess.T
 
     def run(
         self, state: State, values: FloatArray, log_roots: FloatArray | None = None
     ) -> FloatArray:
         """The whitened innovations. `log_roots` receives ½ log det of each one's covariance."""
-        residuals = np.empty((len(values), len(self.system.y0)))
-        t = 0
-        while t < len(values):
-            if state.settled:
-                start, point = t, state.operating_point
-                t = _run_settled(
-                    values, t, self._fast, point, state.drift, state.x, state.inputs, residuals
-                )
-                if log_roots is not None:
-                    log_roots[start:t] = np.log(np.diag(self.steady.root)).sum()
-                if t == len(values):
-                    break
-            t = self.run_unsettled(state, self.matrices, values, t, residuals, log_roots)
+        rows, t = len(values), 0
+        residuals = np.empty((rows, self._n_outputs))
+        if log_roots is None:
+            log_roots = _NOT_WANTED
+        else:
+            log_roots[:] = self._log_root
+        if state.settled and not state.rank and self._clean_steps:
+            point = state.operating_point
+            t = self._clean_steps(
+                values, self._map, point, state.drift, state.x, state.inputs, residuals
+            )
+        if t < rows:
+            self._run_rest(state, values[t:], residuals[t:], log_roots[t:])
         return residuals
 
     def run_unsettled(
@@ -109,232 +136,152 @@ class KalmanFilter:
         state: State,
         matrices: Matrices,
         values: FloatArray,
-        start: int,
-        residuals: FloatArray,
-        log_roots: FloatArray | None = None,
+        log_roots: FloatArray = _NOT_WANTED,
+    ) -> FloatArray:
+        """The innovations of an unsettled `state`, under `matrices` that may not be the model's."""
+        residuals = np.empty((len(values), self._n_outputs))
+        held, doubts = np.empty((2, len(values), len(state.inputs)))
+        if len(state.inputs):
+            hold_inputs(values, state.inputs, self._unseen_input, held, doubts)
+        limits = DIFFUSE * self.steady.scale, LOST * self.steady.scale, self._vague
+        memory = state.operating_point, state.drift, state.x, state.factor
+        dense_steps(values, held, doubts, *matrices, *limits, *memory, residuals, log_roots)
+        state.unsettled_for += len(values)
+        return residuals
+
+    def gains(self, excess: FloatArray, present: BoolArray) -> tuple[FloatArray, ...]:
+        """One step's root, gain and next excess factor, with the outputs that are `present`."""
+        system, steady, seen = self.system, self.steady, int(present.sum())
+        outputs = np.hstack([steady.root, system.C @ excess])[present]
+        rotation, root = np.linalg.qr(outputs.T, mode="complete")
+        states = np.hstack([steady.gain, system.A @ excess]) @ rotation
+        signs, scale = np.sign(root.diagonal()), steady.scale[:, None]
+        directions, sizes, _ = np.linalg.svd(states[:, seen:] / scale, full_matrices=False)
+        excess = (scale * directions * sizes)[:, sizes**2 > NEGLIGIBLE]
+        return root[:seen].T * signs, states[:, :seen] * signs, excess
+
+    def _run_rest(
+        self, state: State, values: FloatArray, residuals: FloatArray, log_roots: FloatArray
+    ) -> None:
+        """Go stretch by stretch, and after each see whether a cheaper step will do."""
+        is_long = self._clean_steps is not None and len(values) > 4 * _LONGEST_WAIT
+        dead = _dead_outputs(values, self.system.n_inputs) if is_long else ()
+        t = 0
+        while t < len(values):
+            step = self._run_settled if state.settled else self._run_until_a_try
+            t += step(state, values[t:], residuals[t:], log_roots[t:])
+            if dead and state.settled and t < len(values):
+                t += self._run_without(dead, state, values[t:], residuals[t:], log_roots[t:])
+
+    def _run_settled(
+        self, state: State, values: FloatArray, residuals: FloatArray, log_roots: FloatArray
     ) -> int:
-        """Run from row `start` until the covariance has settled. Returns the next row."""
-        end, state.settled = _run_unsettled(
-            values,
-            start,
-            *matrices,
-            self._settles_at,
-            self.steady.scale,
-            self._vague,
-            self._unseen_input,
-            state.operating_point,
-            state.drift,
-            state.x,
-            state.factor,
-            state.inputs,
-            residuals,
-            np.empty(0) if log_roots is None else log_roots,
-        )
-        if state.settled:
-            state.factor[:] = self.steady_factor
+        memory = state.operating_point, state.drift, state.x, state.inputs
+        t, end = 0, len(values)
+        if self._clean_steps:
+            if not state.rank:
+                t = self._clean_steps(values, self._map, *memory, residuals)
+            end = min(t + _LONGEST_WAIT, end)
+        if t < end:
+            outcome = residuals[t:], log_roots[t:]
+            state.rank = excess_steps(
+                values[t:end], *self._constants, *memory, state.excess, state.rank, *outcome
+            )
         return end
 
-    def gains(self, factor: FloatArray, present: BoolArray) -> tuple[FloatArray, ...]:
-        """One step's root, gain and next factor, with only the outputs that are `present`."""
-        rows = np.concatenate([present, np.ones(len(factor), dtype=bool)])
-        on_state, _, noise = self.matrices
-        array = np.hstack([on_state @ factor, noise, np.zeros((len(rows), len(present)))])[rows]
-        _triangularise(array, *array.shape)
-        seen = int(present.sum())
-        return array[:seen, :seen], array[seen:, :seen], array[seen:, seen : len(array)]
+    def _run_until_a_try(
+        self, state: State, values: FloatArray, residuals: FloatArray, log_roots: FloatArray
+    ) -> int:
+        age = int(state.unsettled_for)
+        wait = min(max(1 << age.bit_length(), _FIRST_TRY), _LONGEST_WAIT)
+        end = min(wait - age % wait, len(values))
+        residuals[:end] = self.run_unsettled(state, self.matrices, values[:end], log_roots)
+        if self._can_settle and state.unsettled_for % wait == 0:
+            self._settle_at(state, state.factor)
+        return end
+
+    def _run_without(
+        self,
+        dead: tuple[int, ...],
+        state: State,
+        values: FloatArray,
+        residuals: FloatArray,
+        log_roots: FloatArray,
+    ) -> int:
+        """Hand the rows to the filter of the other outputs, if that can start settled."""
+        k, rest = self.system.n_inputs, _filter_without(self.system, dead)
+        own = State(x=state.x, drift=state.drift, inputs=state.inputs)
+        if rest is None or not rest._settle_at(own, covariance_factor(state)):
+            return 0
+        columns = np.delete(np.arange(values.shape[1]), np.add(dead, k))
+        own.operating_point = state.operating_point[columns]
+        found = rest.run(own, values.take(columns, axis=1), log_roots if len(log_roots) else None)
+        residuals[:] = np.nan
+        residuals[:, columns[k:] - k] = found
+        if not self._settle_at(state, covariance_factor(own)):
+            unsettle(state, covariance_factor(own))
+        return len(values)
+
+    def _settle_at(self, state: State, factor: FloatArray) -> bool:
+        """Settle at the covariance of `factor`, unless it is anywhere below the steady one."""
+        scale = self.steady.scale
+        apart = (factor @ factor.T - self.steady.P) / np.outer(scale, scale)
+        sizes, directions = np.linalg.eigh(apart)
+        # Beside a large excess, rounding would hide the small ones.
+        if not -NEGLIGIBLE < sizes[0] <= sizes[-1] < 1e4:
+            return False
+        kept = sizes > NEGLIGIBLE
+        self.settle(state, scale[:, None] * directions[:, kept] * np.sqrt(sizes[kept]))
+        return True
+
+
+def covariance_factor(state: State) -> FloatArray:
+    """L, with L L′ the covariance of the predicted state's error. It may be wide."""
+    return np.hstack([state.factor, state.excess[: state.rank].T])
+
+
+def unsettle(state: State, factor: FloatArray) -> None:
+    """Give the state any covariance, by a factor of any width."""
+    state.factor, state.settled, state.unsettled_for = _square(factor), False, 0
+    state.excess, state.rank = np.zeros_like(state.factor), 0
+
+
+def _dead_outputs(values: FloatArray, n_inputs: int) -> tuple[int, ...]:
+    suspects = np.flatnonzero(np.isnan(values[-1, n_inputs:])).tolist()
+    return tuple(i for i in suspects if np.isnan(values[:, n_inputs + i]).all())
+
+
+@lru_cache(maxsize=32)
+def _filter_without(system: StateSpace, dead: tuple[int, ...]) -> KalmanFilter | None:
+    """None if the other outputs have no steady filter."""
+    kept = np.delete(np.arange(system.n_outputs), dead)
+    C, D, R, S = system.C[kept], system.D[kept], system.R[kept][:, kept], system.S[:, kept]
+    rest = replace(system, C=C, D=D, R=R, S=S, y0=system.y0[kept])
+    try:
+        return KalmanFilter(rest) if len(kept) else None
+    except ConfigError:
+        return None
+
+
+def _steady_map(system: StateSpace, steady: SteadyFilter) -> FloatArray:
+    """The matrix that takes the row (x, u, y) to the row (z, x′)."""
+    identity = np.eye(system.n_outputs)
+    whiten = scipy.linalg.solve_triangular(steady.root, identity, lower=True)
+    to_residual = whiten @ np.hstack([-system.C, -system.D, identity])
+    open_loop = np.hstack([system.A, system.B, np.zeros_like(system.S)])
+    closed_loop = open_loop + steady.gain @ to_residual
+    # An ARX model's closed loop is a mere shift, once what is only rounding is taken out.
+    closed_loop[np.abs(closed_loop) < 1e-13 * (np.abs(steady.gain) @ np.abs(to_residual))] = 0
+    return np.ascontiguousarray(np.vstack([to_residual, closed_loop]).T)
+
+
+def _suits_blas(spans: IntArray, width: int) -> bool:
+    entries = int(np.diff(spans).sum())
+    return entries >= max(_FEWEST_ENTRIES_FOR_BLAS, len(spans) * width // 4)
 
 
 def _square(factor: FloatArray) -> FloatArray:
-    return np.ascontiguousarray(np.pad(factor, ((0, 0), (0, len(factor) - factor.shape[1]))))
-
-
-@compiled
-def _note_input(inputs: FloatArray, j: int, value: float) -> None:
-    if np.isnan(inputs[j, _HELD]):
-        inputs[j, _HELD] = inputs[j, _LOWEST] = inputs[j, _HIGHEST] = value
-    inputs[j, _LARGEST_STEP] = max(inputs[j, _LARGEST_STEP], abs(value - inputs[j, _HELD]))
-    inputs[j, _LOWEST] = min(inputs[j, _LOWEST], value)
-    inputs[j, _HIGHEST] = max(inputs[j, _HIGHEST], value)
-    inputs[j, _HELD], inputs[j, _ABSENT_FOR] = value, 0
-
-
-@compiled
-def _run_settled(
-    values: FloatArray,
-    start: int,
-    fast: FloatArray,
-    operating_point: FloatArray,
-    drift: FloatArray,
-    x: FloatArray,
-    inputs: FloatArray,
-    residuals: FloatArray,
-) -> int:
-    """One constant matrix maps (x, u, y) to (z, x′). Stops at the first row with a gap."""
-    n, m = len(x), residuals.shape[1]
-    known = np.empty(fast.shape[1])
-    for t in range(start, len(values)):
-        for j in range(values.shape[1]):
-            if np.isnan(values[t, j]):
-                return t
-            known[n + j] = values[t, j] - operating_point[j]
-        for j in range(len(inputs)):
-            _note_input(inputs, j, values[t, j])
-        for j in range(n):
-            known[j] = x[j]
-        for i in range(m + n):
-            total = 0.0
-            for j in range(len(known)):
-                total += fast[i, j] * known[j]
-            if i < m:
-                residuals[t, i] = total
-            else:
-                x[i - m] = total + drift[i - m]
-    return len(values)
-
-
-@compiled
-def _run_unsettled(
-    values: FloatArray,
-    start: int,
-    on_state: FloatArray,
-    on_input: FloatArray,
-    noise: FloatArray,
-    steady_covariance: FloatArray,
-    scale: FloatArray,
-    vague: FloatArray,
-    unseen_input: FloatArray,
-    operating_point: FloatArray,
-    drift: FloatArray,
-    x: FloatArray,
-    factor: FloatArray,
-    inputs: FloatArray,
-    residuals: FloatArray,
-    log_roots: FloatArray,
-) -> tuple[int, bool]:
-    n, k, m, sources = len(x), len(inputs), residuals.shape[1], noise.shape[1]
-    array = np.empty((m + n, n + max(sources + k, m)))
-    predicted, rows = np.empty(m + n), np.empty(m + n, dtype=np.int64)
-    u, doubt = np.empty(k), np.empty(k)
-    for t in range(start, len(values)):
-        is_blind = True
-        for i in range(m):
-            is_blind &= np.isnan(values[t, k + i])
-        for j in range(k):
-            doubt[j] = _take_input(inputs, j, values[t, j], unseen_input[j], is_blind)
-            u[j] = 0.0 if np.isnan(inputs[j, _HELD]) else inputs[j, _HELD] - operating_point[j]
-
-        used = 0
-        for i in range(m + n):
-            if i < m and np.isnan(values[t, k + i]):
-                residuals[t, i] = np.nan
-                continue
-            for j in range(array.shape[1]):
-                array[used, j] = 0.0
-            total = 0.0
-            for j in range(n):
-                if on_state[i, j] != 0:
-                    total += on_state[i, j] * x[j]
-                    for column in range(n):
-                        array[used, column] += on_state[i, j] * factor[j, column]
-            for j in range(sources):
-                array[used, n + j] = noise[i, j]
-            for j in range(k):
-                total += on_input[i, j] * u[j]
-                array[used, n + sources + j] = on_input[i, j] * doubt[j]
-            predicted[used], rows[used] = total, i
-            used += 1
-        _triangularise(array, used, array.shape[1])
-
-        seen, log_root = used - n, 0.0
-        for row in range(used):
-            i, total = rows[row], predicted[row]
-            for j in range(min(row, seen)):
-                total += array[row, j] * residuals[t, rows[j]]
-            if i < m:
-                error = values[t, k + i] - operating_point[k + i] - total
-                residuals[t, i] = error / array[row, row] if array[row, row] > 0 else 0.0
-                log_root += np.log(array[row, row])
-            else:
-                x[i - m] = total + drift[i - m]
-                for j in range(n):
-                    factor[i - m, j] = array[row, seen + j]
-        for row in range(seen):
-            if array[row, row] > vague[rows[row]]:  # nothing was predicted, so nothing is amiss
-                residuals[t, rows[row]] = 0.0
-        if len(log_roots):
-            log_roots[t] = log_root
-        _forget_if_lost(x, factor, scale)
-        if seen == m and _has_settled(factor, steady_covariance, scale):
-            return t + 1, True
-    return len(values), False
-
-
-@compiled
-def _take_input(inputs: FloatArray, j: int, value: float, unseen: float, is_blind: bool) -> float:
-    """A missing input holds its last value. Returns how far off that may be by now."""
-    if not np.isnan(value):
-        _note_input(inputs, j, value)
-        return 0.0
-    if np.isnan(inputs[j, _HELD]):
-        return unseen
-    inputs[j, _ABSENT_FOR] += 1
-    absent = inputs[j, _ABSENT_FOR]
-    if is_blind and absent > _LONGEST_TRUSTED_HOLD:  # anything may happen in an outage
-        return unseen
-    offset = min(inputs[j, _LARGEST_STEP] * absent, inputs[j, _HIGHEST] - inputs[j, _LOWEST])
-    # The error is a lasting offset, and white noise must be this much larger to add up to as much.
-    return float(offset * np.sqrt(min(absent, _LONGEST_DOUBT)))
-
-
-@compiled
-def _triangularise(array: FloatArray, rows: int, columns: int) -> None:
-    """Reflect the columns until the first `rows` are lower triangular with a diagonal ≥ 0."""
-    for i in range(rows):
-        pivot = array[i, i:columns]
-        norm = 0.0
-        for j in range(len(pivot)):
-            norm += pivot[j] * pivot[j]
-        if norm < 1e-280:
-            continue
-        norm = np.sqrt(norm)
-        sign = 1.0 if pivot[0] >= 0 else -1.0
-        pivot[0] += sign * norm
-        weight = 1 / (norm * abs(pivot[0]))
-        for below in range(i + 1, rows):
-            row = array[below, i:columns]
-            along = 0.0
-            for j in range(len(pivot)):
-                along += row[j] * pivot[j]
-            along *= weight
-            for j in range(len(pivot)):
-                row[j] -= along * pivot[j]
-            row[0] *= -sign
-        for j in range(len(pivot)):
-            pivot[j] = 0.0
-        pivot[0] = norm
-
-
-@compiled
-def _forget_if_lost(x: FloatArray, factor: FloatArray, scale: FloatArray) -> None:
-    """An unstable plant overflows in a long gap; start again from an unknown state instead."""
-    lost = False
-    for i in range(len(x)):
-        for j in range(i + 1):
-            lost |= abs(factor[i, j]) > 1e6 * _DIFFUSE * scale[i]
-    if lost:
-        for i in range(len(x)):
-            x[i] = 0.0
-            for j in range(len(x)):
-                factor[i, j] = _DIFFUSE * scale[i] if i == j else 0.0
-
-
-@compiled
-def _has_settled(factor: FloatArray, steady_covariance: FloatArray, scale: FloatArray) -> bool:
-    for i in range(len(factor)):
-        for j in range(i + 1):
-            covariance = 0.0
-            for column in range(j + 1):
-                covariance += factor[i, column] * factor[j, column]
-            if abs(covariance - steady_covariance[i, j]) > _SETTLED * scale[i] * scale[j]:
-                return False
-    return True
+    n, width = factor.shape
+    square = np.zeros((n, n))
+    square[:, :width] = np.linalg.qr(factor.T, mode="r").T if width > n else factor
+    return square

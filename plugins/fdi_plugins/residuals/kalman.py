@@ -14,7 +14,7 @@ from fdi.contracts import (
     ResidualGenerator,
 )
 from fdi_plugins.numerics.fault_learning import FaultLearner
-from fdi_plugins.numerics.kalman_filter import KalmanFilter, Matrices
+from fdi_plugins.numerics.kalman_filter import KalmanFilter, Matrices, covariance_factor, unsettle
 
 _LONGEST_GAP_PREDICTED = 1000
 _LEARNING_SAMPLES = 1000
@@ -63,12 +63,11 @@ class Kalman(ResidualGenerator):
         step = periods - whole + 1
         is_uneven = self._is_continuous and abs(step - 1) > self.timing_tolerance
         if is_uneven and len(state.last_row) and len(state.last_x) == len(state.x):
-            state.x[:], state.factor[:] = state.last_x, state.last_factor
-            state.inputs[:] = state.last_inputs
+            state.x[:], state.inputs[:] = state.last_x, state.last_inputs
+            unsettle(state, state.last_factor)
             system = self.plant.system.over(step)
             matrices = Matrices.of(self._learner.extend(system) if state.learning_for else system)
-            unused = np.empty((1, len(self.plant.outputs)))
-            active.run_unsettled(state, matrices, state.last_row, 0, unused)
+            active.run_unsettled(state, matrices, state.last_row)
         super().elapse(whole)
 
     def on_alarm(self, change: Change, *, adapt: bool) -> None:
@@ -104,7 +103,7 @@ class Kalman(ResidualGenerator):
         """An uneven step is known only at the next sample, when the last must be run again."""
         state = self.state
         state.last_row, state.last_inputs = row.copy(), state.inputs.copy()
-        state.last_x, state.last_factor = state.x.copy(), state.factor.copy()
+        state.last_x, state.last_factor = state.x.copy(), covariance_factor(state)
 
     def _signatures(
         self, faults: Sequence[Fault], length: int, present: BoolArray | None = None
@@ -122,12 +121,13 @@ class Kalman(ResidualGenerator):
         shapes = np.column_stack([fault.shape(length) for fault in faults])
         signatures = np.zeros((length, system.n_outputs, len(faults)))
         error = np.zeros_like(on_state)
-        whiten, gain, factor = np.linalg.inv(steady.root), steady.gain, self._filter.steady_factor
-        seen: BoolArray | slice = slice(None)
+        usual, excess = (np.linalg.inv(steady.root), steady.gain), np.empty((system.n_states, 0))
         for t, shape in enumerate(shapes):
-            if present is not None and not (isinstance(seen, slice) and present[t].all()):
+            seen: BoolArray | slice = slice(None)
+            whiten, gain = usual
+            if present is not None and (excess.size or not present[t].all()):
                 seen = present[t]
-                root, gain, factor = self._filter.gains(factor, present[t])
+                root, gain, excess = self._filter.gains(excess, present[t])
                 whiten = np.linalg.inv(root)
             signatures[t, seen] = whiten @ (system.C @ error + on_output * shape)[seen]
             error = system.A @ error + on_state * shape - gain @ signatures[t, seen]

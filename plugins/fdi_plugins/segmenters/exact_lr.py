@@ -5,6 +5,7 @@ from copy import copy
 import numpy as np
 
 from fdi.contracts import ConfigError, FloatArray, State
+from fdi_plugins.numerics.kalman_filter import covariance_factor, unsettle
 from fdi_plugins.numerics.predictive_density import DensityFilter
 from fdi_plugins.segmenters.approximate_lr import ApproximateLr, sums_to_end
 
@@ -106,7 +107,7 @@ def _copy(state: State) -> State:
 def _handed_to(successor: DensityFilter, state: State) -> State:
     state = _copy(state)
     state.operating_point = np.concatenate([successor.system.u0, successor.system.y0])
-    state.settled = False
+    unsettle(state, covariance_factor(state))
     return state
 
 
@@ -114,7 +115,8 @@ def _have_merged(one: State, other: State, of: DensityFilter) -> bool:
     scale = of.steady.scale
     if (np.abs(one.x - other.x) > _MERGED * scale + _ROUNDING * np.abs(other.x)).any():
         return False
-    if one.settled and other.settled:
+    if one.settled and other.settled and not (one.rank or other.rank):
         return True
-    apart = one.factor @ one.factor.T - other.factor @ other.factor.T
+    first, second = covariance_factor(one), covariance_factor(other)
+    apart = first @ first.T - second @ second.T
     return bool((np.abs(apart) <= _MERGED * np.outer(scale, scale)).all())
