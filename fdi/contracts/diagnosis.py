@@ -57,6 +57,12 @@ class Diagnosis(Stage):
     columns: tuple[str, ...] = ()
     """The names in the trace of what `observe` returns."""
 
+    watches: tuple[str, ...] = ()
+    """Other monitors whose alarms and clears also wake it, whatever `next_look` said.
+
+    An episode then lasts from the first alarm among them and its own, until none is held.
+    """
+
     def __init__(
         self, options: Any, plant: Plant, residual: Residual, monitors: tuple[str, ...] = ()
     ) -> None:

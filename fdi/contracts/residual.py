@@ -11,7 +11,7 @@ from fdi.contracts.model import Plant
 from fdi.contracts.plugin import Stage
 from fdi.models.faults import Fault
 
-Scale = Literal["standard", "llr", "raw"]
+Scale = Literal["standard", "llr", "log_odds", "raw"]
 
 # Any generator with a bounded memory has forgotten the past after a gap this long.
 _LONGEST_GAP_FED = 10_000
@@ -33,8 +33,9 @@ class Residual:
     """What a generator says of its output on a healthy plant.
 
     `scale` is "standard" for zero mean and unit covariance, "llr" for increments of a
-    log-likelihood ratio, and "raw" for anything else. `white` samples are independent.
-    `signatures` is None where faults leave no known trace.
+    log-likelihood ratio, "log_odds" for evidence that is already summed over time, and "raw" for
+    anything else. `white` samples are independent. `signatures` is None where faults leave no
+    known trace.
     """
 
     names: tuple[str, ...]

@@ -9,12 +9,13 @@ from fdi.config.complete import plugin_of, within
 from fdi.config.detector import MonitorConfig
 from fdi.contracts import DecisionRule, Diagnosis, Plant, Residual, ResidualGenerator
 from fdi.engine.monitor import Monitor
-from fdi.errors import ConfigError
+from fdi.errors import ConfigError, suggest
 from fdi.registry import Registry
 
 _SCALES = {
     "standard": "standardised residuals",
     "llr": "log-likelihood-ratio increments",
+    "log_odds": "the log-odds of models",
     "raw": "unscaled values",
 }
 
@@ -56,6 +57,9 @@ class Blueprint:
             diagnosis: Diagnosis = plugin(options, self.plant, residual, monitors)
             diagnosis.healthy_residuals = self._healthy_residuals
             diagnosis.start()
+            for name in diagnosis.watches:
+                if name not in monitors:
+                    raise ConfigError(f"there is no monitor {name!r}; {suggest(name, monitors)}")
         return diagnosis
 
     def monitor(self) -> Monitor:

@@ -20,7 +20,7 @@ class Posterior(DecisionRule):
     """
 
     kind = "posterior"
-    accepts = ("raw",)
+    accepts = ("log_odds",)
     recovers = True
 
     def setup(self) -> None:

@@ -116,7 +116,7 @@ class ModelBank:
         faults = [None if h.fault is None else plant.fault(h.fault) for h in hypotheses]
         self.described = LogOdds(
             tuple(names[1:]),
-            scale="raw",
+            scale="log_odds",
             failing=float(leaving[0]),
             recovering=float(transition[1, 0]),
             sizes=tuple(
