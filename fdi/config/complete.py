@@ -12,7 +12,7 @@ from fdi.errors import ConfigError
 from fdi.registry import Registry
 
 DEFAULT_MONITORS = (
-    {"name": "mean", "decision": {"kind": "glr"}, "diagnosis": "glr_bank"},
+    {"name": "mean", "decision": {"kind": "glr", "window": 30}, "diagnosis": "glr_bank"},
     {"name": "variance", "decision": {"kind": "chi2", "window": 10}, "diagnosis": "glr_bank"},
 )
 
@@ -73,7 +73,7 @@ def digest(config: DetectorConfig, monitors: Sequence[MonitorConfig], registry: 
         options = plugin_of(role, section, registry)[1]
         return [section.kind, options.model_dump(exclude_defaults=True)]
 
-    described = [
+    described: list[Any] = [
         config.signals.inputs,
         config.signals.outputs,
         config.signals.seconds,
@@ -85,6 +85,8 @@ def digest(config: DetectorConfig, monitors: Sequence[MonitorConfig], registry: 
             for monitor in monitors
         ],
     ]
+    if config.signals.daily:
+        described.append(config.signals.model_dump(include={"daily"}))
     text = json.dumps(described, sort_keys=True, default=_name_of_object)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 

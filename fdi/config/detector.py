@@ -14,6 +14,7 @@ from pydantic import (
 )
 
 from fdi import durations
+from fdi.config.conditioning import DailyCycle, Rounding, Suspend
 from fdi.contracts import Calibration, Options, Vector
 from fdi.errors import ConfigError
 from fdi.models.faults import Profile
@@ -92,11 +93,25 @@ class SignalsConfig(Options):
     """What to do with a row whose time is not after the one before. Either way it is reported."""
     frozen_after: Annotated[int, Field(ge=0)] | dict[str, Annotated[int, Field(ge=0)]] = 50
     """How many equal readings in a row make an output frozen; for all, or by name. 0 is never."""
+    suspend: Suspend | None = None
+    """The signal that says when the plant is off, so that nothing is monitored."""
+    daily: dict[str, DailyCycle] | None = None
+    """The daily cycles to subtract, by signal. Left out, `fit` looks for them."""
+    rounding: dict[str, Rounding] | None = None
+    """The rounding that each output cannot bear. Left out, `fit` works it out."""
 
     @model_validator(mode="after")
     def _roles_differ(self) -> Self:
         _distinct(self.inputs + self.outputs, "signal")
         return self
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All that a sample holds: the inputs, the outputs, then any other signal to suspend by."""
+        names = self.inputs + self.outputs
+        if self.suspend is None or self.suspend.signal in names:
+            return names
+        return (*names, self.suspend.signal)
 
     @property
     def seconds(self) -> float | None:
@@ -147,7 +162,7 @@ class MonitorConfig(Options):
     clear_after: int = Field(10, ge=1, le=10**9)
     """How many calm samples end a held alarm."""
     clip: dict[str, Annotated[float, Field(gt=0)]] = Field(default_factory=dict)
-    """Residual components that the rule sees only up to a size, so that lone spikes do not alarm."""
+    """Residual components that the rule sees only up to a size, so lone spikes do not alarm."""
     calibration: Calibration | None = None
     """The threshold in use and its origin. Written by `fit`, `calibrate` and `save`."""
 

@@ -113,15 +113,10 @@ def design_bank(
     monitors: list[dict[str, Any]] = []
     for seen, blind in bank.items():
         decouple = _decoupled(sampled, plant, seen, blind, names[seen])
-        earlier = [monitor["name"] for monitor in monitors]
         monitors.append(
-            {
-                "name": names[seen],
-                "residual": _residual(generator, decouple),
-                "decision": decision,
-                "diagnosis": {"kind": "signature_matrix", "table": table, "defer_to": earlier},
-            }
+            {"name": names[seen], "residual": _residual(generator, decouple), "decision": decision}
         )
+    monitors[0]["diagnosis"] = {"kind": "signature_matrix", "table": table}
     designed = DetectorConfig.parse(dict(completed) | {"monitors": monitors})
     return complete(designed, _registry(config, registry))
 

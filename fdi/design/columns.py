@@ -9,6 +9,7 @@ from fdi.arrays import FloatArray
 from fdi.config.complete import plugin_of, within
 from fdi.config.detector import DetectorConfig, SignalsConfig
 from fdi.design.records import FEWEST_ROWS, timing_of
+from fdi.engine.observations import read_block
 from fdi.errors import DataError, warn
 from fdi.models.tags import survey
 from fdi.registry import Registry
@@ -42,7 +43,7 @@ def choose_signals(
         signals = SignalsConfig.parse(chosen)
         if signals.outputs:
             return signals, {}
-        outputs, switches, remarks = _sort_columns(frame, signals.inputs)
+        outputs, switches, remarks = _sort_columns(_while_on(frame, signals), signals.columns)
         if not (switches_are_inputs and draft.model is None and len(switches) < len(outputs)):
             switches = []
         remarks |= dict.fromkeys(switches, "on/off, so taken as an input")
@@ -51,14 +52,23 @@ def choose_signals(
         return SignalsConfig.parse(chosen), remarks
 
 
+def _while_on(frame: pd.DataFrame, signals: SignalsConfig) -> pd.DataFrame:
+    if signals.suspend is None:
+        return frame
+    readings = read_block(frame.rename(columns=str), (signals.suspend.signal,)).values[:, 0]
+    low, high = signals.suspend.limits
+    is_off = (readings < low) | (readings > high)
+    return frame if is_off.all() else frame[~is_off]
+
+
 def _sort_columns(
-    frame: pd.DataFrame, inputs: tuple[str, ...]
+    frame: pd.DataFrame, taken: tuple[str, ...]
 ) -> tuple[list[str], list[str], dict[str, str]]:
     """The columns that can be monitored, the switches among them, and why the rest cannot."""
     names, switches, left_out = [], [], {}
     for label, column in frame.infer_objects().items():
         name = str(label)
-        if column.dtype.kind in "Mm" or name in inputs:
+        if column.dtype.kind in "Mm" or name in taken:
             continue
         if column.notna().sum() < min(FEWEST_ROWS, len(column)):
             left_out[name] = "left out: it has almost no values"

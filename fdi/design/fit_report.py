@@ -7,6 +7,7 @@ import numpy as np
 from fdi.arrays import BoolArray, FloatArray
 from fdi.config.detector import DetectorConfig, FitReport
 from fdi.contracts import Plant, survey
+from fdi.design.conditioning import remarks_on
 
 _MOST_ROWS = 20_000
 _LAGS = 10
@@ -24,7 +25,7 @@ def write_report(
     """`columns` has remarks made on choosing them; `residuals` each monitor's names and values."""
     treatments, relations = plant.model.remarks() if plant.model else {}, _relations(plant, clean)
     clipped = {name for monitor in config.monitors for name in monitor.clip}
-    tags = {}
+    tags, conditioning = {}, remarks_on(config.signals)
     for name, column, count in zip(plant.signals, clean.T, spikes.sum(axis=0), strict=True):
         traits = survey(column)
         remarks = [
@@ -36,8 +37,10 @@ def write_report(
             treatments.get(name),
             count and f"{count:,} lone spike{'s' * int(count != 1)} left out of the model",
             name in clipped and "only a change that lasts will alarm",
+            *conditioning.pop(name, ()),
         ]
         tags[name] = "; ".join(str(remark) for remark in remarks if remark)
+    tags |= {name: "; ".join(remarks) for name, remarks in conditioning.items()}
     return FitReport(
         rows=int(np.sum(~np.isnan(clean).all(axis=1))),
         tags=tags | {name: remark for name, remark in columns.items() if name not in tags},

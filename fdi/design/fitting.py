@@ -10,14 +10,15 @@ import pandas as pd
 from fdi.arrays import BoolArray, FloatArray
 from fdi.blas import one_thread
 from fdi.config.complete import complete
-from fdi.config.detector import DetectorConfig, ModelSection, MonitorConfig, SignalsConfig
+from fdi.config.detector import DetectorConfig, ModelSection, MonitorConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import bare_plant
 from fdi.design.calibration import Budget, calibrate_on, with_budget
 from fdi.design.columns import choose_signals
+from fdi.design.conditioning import learn_conditioning
 from fdi.design.fit_report import write_report
 from fdi.design.learning import Learner
-from fdi.design.records import FEWEST_ROWS, longest_repeats, periods_of, read_periods
+from fdi.design.records import FEWEST_ROWS, periods_of
 from fdi.engine.assembly import Blueprint
 from fdi.engine.detector import Detector
 from fdi.engine.observations import Table, as_frame
@@ -58,7 +59,8 @@ def fit(
     changes = {"signals": signals, "name": name or draft.name}
     draft = _with_a_model(DetectorConfig.parse(dict(draft) | changes), registry)
 
-    record = read_periods(frames, draft.signals)
+    signals, record = learn_conditioning(draft, frames)
+    draft = draft.model_copy(update={"signals": signals})
     is_calibrated = any(map(is_automatic, draft.monitors))
     fewest = FEWEST_ROWS if is_calibrated else 2
     if (rows := int(np.sum(~np.isnan(record.values).all(axis=1)))) < fewest:
@@ -81,11 +83,8 @@ def fit(
         for number, monitor in enumerate(learned.monitors)
         if is_automatic(monitor)
     }
-    changes = {
-        "signals": _with_frozen_limits(draft.signals, record.values),
-        "report": write_report(learned, learner.plant, clean, spikes, remarks, residuals),
-    }
-    learned = learned.model_copy(update=changes)
+    report = write_report(learned, learner.plant, clean, spikes, remarks, residuals)
+    learned = learned.model_copy(update={"report": report})
     return calibrate_on(learned, registry, lambda number, _: learner.held_out(number))
 
 
@@ -124,16 +123,3 @@ def _with_clips(
     gaussian_largest = math.sqrt(2 * math.log(residuals.size)) + 2
     is_wild = (largest > gaussian_largest) | (largest < 1e-3)
     return monitor.model_copy(update={"clip": dict.fromkeys(compress(names, is_wild), _CLIP)})
-
-
-def _with_frozen_limits(signals: SignalsConfig, values: FloatArray) -> SignalsConfig:
-    """Rounded and on/off tags repeat themselves when healthy, so each gets its own limit."""
-    if "frozen_after" in signals.model_dump(exclude_defaults=True):
-        return signals
-    repeats = longest_repeats(values[:, len(signals.inputs) :])
-    limits = {
-        name: max(3 * longest, 50)
-        for name, longest in zip(signals.outputs, repeats, strict=True)
-        if longest < len(values) / 10
-    }
-    return signals.model_copy(update={"frozen_after": limits})

@@ -9,16 +9,19 @@ from fdi.arrays import FloatArray, IntArray
 from fdi.config.detector import SignalsConfig
 from fdi.contracts import ResidualGenerator
 from fdi.engine.clock import Clock
+from fdi.engine.daily import DailyCycles, local_times
 from fdi.engine.monitor import generate
 from fdi.engine.observations import Table, read_block, times_of
 from fdi.engine.quality import LARGEST_READING
+from fdi.engine.rounding import RoundingWatch
+from fdi.engine.suspension import FOR_EVER, Suspension
 from fdi.engine.times import NO_TIME
-from fdi.errors import warn
+from fdi.errors import DataError, warn
 
 FEWEST_ROWS = 30
-_FOR_EVER = 1e9
 # Long gaps share this many empty rows, though each may have enough to outlast a usual memory.
 _EMPTY_ROWS, _EMPTY_ROWS_PER_GAP = 100_000, 200
+_FEWEST_EMPTY_ROWS_PER_STOP = 30
 
 
 class Record(NamedTuple):
@@ -45,33 +48,79 @@ def periods_of(data: Table) -> list[Table]:
 
 def read_periods(data: Table, signals: SignalsConfig) -> Record:
     """One or more periods, with so long a step between them that nothing carries over."""
-    records = [read_record(period, signals) for period in periods_of(data)]
-    if len(records) == 1:
-        return records[0]
-    empty = np.full((_EMPTY_ROWS_PER_GAP, records[0].values.shape[1]), np.nan)
-    join = np.append(np.ones(len(empty) - 1), _FOR_EVER)
-    values = np.concatenate([part for record in records for part in (record.values, empty)])
-    spacings = [np.ones(len(r.values)) if r.steps is None else r.steps for r in records]
-    steps = np.concatenate([part for spacing in spacings for part in (spacing, join)])
-    return Record(values, steps, np.arange(len(values)), np.arange(len(values)))
+    return without_cycles(*read_with_cycles(data, signals), signals)
 
 
 def read_record(data: Table, signals: SignalsConfig) -> Record:
-    """The rows that a detector would take."""
-    values, times, _ = read_block(data, signals.inputs + signals.outputs)
-    values = np.where(np.abs(values) < LARGEST_READING, values, np.nan)
+    """The rows that a detector would take, as its monitors would see them."""
+    return without_cycles(*_read(data, signals), signals)
+
+
+def without_cycles(record: Record, local: IntArray, signals: SignalsConfig) -> Record:
+    if not signals.daily:
+        return record
+    values = record.values.copy()
+    DailyCycles(signals).subtract(values, local)
+    return record._replace(values=values)
+
+
+def read_with_cycles(data: Table, signals: SignalsConfig) -> tuple[Record, IntArray]:
+    """The periods with their daily cycles still in, and each row's local time or NO_TIME."""
+    periods = [_read(period, signals) for period in periods_of(data)]
+    if len(periods) == 1:
+        return periods[0]
+    records = [record for record, _ in periods]
+    empty = np.full((_EMPTY_ROWS_PER_GAP, records[0].values.shape[1]), np.nan)
+    join, untimed = np.append(np.ones(len(empty) - 1), FOR_EVER), np.full(len(empty), NO_TIME)
+    values = np.concatenate([part for record in records for part in (record.values, empty)])
+    spacings = [np.ones(len(r.values)) if r.steps is None else r.steps for r in records]
+    steps = np.concatenate([part for spacing in spacings for part in (spacing, join)])
+    local = np.concatenate([part for _, times in periods for part in (times, untimed)])
+    return Record(values, steps, np.arange(len(values)), np.arange(len(values))), local
+
+
+def _read(data: Table, signals: SignalsConfig) -> tuple[Record, IntArray]:
+    values, times, _ = read_block(data, signals.columns)
+    values = np.ascontiguousarray(np.where(np.abs(values) < LARGEST_READING, values, np.nan))
     steps, samples = Clock(signals).steps(times, len(values))[0], np.arange(len(values))
+    if signals.daily:
+        cycles = DailyCycles(signals)
+        cycles.check(times)
+        local = cycles.follow(times, len(values))
+    else:
+        local = np.full(len(values), NO_TIME) if times is None else local_times(times)
+    if steps is not None and (late := int(np.sum(steps == 0))):
+        warn(f"left out {late:,} rows whose times are late or repeated")
+    if signals.suspend:
+        steps = np.ones(len(values)) if steps is None else steps
+        samples = samples[~Suspension(signals).mark(values, steps)[0]]
+        if not len(samples):
+            raise DataError(f"by {signals.suspend.signal!r}, the plant is never on and settled")
+        values = np.ascontiguousarray(values[samples, : len(signals.inputs + signals.outputs)])
+        steps, local = steps[samples], local[samples]
+    if signals.rounding and (found := RoundingWatch(signals).inspect(values)):
+        names = ", ".join(dict.fromkeys(name for _, name, _ in found))
+        warn(f"taken as missing where rounded more coarsely than when fitted: {names}")
     if steps is None:
-        return Record(np.ascontiguousarray(values), None, samples, samples)
-    samples = samples[steps > 0]
-    if len(samples) < len(values):
-        warn(f"left out {len(values) - len(samples):,} rows whose times are late or repeated")
+        return Record(values, None, samples, samples), local
+    kept = steps > 0
+    record = _on_a_grid(values[kept], steps[kept], samples[kept])
+    on_grid = np.full(len(record.values), NO_TIME)
+    on_grid[record.rows] = local[kept]
+    return record, on_grid
+
+
+def _on_a_grid(values: FloatArray, steps: FloatArray, samples: IntArray) -> Record:
+    resumes = steps == FOR_EVER
     long_gaps = max(int(np.sum(steps > _EMPTY_ROWS_PER_GAP)), 1)
-    steps = np.minimum(steps[samples], max(_EMPTY_ROWS // long_gaps, _EMPTY_ROWS_PER_GAP))
+    share = _EMPTY_ROWS // long_gaps
+    steps = np.minimum(steps, max(share, _EMPTY_ROWS_PER_GAP))
+    steps[resumes] = np.clip(share, _FEWEST_EMPTY_ROWS_PER_STOP, _EMPTY_ROWS_PER_GAP)
     whole = np.maximum(np.round(steps), 1).astype(np.int64)
     rows = np.cumsum(whole) - 1
     grid, spacing = np.full((rows[-1] + 1, values.shape[1]), np.nan), np.ones(rows[-1] + 1)
-    grid[rows], spacing[rows - whole + 1] = values[samples], steps - whole + 1
+    grid[rows], spacing[rows - whole + 1] = values, steps - whole + 1
+    spacing[rows[resumes]] = FOR_EVER
     return Record(grid, spacing, samples, rows)
 
 

@@ -9,14 +9,18 @@ import pandas as pd
 
 from fdi.arrays import FloatArray
 from fdi.config.complete import complete
+from fdi.config.detector import SignalsConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import build_plant
 from fdi.contracts import Fault, Plant
+from fdi.engine.daily import DailyCycles, local_times
 from fdi.engine.detector import Detector
-from fdi.engine.observations import Table, read_block
+from fdi.engine.observations import Table, read_block, times_of
 from fdi.engine.times import one_time, to_datetime
 from fdi.errors import ConfigError, DataError, suggest
 from fdi.registry import Registry, default_registry
+
+_A_MIDNIGHT = "2000-01-01"
 
 
 @dataclass(frozen=True)
@@ -46,28 +50,56 @@ def simulate(
     """A table of the plant's inputs and outputs, drawn from its model.
 
     `inputs` has a row for each sample; left out, they stay at the operating point. With a `start`
-    time, the index holds times one period apart.
+    time, the index holds times one period apart. Daily cycles are added by those times, which then
+    start by default with the inputs' own, or else at midnight.
     """
     if isinstance(config, Detector):
-        plant = config.plant
+        plant, signals = config.plant, config.config.signals
     else:
         registry = registry or default_registry()
-        plant = build_plant(complete(read_config(config), registry), registry)
+        completed = complete(read_config(config), registry)
+        plant, signals = build_plant(completed, registry), completed.signals
     if plant.model is None:
         raise ConfigError("is required to simulate", "model")
     if seed < 0:
         raise ConfigError("cannot be negative", "seed")
     drive = _drive(plant, samples, inputs)
+    if signals.daily and start is None:
+        start = _first_time(plant, inputs)
+    index = None if start is None else _times(plant, start, len(drive))
+    cycles, split = _cycles(signals, index, len(drive)), len(plant.inputs)
+    readings = drive + cycles[:, :split] if inputs is None else drive
     # The faults' own noise has a separate stream, so the plant's is the same with or without them.
     noise, fault_noise = np.random.default_rng(seed).spawn(2)
     courses = [_course(plant, injection, len(drive), fault_noise) for injection in faults]
     with np.errstate(over="ignore", invalid="ignore"):
-        outputs = plant.model.simulate(drive, courses, plant.model.first_state(), noise)[0]
+        outputs = plant.model.simulate(
+            readings - cycles[:, :split], courses, plant.model.first_state(), noise
+        )[0]
     if not np.isfinite(outputs).all():
         row = int(np.argmin(np.isfinite(outputs).all(axis=1)))
         raise ConfigError(f"is unstable: its outputs overflow at sample {row}", "model")
-    index = None if start is None else _times(plant, start, len(drive))
-    return pd.DataFrame(np.hstack([drive, outputs]), index=index, columns=list(plant.signals))
+    values = np.hstack([readings, outputs + cycles[:, split:]])
+    frame = pd.DataFrame(values, index=index, columns=list(plant.signals))
+    if signals.suspend and signals.suspend.signal not in plant.signals:
+        low, high = signals.suspend.limits
+        frame[signals.suspend.signal] = min(max(1.0 if low > -np.inf else 0.0, low), high)
+    return frame
+
+
+def _first_time(plant: Plant, inputs: Table | None) -> object:
+    times = None if inputs is None else read_block(inputs, plant.inputs).times
+    if times is None or not len(times.nanoseconds):
+        return _A_MIDNIGHT
+    return to_datetime(int(times.nanoseconds[0]), times.zone) or _A_MIDNIGHT
+
+
+def _cycles(signals: SignalsConfig, index: "pd.Index[Any] | None", length: int) -> FloatArray:
+    """What the time of day adds to each input and output."""
+    removed = np.zeros((length, len(signals.inputs + signals.outputs)))
+    if signals.daily and (times := times_of(pd.DataFrame(index=index))):
+        DailyCycles(signals).subtract(removed, local_times(times))
+    return -removed
 
 
 def _drive(plant: Plant, samples: int | None, inputs: Table | None) -> FloatArray:
@@ -124,6 +156,6 @@ def _times(plant: Plant, start: object, length: int) -> "pd.Index[Any]":
     if first is None or plant.period is None:
         raise ConfigError("is required to give the samples times", "signals.period")
     offsets = pd.to_timedelta(np.round(np.arange(length) * plant.period * 1e6), unit="us")
-    return (offsets + pd.Timestamp(str(to_datetime(int(first.nanoseconds[0]), first.zone)))).rename(
-        "time"
-    )
+    moment = to_datetime(int(first.nanoseconds[0]), first.zone)
+    assert moment is not None
+    return (offsets + pd.Timestamp(moment)).rename("time")

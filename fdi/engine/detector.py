@@ -1,6 +1,8 @@
 """The detector: what users load, feed, save and restore."""
 
+import json
 import os
+import zlib
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -44,7 +46,7 @@ class Detector:
         self.registry = registry or default_registry()
         config = complete(config, self.registry)
         self.plant = build_plant(config, self.registry)
-        self.name, self.signals = config.name, self.plant.signals
+        self.name, self.signals = config.name, config.signals.columns
 
         names = tuple(str(monitor.name) for monitor in config.monitors)
         run_length = share_of_budget(config)
@@ -66,7 +68,8 @@ class Detector:
         self._loop = EventLoop(config.name, config.signals, monitors, investigators)
         self._first_states = self._capture()
         self._last_times: Times | None = None
-        self._takes_whiteness_on_trust = self.plant.model is None and any(
+        sees_readings = not (self.plant.model or config.signals.suspend or config.signals.daily)
+        self._takes_whiteness_on_trust = sees_readings and any(
             monitor.generator.kind == "raw" and entry.calibration.method in ("theory", "simulation")
             for monitor, entry in zip(monitors, settled, strict=True)
             if entry.calibration is not None
@@ -163,12 +166,16 @@ class Detector:
     def _admit(self, times: Times | None) -> None:
         if self._unready:
             raise ConfigError(self._unready)
-        self._loop.clock.check(times)
+        self._loop.check(times)
         self._last_times = times and times.part(slice(0))
 
     @cached_property
     def _digest(self) -> str:
-        return digest(self.config, self.config.monitors, self.registry)
+        # These leave the thresholds valid, but not a snapshot.
+        signals = self.config.signals
+        gates = signals.model_dump(include={"suspend", "rounding"}, exclude_none=True)
+        mark = f"-{zlib.crc32(json.dumps(gates, sort_keys=True).encode()):08x}" if gates else ""
+        return digest(self.config, self.config.monitors, self.registry) + mark
 
     def _capture(self) -> dict[str, dict[str, Any]]:
         return {name: capture(state) for name, state in self._loop.states().items()}

@@ -1,6 +1,7 @@
 """Showing a diagnosis the evidence on each alarm, at the samples that it asks for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from fdi.arrays import FloatArray
 from fdi.contracts import Candidate, Diagnosis, Episode, State, Verdict
 from fdi.contracts.state import capture, reinstate
-from fdi.engine.monitor import Alarm, Monitor, Outcome
+from fdi.engine.monitor import Alarm, Clear, Monitor, Outcome
 
 AlarmsAt = Callable[[int], Mapping[str, bool]]
 
@@ -30,15 +31,23 @@ class Investigator:
             onset=0,
             alarm=0,
             look_at=-1,
+            held=0,
         )
 
     def states(self) -> dict[str, State]:
         return {"evidence": self.state, "diagnosis": self.diagnosis.state}
 
     def process(
-        self, values: FloatArray, outcome: Outcome, alarms_at: AlarmsAt
+        self,
+        values: FloatArray,
+        outcome: Outcome,
+        alarms_at: AlarmsAt,
+        watched: Sequence[tuple[Monitor, Outcome]] = (),
     ) -> tuple[list[Finding], list[FloatArray]]:
-        """The verdicts reached in a block, and the diagnosis' trace columns in pieces."""
+        """The verdicts reached in a block, and the diagnosis' trace columns in pieces.
+
+        `watched` has the other monitors that wake it, each with its outcome.
+        """
         state, first = self.state, self.state.seen
         findings: list[Finding] = []
         traced: list[FloatArray] = []
@@ -59,18 +68,20 @@ class Investigator:
             while first <= state.look_at < first + end:
                 look(state.look_at - first, last=False)
 
-        for transition in outcome.transitions:
-            look_as_planned(transition.position)
-            now = first + transition.position
-            if isinstance(transition, Alarm):
-                state.alarm, state.onset = now, max(now - int(transition.change.age), 0)
-                look(transition.position, last=not self._monitor.holds)
-                if self._monitor.adapts:
+        if watched or outcome.transitions:
+            for position, news in _by_position([(self._monitor, outcome), *watched]):
+                look_as_planned(position)
+                now = first + position
+                ages = [int(t.change.age) for _, t in news if isinstance(t, Alarm)]
+                if ages and not state.held:
+                    state.alarm, state.onset = now, max(now - max(ages), 0)
+                state.held += sum(1 if isinstance(t, Alarm) else -1 for m, t in news if m.holds)
+                if ages or watched or state.look_at >= 0:
+                    look(position, last=not state.held)
+                if self._monitor.adapts and any(m is self._monitor for m, _ in news):
                     state.relevant_from = now + 1
-            else:
-                if state.look_at >= 0:
-                    look(transition.position, last=True)
-                state.relevant_from = max(now + 1 - self._monitor.clear_after, 0)
+                elif not ages and not state.held:
+                    state.relevant_from = max(now + 1 - self._monitor.clear_after, 0)
         look_as_planned(len(values))
         catch_up(len(values))
         return findings, traced
@@ -107,6 +118,14 @@ class Investigator:
             end = seen + len(residuals)
             ring[np.arange(end - len(kept), end) % len(ring)] = kept
         self.state.seen = seen + len(residuals)
+
+
+def _by_position(
+    outcomes: Sequence[tuple[Monitor, Outcome]],
+) -> list[tuple[int, list[tuple[Monitor, Alarm | Clear]]]]:
+    news = [(monitor, t) for monitor, outcome in outcomes for t in outcome.transitions]
+    news.sort(key=lambda item: item[1].position)
+    return [(at, list(group)) for at, group in groupby(news, key=lambda item: item[1].position)]
 
 
 def _finding(position: int, verdict: Verdict, episode: Episode) -> Finding:

@@ -2,17 +2,23 @@
 
 from bisect import bisect_right
 from collections.abc import Mapping
+from itertools import pairwise
 from operator import attrgetter
 from typing import Any
+
+import numpy as np
 
 from fdi.arrays import FloatArray
 from fdi.config.detector import SignalsConfig
 from fdi.contracts import State
 from fdi.engine.clock import Clock
+from fdi.engine.daily import DailyCycles
 from fdi.engine.investigator import Finding, Investigator
 from fdi.engine.monitor import Alarm, Clear, Monitor, Outcome
 from fdi.engine.quality import QualityWatch
 from fdi.engine.result import TraceRecorder
+from fdi.engine.rounding import RoundingWatch
+from fdi.engine.suspension import Suspension
 from fdi.engine.times import Times
 from fdi.events import AlarmEvent, ClearEvent, DataQualityEvent, DiagnosisEvent, Event
 
@@ -29,10 +35,27 @@ class EventLoop:
     ) -> None:
         self.name, self.monitors, self.investigators = name, monitors, investigators
         self.clock, self._quality = Clock(signals), QualityWatch(signals)
+        self._signals = signals.inputs + signals.outputs
+        self._suspension = Suspension(signals) if signals.suspend else None
+        self._rounding = RoundingWatch(signals) if signals.rounding else None
+        self._cycles = DailyCycles(signals) if signals.daily else None
+        self._watched = {
+            own: [n for n, m in enumerate(monitors) if m.name in names and m.name != own]
+            for own, investigator in investigators.items()
+            if (names := investigator.diagnosis.watches)
+        }
+
+    def check(self, times: Times | None) -> None:
+        """Refuse times that will not do, before anything changes."""
+        self.clock.check(times)
+        if self._cycles is not None:
+            self._cycles.check(times)
 
     def states(self) -> dict[str, State]:
         """Everything that the loop remembers, by a name that a snapshot can keep."""
         states = {"clock": self.clock.state, "quality": self._quality.state}
+        optional = {"suspend": self._suspension, "rounding": self._rounding, "daily": self._cycles}
+        states |= {name: stage.state for name, stage in optional.items() if stage is not None}
         for number, monitor in enumerate(self.monitors):
             own = monitor.states()
             if monitor.name in self.investigators:
@@ -49,10 +72,62 @@ class EventLoop:
     ) -> list[Event]:
         """Run a block, which the loop may change. In the trace it begins at row `start`."""
         steps, time_problems = self.clock.steps(times, len(values))
+        if self._suspension is None:
+            return self._watch(values, times, steps, time_problems, trace, start)
+
+        steps = np.ones(len(values)) if steps is None else steps
+        suspended, lost = self._suspension.mark(values, steps)
+        signal = self._suspension.signal
+        events: list[Event] = [
+            DataQualityEvent(**self._at(times, row), signal=signal, problem="missing")
+            for row in lost
+        ]
+        turns = ((suspended[1:] != suspended[:-1]).nonzero()[0] + 1).tolist()
+        for first, end in pairwise([0, *turns, len(values)]):
+            part = times and times.part(slice(first, end))
+            if suspended[first]:
+                self._rest(end - first, part, trace, start + first)
+                continue
+            block = np.ascontiguousarray(values[first:end, : len(self._signals)])
+            problems = [(row - first, what) for row, what in time_problems if first <= row < end]
+            spacing = None if end - first == 1 and steps[first] == 1 else steps[first:end]
+            events += self._watch(block, part, spacing, problems, trace, start + first)
+        return sorted(events, key=attrgetter("index"))
+
+    def _rest(
+        self, length: int, times: Times | None, trace: TraceRecorder | None, start: int
+    ) -> None:
+        """Let suspended rows go by. The monitors and their diagnoses stand still."""
+        assert self._suspension is not None
+        self._suspension.note_stop(self.clock.state.index, length)
+        if self._cycles is not None:
+            self._cycles.follow(times, length)
+        if trace is not None:
+            for monitor in self.monitors:
+                nothing = np.broadcast_to(np.nan, (length, monitor.generator.residual.size))
+                outcome = Outcome(nothing, nothing[:, 0], None, [])
+                trace.record(start, monitor, outcome, monitor.in_alarm)
+        self.clock.advance(times, length)
+
+    def _watch(
+        self,
+        values: FloatArray,
+        times: Times | None,
+        steps: FloatArray | None,
+        time_problems: list[tuple[int, str]],
+        trace: TraceRecorder | None,
+        start: int,
+    ) -> list[Event]:
         events: list[Event] = []
         for row, problem in time_problems:
             events.append(DataQualityEvent(**self._at(times, row), signal=None, problem=problem))
-        for row, signal, problem in self._quality.inspect(values):
+        problems = self._quality.inspect(values)
+        if self._rounding is not None:
+            rounded = self._rounding.inspect(values)
+            problems = [p for p in problems if not self._is_explained(values, *p)] + rounded
+        if self._cycles is not None:
+            self._cycles.subtract(values, self._cycles.follow(times, len(values)))
+        for row, signal, problem in problems:
             events.append(DataQualityEvent(**self._at(times, row), signal=signal, problem=problem))
 
         were_held, outcomes = [], []
@@ -76,7 +151,9 @@ class EventLoop:
             investigator = self.investigators.get(monitor.name)
             if investigator is None:
                 continue
-            findings, traced = investigator.process(values, outcome, alarms_at)
+            others = self._watched.get(monitor.name)
+            watched = [(self.monitors[n], outcomes[n]) for n in others] if others else ()
+            findings, traced = investigator.process(values, outcome, alarms_at, watched)
             events += [self._diagnosis_event(monitor.name, found, times) for found in findings]
             row = start
             for piece in traced if trace is not None else ():
@@ -98,12 +175,18 @@ class EventLoop:
             for finding in investigator.conclude(alarms)
         ]
 
+    def _is_explained(self, values: FloatArray, row: int, signal: str, problem: str) -> bool:
+        """A reading that was set aside as rounded is bound to repeat itself."""
+        return problem == "frozen" and bool(np.isnan(values[row, self._signals.index(signal)]))
+
     def _at(self, times: Times | None, position: int) -> dict[str, Any]:
         index = self.clock.state.index + position
         return {"detector": self.name, "index": index, "time": self.clock.time_of(times, position)}
 
     def _onset(self, times: Times | None, position: int, age: int) -> dict[str, Any]:
         index = self.clock.state.index + position
+        if self._suspension is not None:
+            age = self._suspension.full_age(index, int(age))
         age = min(int(age), index)
         return {"onset_index": index - age, "onset_time": self.clock.time_of(times, position, age)}
 

@@ -24,6 +24,7 @@ class SignatureMatrix(Diagnosis):
 
     A silent monitor never rules a fault out, since the fault may be weak. If no fault fits, the
     verdict is "unknown". It assumes one fault at a time, and monitors that hold their alarms.
+    Give it to one monitor: the alarms of all in the table wake it.
     `fdi bank` writes the monitors and the table (after Basseville, 1988, 8.1.2 and 8.2.1).
     """
 
@@ -33,8 +34,6 @@ class SignatureMatrix(Diagnosis):
     class Options(Diagnosis.Options):
         table: dict[str, list[str]] = Field(min_length=1, max_length=10_000)
         """For each fault, the monitors that it can set off."""
-        defer_to: list[str] = Field(default_factory=list)
-        """Other monitors with this diagnosis. While one is in alarm, the verdicts are its own."""
         miss: float = Field(0.2, gt=0, le=1)
         """The chance that a fault leaves one of its monitors silent. At 1, all that fit tie."""
         patience: int = Field(100, ge=1, le=10**9)
@@ -48,25 +47,20 @@ class SignatureMatrix(Diagnosis):
             raise ConfigError(f"{_UNKNOWN!r} is the verdict when no fault fits; rename it", "table")
         for fault, monitors in table.items():
             self._check(monitors, f"table.{fault}")
-        self._check(self.options.defer_to, "defer_to")
-        if set(self.monitors) <= set(self.options.defer_to):
-            raise ConfigError("names its own monitor, so it would never speak", "defer_to")
-        self._watched = sorted(set().union(*table.values()))
-        if not self._watched:
+        self.watches = tuple(sorted(set().union(*table.values())))
+        if not self.watches:
             raise ConfigError("names no monitor", "table")
-        self._signatures = np.array([np.isin(self._watched, row) for row in table.values()])
-        self.state.explained = np.zeros(len(self._watched), dtype=bool)
+        self._signatures = np.array([np.isin(self.watches, row) for row in table.values()])
+        self.state.explained = np.zeros(len(self.watches), dtype=bool)
         self.state.latest = self.state.explained.copy()
         self.state.changed_at, self.state.is_open = 0, False
 
     def diagnose(self, episode: Episode) -> Verdict | None:
         state = self.state
-        if episode.last_look and state.is_open:
-            state.is_open = False  # all has been said, and another monitor may carry on
-            return None
         if not state.is_open:
-            state.explained, state.is_open = np.zeros_like(state.explained), not episode.last_look
-        fired = np.array([episode.alarms[name] for name in self._watched])
+            state.explained = np.zeros_like(state.explained)
+        state.is_open = not episode.last_look
+        fired = np.array([episode.alarms[name] for name in self.watches])
         if episode.waited == 0 or (fired != state.latest).any():
             state.latest, state.changed_at = fired, episode.waited
         # A monitor that clears may have seen a transient, so its alarm counts while a fault fits.
@@ -76,12 +70,11 @@ class SignatureMatrix(Diagnosis):
             return None
         before, state.explained = self._candidates(state.explained), fired.copy()
         candidates = self._candidates(fired)
-        if candidates == before or any(episode.alarms[name] for name in self.options.defer_to):
-            return None
-        return Verdict(candidates)
+        return None if candidates == before else Verdict(candidates)
 
     def next_look(self, episode: Episode, verdict: Verdict | None) -> int | None:
-        return 1
+        wait = int(self.state.changed_at + self.options.patience - episode.waited)
+        return wait if wait > 0 and not len(self._fitting(self.state.explained)) else None
 
     def _fitting(self, fired: BoolArray) -> IntArray:
         return np.flatnonzero(self._signatures[:, fired].all(axis=1))

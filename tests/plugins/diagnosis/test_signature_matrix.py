@@ -15,16 +15,11 @@ def lamps(table=TABLE, names="abc", after_alarm="hold", **options):
             "name": name,
             "residual": {"kind": "redundancy", "balances": [{"terms": {name: 1}}], "std": 1},
             "decision": {"kind": "chi2", "window": 1, "threshold": 1 - 1e-12},
-            "diagnosis": {
-                "kind": "signature_matrix",
-                "table": table,
-                "defer_to": list(names[:number]),
-                **options,
-            },
             "after_alarm": after_alarm,
         }
-        for number, name in enumerate(names)
+        for name in names
     ]
+    monitors[0]["diagnosis"] = {"kind": "signature_matrix", "table": table, **options}
     return {"signals": {"outputs": list(names), "frozen_after": 0}, "monitors": monitors}
 
 
@@ -74,6 +69,14 @@ def test_a_second_fault_starts_afresh():
     assert verdicts(data) == [(10, {"pump": 1.0}), (200, {"valve": 0.5, "pipe": 0.5})]
 
 
+def test_it_looks_only_when_an_alarm_comes_or_goes(monkeypatch):
+    detector, looks = fdi.load(lamps()), []
+    plugin = detector.registry.find("diagnosis", "signature_matrix")
+    monkeypatch.setattr(plugin, "diagnose", lambda _, e: looks.append((e.waited, e.last_look)))
+    detector.run(lit(b=np.s_[10:100], c=np.s_[20:300]))
+    assert looks == [(0, False), (10, False), (99, False), (299, True)]
+
+
 def test_cuts_and_open_diagnoses_change_nothing():
     data = lit(c=np.s_[10:], a=np.s_[50:51], b=np.s_[200:300])
     data[::7, 2] = np.nan
@@ -89,7 +92,6 @@ def test_cuts_and_open_diagnoses_change_nothing():
         ({"table": {"pump": ["aa"]}}, "table.pump: there is no monitor 'aa'"),
         ({"table": {"unknown": ["a"]}}, "rename it"),
         ({"table": {"pump": []}}, "names no monitor"),
-        ({"defer_to": ["a", "b", "c"]}, "never speak"),
     ],
 )
 def test_bad_options(options, message):

@@ -1,0 +1,64 @@
+"""Learning what a config's `[signals]` leaves open about preparing the samples."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from fdi.arrays import FloatArray
+from fdi.config.detector import DetectorConfig, SignalsConfig
+from fdi.design.cycles import find_cycle
+from fdi.design.precision import conditional_noise, find_rounding
+from fdi.design.records import Record, longest_repeats, read_with_cycles, without_cycles
+from fdi.engine.observations import Table
+from fdi.engine.times import NO_TIME
+
+
+def learn_conditioning(draft: DetectorConfig, healthy: Table) -> tuple[SignalsConfig, Record]:
+    """The signals with their cycles, rounding and frozen limits, and what the monitors see."""
+    signals = draft.signals
+    raw, local = read_with_cycles(healthy, signals)
+    columns = dict(zip(signals.inputs + signals.outputs, raw.values.T, strict=True))
+    is_timed = signals.period is not None and np.any(local != NO_TIME)
+    if signals.daily is None and is_timed and not _has_equations(draft):
+        cycles = {name: find_cycle(column, local) for name, column in columns.items()}
+        daily = {name: cycle for name, cycle in cycles.items() if cycle}
+        signals = signals.model_copy(update={"daily": daily or None})
+    record = without_cycles(raw, local, signals)
+    if signals.rounding is None:
+        noise = dict(zip(columns, conditional_noise(record.values).tolist(), strict=True))
+        found = {name: find_rounding(columns[name], noise[name]) for name in signals.outputs}
+        rounding = {name: limits for name, limits in found.items() if limits}
+        signals = signals.model_copy(update={"rounding": rounding or None})
+    return _with_frozen_limits(signals, raw.values), record
+
+
+def remarks_on(signals: SignalsConfig) -> dict[str, list[str]]:
+    remarks = defaultdict(list)
+    if signals.suspend:
+        remarks[signals.suspend.signal].append("says when the plant is off; those rows left out")
+    for name, cycle in (signals.daily or {}).items():
+        shape = "shift pattern" if len(set(cycle.hours)) < len(cycle.hours) else "cycle"
+        remarks[name].append(f"a daily {shape} spanning {np.ptp(cycle.values):.3g} is subtracted")
+    for name, rounding in (signals.rounding or {}).items():
+        remarks[name].append(f"needs steps finer than {rounding.step:g}")
+    return remarks
+
+
+def _has_equations(draft: DetectorConfig) -> bool:
+    """Equations that the user wrote hold for the readings as they are, cycles and all."""
+    if draft.model is not None and (draft.model.kind != "arx" or "A" in draft.model.options):
+        return True
+    return any(m.residual and m.residual.kind == "redundancy" for m in draft.monitors)
+
+
+def _with_frozen_limits(signals: SignalsConfig, values: FloatArray) -> SignalsConfig:
+    """Rounded and on/off tags repeat themselves when healthy, so each gets its own limit."""
+    if "frozen_after" in signals.model_dump(exclude_defaults=True):
+        return signals
+    repeats = longest_repeats(values[:, len(signals.inputs) :])
+    limits = {
+        name: max(3 * longest, 50)
+        for name, longest in zip(signals.outputs, repeats, strict=True)
+        if longest < len(values) / 10
+    }
+    return signals.model_copy(update={"frozen_after": limits})

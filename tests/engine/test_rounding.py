@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+import fdi
+from tests.support import assert_cuts_do_not_matter, noise, of_type
+
+
+def readings(seed):
+    return [5.004, 20.0] + [0.001, 1.0] * noise(1500, 2, seed=seed)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return fdi.fit(readings(0), false_alarm_every=500).config
+
+
+@pytest.mark.parametrize("start", [0, 700])
+def test_a_coarser_export_is_one_event_and_no_flood(fitted, start):
+    data = readings(1)
+    data[start:] = data[start:].round(2)
+    result = assert_cuts_do_not_matter(fitted, data, [1, 5, 700, 705])
+    found = of_type(result.events, "data_quality")
+    assert [(e.index, e.signal, e.problem) for e in found] == [(start + 9, "0", "rounded")]
+    assert result.trace["alarm"].mean() < 0.1
+
+
+@pytest.mark.parametrize("reading", [5.03, 0.0, 10.0])
+def test_a_gross_fault_on_a_rounded_tag_is_seen(fitted, reading):
+    data = readings(1)[:130].round(2)
+    data[100:, 0] = reading
+    assert fdi.load(fitted).run(data).trace["alarm"][101:].all()
+
+
+def test_readings_as_fine_as_those_fitted_are_used():
+    detector = fdi.fit(readings(0).round(4), false_alarm_every=500)
+    result = detector.run(readings(1).round(4), residuals=True)
+    assert not of_type(result.events, "data_quality")
+    assert np.isnan(result.trace["mean.residual.0"]).mean() < 0.005
+    assert "steps finer than" in detector.report.tags["0"]
