@@ -32,7 +32,8 @@ def tennessee_eastman(kind, folder):
     detector = fdi.fit(healthy, config={"model": kind}, false_alarm_every=1000)
     seconds = time.process_time() - start
     detector = fdi.calibrate(detector, np.loadtxt(folder / "d00_te.dat"))
-    alarms = []
+    undiagnosed = tuple(m.model_copy(update={"diagnosis": None}) for m in detector.config.monitors)
+    detector, alarms = fdi.load(detector.config.model_copy(update={"monitors": undiagnosed})), []
     for fault in range(1, 22):
         detector.reset()
         alarms.append(detector.run(np.loadtxt(folder / f"d{fault:02d}_te.dat")).trace["alarm"])

@@ -164,7 +164,7 @@ class Subspace(Model):
         usable = np.sum(np.convolve(~holed, np.ones(window)) == window)
         if usable < _ROWS_PER_REGRESSOR * window * together.sum():
             return healthy
-        return np.where(holed[:, None] & together, np.nan, healthy)
+        return np.where(np.outer(holed, together), np.nan, healthy)
 
     def _matrices(self, states: CanonicalStates, mean: FloatArray, order: int) -> dict[str, Any]:
         k = len(self.plant.inputs)

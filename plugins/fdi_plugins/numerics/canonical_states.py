@@ -38,7 +38,7 @@ class CanonicalStates:
             [np.pad(self._gain[lag * m :], ((0, lag * m), (0, 0))) for lag in range(horizon)]
         )
         filled = np.column_stack([held(column) for column in values.T])
-        has_data = ~np.isnan(values).all(axis=1)
+        has_data = np.asarray(~np.isnan(values).all(axis=1))
         rows = horizon + np.flatnonzero(has_data[horizon:] & has_data[:-horizon])
         moments = np.zeros((horizon * m, horizon * m))
         for chunk in np.array_split(rows, len(rows) // _ROWS_PER_CHUNK + 1):

@@ -283,5 +283,5 @@ def _suits_blas(spans: IntArray, width: int) -> bool:
 def _square(factor: FloatArray) -> FloatArray:
     n, width = factor.shape
     square = np.zeros((n, n))
-    square[:, :width] = np.linalg.qr(factor.T, mode="r").T if width > n else factor
+    square[:, :width] = np.linalg.qr(factor.T).R.T if width > n else factor
     return square
