@@ -6,7 +6,7 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
-from fdi.arrays import FloatArray
+from fdi.arrays import BoolArray, FloatArray
 from fdi.config.complete import plugin_of, within
 from fdi.config.detector import DetectorConfig, MonitorConfig, Section
 from fdi.config.plant import bare_plant, build_plant
@@ -125,5 +125,5 @@ def _generators_of(config: DetectorConfig) -> list[Section | None]:
     return [config.model, *(monitor.residual for monitor in config.monitors)]
 
 
-def _moves(values: FloatArray) -> FloatArray:
+def _moves(values: FloatArray) -> BoolArray:
     return np.asarray(np.fmax.reduce(values) > np.fmin.reduce(values))

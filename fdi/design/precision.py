@@ -11,7 +11,7 @@ from fdi.engine.rounding import are_multiples, widest_step
 _MOST_ROWS = 20_000
 _MOST_COLUMNS = 1000
 _LAGS = 2
-_HEALTHY_SHARE_LOST = 1e-3
+_HEALTHY_SHARE_LOST = 1e-5
 
 
 def conditional_noise(values: FloatArray) -> FloatArray:
@@ -52,6 +52,9 @@ def find_rounding(column: FloatArray, noise: float) -> Rounding | None:
         if is_round.mean() < 0.5:
             rows = np.arange(len(readings))
             runs = rows - np.maximum.accumulate(np.where(is_round, -1, rows))
-            by_chance = int(np.quantile(runs, 1 - _HEALTHY_SHARE_LOST, method="higher"))
+            chance = max(float(is_round.mean()), _HEALTHY_SHARE_LOST)
+            by_chance = max(
+                int(runs.max()), math.floor(math.log(_HEALTHY_SHARE_LOST) / math.log(chance))
+            )
             return Rounding(step=10.0**exponent, low=low, high=high, by_chance=by_chance)
     return None

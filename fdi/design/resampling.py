@@ -33,7 +33,10 @@ class Resampler:
             [lfilter(taps, [1.0], x) for taps, x in zip(self._filters, centred.T, strict=True)]
         )
         self._shocks -= self._shocks.mean(axis=0)
-        self._block = max(round(len(residuals) ** (1 / 3)), 1)
+        # Long blocks repeat the record more, so they are used only where short ones lose something.
+        self._block = max(
+            round(len(residuals) ** (1 / 2 if _come_in_bursts(self._shocks) else 1 / 3)), 1
+        )
 
         # Flicker noise adds half its Allan variance in each octave.
         parts, octaves = np.array_split(centred, _PARTS), math.log2(1 + run_length / len(residuals))
@@ -64,6 +67,14 @@ class Resampler:
         length = _SEGMENT * _SEGMENTS_PER_BLOCK
         starts = rng.integers(len(self._shocks), size=-(-length // self._block))
         return (starts[:, None] + np.arange(self._block)).ravel()[:length] % len(self._shocks)
+
+
+def _come_in_bursts(shocks: FloatArray) -> bool:
+    """Whether the size of a shock says anything about the sizes of later ones."""
+    sizes = np.abs(shocks[:_MOST_ROWS_FITTED])
+    spectra = np.abs(np.fft.rfft(sizes - sizes.mean(axis=0), axis=0)) ** 2
+    covariances = np.fft.irfft(spectra, axis=0)[: math.isqrt(len(sizes))]
+    return bool(np.any(covariances[1:] > 6 / math.sqrt(len(sizes)) * covariances[0]))
 
 
 def _autoregression(series: FloatArray) -> FloatArray:

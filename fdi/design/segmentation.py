@@ -95,7 +95,7 @@ def segment(
     registry = registry or default_registry()
     settled = _with_signals(data, config, {"inputs": inputs, "outputs": outputs}, registry)
     plant = build_plant(settled, registry)
-    record = read_block(data, plant.signals)
+    record = read_block(data, settled.signals.columns)
     grid, _, samples, rows = read_record(data, settled.signals)
     if np.isnan(grid[:, len(plant.inputs) :]).all():
         raise DataError("the record has no readings to segment")

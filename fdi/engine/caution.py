@@ -12,7 +12,9 @@ from fdi.engine.streams import HealthyStream
 
 # About this many of a record's highest peaks decide the tail that is drawn from it.
 _PEAKS_IN_A_TAIL = 20
-_STANDARD_ERRORS_OF_MARGIN = 0.5
+# Their slope is known to 1/√20, and that error grows with the distance it is carried. One and a
+# half standard errors of it lengthen the run by this power of that distance.
+_CAUTION = 1 / 3
 # Resampling a record more often than this adds nothing that it does not hold.
 _REPLAYS, _FEWEST_SAMPLES = 40, 200_000
 
@@ -22,7 +24,7 @@ def search_cautiously(
 ) -> Calibration:
     assert stream.record is not None
     rows = len(stream.record)
-    margin = math.exp(_STANDARD_ERRORS_OF_MARGIN * _error_of_log_rate(rows / run_length))
+    margin = max(_PEAKS_IN_A_TAIL * run_length / rows, 1) ** _CAUTION
     most_samples = min(most_samples, max(_REPLAYS * rows, _FEWEST_SAMPLES))
     found = search(stream, run_length * margin, alarms, most_samples, seed)
     raised_by = max(_lowest_believable(stream, found, rows / run_length) - found.threshold, 0)
@@ -37,15 +39,19 @@ def search_cautiously(
         update={
             "threshold": found.threshold + raised_by,
             "clear_below": (found.clear_below or 0.0) + raised_by / 2,
-            "notes": tuple(notes),
+            "interval": _interval(run_length * margin, rows / run_length),
+            "notes": (*found.notes, *notes),
         }
     )
 
 
-def _error_of_log_rate(runs_in_record: float) -> float:
-    """Counting error, plus that of an exponential tail carried past the record's own peaks."""
+def _interval(aimed_at: float, runs_in_record: float) -> tuple[float, float]:
+    """From the error of counting, and that of a tail carried past the record's own peaks."""
     peaks = max(runs_in_record, _PEAKS_IN_A_TAIL)
-    return math.sqrt((1 + math.log(peaks / runs_in_record) ** 2) / peaks)
+    error = math.sqrt((1 + math.log(peaks / runs_in_record) ** 2) / peaks)
+    # A plant that does not wander as resampling supposes is quieter still.
+    steadier = 1 + 1 / runs_in_record
+    return aimed_at * math.exp(-1.96 * error), aimed_at * math.exp(1.96 * error) * steadier**2
 
 
 def _lowest_believable(stream: HealthyStream, found: Calibration, expected: float) -> float:

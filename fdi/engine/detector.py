@@ -23,7 +23,7 @@ from fdi.engine.investigator import Investigator
 from fdi.engine.loop import EventLoop
 from fdi.engine.observations import Sample, Table, read_block, read_sample
 from fdi.engine.result import Result, TraceRecorder
-from fdi.engine.thresholds import settle, share_of_budget
+from fdi.engine.thresholds import FROM_DATA, is_automatic, settle, share_of_budget
 from fdi.engine.times import Times, one_time
 from fdi.errors import ConfigError, SnapshotError, warn
 from fdi.events import DiagnosisEvent, Event
@@ -70,7 +70,9 @@ class Detector:
         self._last_times: Times | None = None
         sees_readings = not (self.plant.model or config.signals.suspend or config.signals.daily)
         self._takes_whiteness_on_trust = sees_readings and any(
-            monitor.generator.kind == "raw" and entry.calibration.method in ("theory", "simulation")
+            monitor.generator.kind == "raw"
+            and is_automatic(entry)
+            and entry.calibration.method != FROM_DATA
             for monitor, entry in zip(monitors, settled, strict=True)
             if entry.calibration is not None
         )

@@ -90,6 +90,5 @@ if __name__ == "__main__":
             print(f"right in {sure['right'].mean():.3f} of the {len(sure)} given 0.9 or more")
         else:
             print(scores.to_string())
-            print(
-                f"{name}: named {scores['right'].sum()}, sized {scores['sized'].sum()} of {len(scores)}"
-            )
+            named, sized = scores[["right", "sized"]].sum()
+            print(f"{name}: named {named}, sized {sized} of {len(scores)}")

@@ -44,12 +44,19 @@ KINDS = {
 }
 
 
+def without_diagnosis(detector):
+    """The same alarms, much sooner."""
+    monitors = tuple(m.model_copy(update={"diagnosis": None}) for m in detector.config.monitors)
+    return fdi.load(detector.config.model_copy(update={"monitors": monitors}))
+
+
 def rate_over_budget(kind, seed, budgets=300):
     """Fitted on 30 budgets' worth of minutes, and run on those that follow."""
     rows = (30 + budgets) * BUDGET
     times = pd.date_range("2024-01-01", periods=rows, freq="min")
     data = pd.DataFrame(KINDS[kind](np.random.default_rng(seed), rows), times)
     detector = fdi.fit(data[: 30 * BUDGET], false_alarm_every=BUDGET)
+    detector = without_diagnosis(detector)
     return len(detector.run(data[30 * BUDGET :]).alarms) / budgets
 
 
@@ -69,7 +76,7 @@ def skab(folders=("valve1", "valve2", "other")):
         for path in sorted((SHARED_DATA / "skab" / folder).glob("*.csv")):
             table = fdi.read_table(path)
             tags, truth = table.drop(columns=["anomaly", "changepoint"]), table["anomaly"][400:] > 0
-            detector = fdi.fit(tags[:400], false_alarm_every=10_000)
+            detector = without_diagnosis(fdi.fit(tags[:400], false_alarm_every=10_000))
             alarm = detector.run(tags[400:]).trace["alarm"]
             counts[folder] += np.bincount(2 * truth + alarm, minlength=4)
     quiet, false, missed, found = pd.DataFrame(counts | {"pooled": sum(counts.values())}).to_numpy()

@@ -23,6 +23,7 @@ _SHORTEST_INTERVAL = 5
 _FURTHER_FAULT = 12.0
 # A fault is doubted only if what it leaves is this large a share of what it explains.
 _TOLERATED_MISFIT, _UNKNOWN_PRIOR = 0.25, 0.01
+_FEWEST_BACKGROUND_ROWS = 20
 _NOTHING, _NOT_LISTED = -2, -1
 
 
@@ -91,9 +92,12 @@ class GlrBank(Diagnosis):
         self._begin()
 
     def diagnose(self, episode: Episode) -> Verdict | None:
-        state, residuals = self.state, episode.residuals
+        state = self.state
         if episode.waited == 0:
             self._begin()
+        if not len(state.known):
+            state.background = self._background(episode)
+        residuals = episode.residuals - state.background
         known = [Onset(number, episode.waited - began) for number, began in state.known.tolist()]
         if state.opened < 0:
             if self._further(residuals, known) is None:
@@ -101,17 +105,26 @@ class GlrBank(Diagnosis):
             state.opened, state.reported = episode.waited, _NOTHING
 
         evidence = self._bank.weigh(residuals, known)
-        later = self._later_of_two(residuals, known, evidence)
-        if later is not None:  # judge the earlier on what came before the later
-            residuals, skipped = residuals[: -later - 1], later + 1
-            known = [Onset(number, age - skipped) for number, age in known]
+        waited = episode.waited - state.opened
+        if pair := self._two_changes(residuals, known, evidence):
+            earlier, later = pair
+            is_old = earlier.age > episode.waited + self.options.max_wait
+            if not state.named.any() and is_old and later.age >= episode.waited:
+                # It had long been there without raising an alarm, so it is not the news.
+                known.append(earlier)
+                state.known = np.vstack(
+                    [state.known, [earlier.number, episode.waited - earlier.age]]
+                )
+                evidence, pair = self._bank.weigh(residuals, known), None
+        if pair:  # judge the earlier on what came before the later
+            skipped = pair[1].age + 1
+            residuals, known = residuals[:-skipped], [Onset(n, age - skipped) for n, age in known]
             opinion = self._opinion(residuals, known, self._bank.weigh(residuals, known))
             opinion = opinion._replace(age=opinion.age + skipped)
         else:
             opinion = self._opinion(residuals, known, evidence)
 
-        waited = episode.waited - state.opened
-        is_over = later is not None or waited >= 3 * self.options.max_wait
+        is_over = pair is not None or waited >= 3 * self.options.max_wait
         verdict = self._verdict(opinion, waited, is_due=is_over or episode.last_look)
         if is_over:
             self._close(opinion, episode.waited)
@@ -141,6 +154,15 @@ class GlrBank(Diagnosis):
         state = self.state
         state.known, state.is_lost = np.empty((0, 2), dtype=np.int64), False
         state.opened, state.reported = 0, _NOTHING
+        state.background = np.zeros(self.residual.size)
+        state.named = np.zeros(len(self._bank.faults) + 1, dtype=bool)
+
+    def _background(self, episode: Episode) -> FloatArray:
+        """A real plant's residual has standing offsets, which are not what raised the alarm."""
+        before = episode.residuals[: -episode.age - 1 - _SHORTEST_INTERVAL]
+        counts = np.sum(~np.isnan(before), axis=0)
+        trust = (1 - self._bank.dispersion**-2) * (counts >= _FEWEST_BACKGROUND_ROWS)
+        return np.asarray(trust * np.nansum(before, axis=0) / np.maximum(counts, 1))
 
     def _close(self, opinion: _Opinion, waited: int) -> None:
         """Settle this change, and watch for another unless it was one that cannot be removed."""
@@ -151,6 +173,7 @@ class GlrBank(Diagnosis):
         _, distinct = np.unique(state.known[is_old, 0], return_index=True)
         state.known = np.vstack([state.known[is_old][distinct], state.known[~is_old]])
         state.opened = -1
+        state.named[opinion.best] = True
         is_removable = 0 <= opinion.best < self._bank.n_shifts
         state.is_lost = not is_removable or len(state.known) > _MOST_STEPS
 
@@ -163,10 +186,10 @@ class GlrBank(Diagnosis):
         is_apart = all(abs(found.age - age) >= _SHORTEST_INTERVAL for _, age in known)
         return found if evidence.log_odds[best] > _FURTHER_FAULT and is_apart else None
 
-    def _later_of_two(
+    def _two_changes(
         self, residuals: FloatArray, known: list[Onset], evidence: Evidence
-    ) -> int | None:
-        """If the residuals hold two changes that together fit well, the age of the later."""
+    ) -> tuple[Onset, Onset] | None:
+        """If the residuals hold two changes that together fit well, those, the earlier first."""
         best = int(evidence.log_odds.argmax())
         if best >= self._bank.n_shifts:
             return None
@@ -176,7 +199,7 @@ class GlrBank(Diagnosis):
         if first is None or second is None:
             return None
         second = self._further(residuals, [*known, first]) or second
-        return min(first.age, second.age)
+        return (first, second) if first.age > second.age else (second, first)
 
     def _opinion(self, residuals: FloatArray, known: list[Onset], evidence: Evidence) -> _Opinion:
         bank, best = self._bank, int(evidence.log_odds.argmax())
@@ -231,6 +254,6 @@ class GlrBank(Diagnosis):
             return None
         state.reported = opinion.best
         # A further step of a fault already named is its end, or a change of its size.
-        if len(state.known) and (opinion.best in state.known[:, 0] or not opinion.is_sure):
+        if state.named.any() and (state.named[opinion.best] or not opinion.is_sure):
             return None
         return Verdict(opinion.candidates, opinion.age)

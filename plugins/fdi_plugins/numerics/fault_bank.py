@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ class Onset(NamedTuple):
 
 
 class FaultBank:
-    """`taps` whiten the residual, and `dispersion` is how much its sums vary beyond white noise's."""
+    """`taps` whiten the residual. Its sums vary `dispersion` times as much as white noise's."""
 
     def __init__(
         self,
@@ -42,6 +43,7 @@ class FaultBank:
         ) -> FloatArray:
             return whiten(taps, self._respond(faults, length)) / self._spread
 
+        self._exact = lru_cache(maxsize=8)(self._follow)  # one look asks for the same many times
         shifts_first = sorted(faults, key=lambda fault: fault.profile == "noise")
         described = replace(residual, signatures=white_signatures)
         self.faults, self.signatures = visible_signatures(described, shifts_first, length)
@@ -78,7 +80,8 @@ class FaultBank:
             energy = np.nan_to_num(left[::-1] * self._spread) ** 2
             loudest = np.cumsum(energy - 2, axis=0).max(axis=1).argmax()
             tried = np.append(np.geomspace(1, len(left), _NOISE_ONSETS_TRIED).round() - 1, loudest)
-            parts.append(noise_evidence(matches, responses, np.unique(tried)))
+            noise = noise_evidence(matches, responses, np.unique(tried))
+            parts.append(noise._replace(log_odds=noise.log_odds / self.dispersion))
         return Evidence(*map(np.concatenate, zip(*parts, strict=True)))
 
     def remove(
@@ -90,7 +93,7 @@ class FaultBank:
             return white, np.empty((0, *white.shape))
         # The neighbouring onsets too, so that a date one sample off leaves nothing behind.
         traces = [
-            self._traces(residuals, [number], age + slip)[0]
+            self._traces(residuals, [number], age + slip, is_exact=not slip)[0]
             for number, age in known
             for slip in (-1, 0, 1)
             if age + slip >= 0
@@ -129,18 +132,22 @@ class FaultBank:
         evidence = mean_evidence(matches[:, None], energies[:, None], self._usual_sizes, ages)
         return evidence._replace(log_odds=evidence.log_odds - np.log(len(left)))
 
-    def _traces(self, residuals: FloatArray, numbers: list[int], age: int) -> FloatArray:
+    def _follow(self, numbers: tuple[int, ...], cells: bytes) -> FloatArray:
+        present = np.frombuffer(cells, dtype=bool).reshape(-1, self.signatures.shape[2])
+        exact = self._respond([self.faults[number] for number in numbers], len(present), present)
+        return whiten(self._taps, exact * present) / self._spread
+
+    def _traces(
+        self, residuals: FloatArray, numbers: list[int], age: int, *, is_exact: bool = True
+    ) -> FloatArray:
         """What these faults, at size 1, add to the prepared residuals."""
         rows, missing = len(residuals), np.isnan(residuals)
         lags = np.arange(rows) + min(age, 2 * self._length) - (rows - 1)
         is_ramp = any(self.faults[number].profile == "ramp" for number in numbers)
-        if missing[lags >= 0].any() or (is_ramp and lags[-1] >= self._length):
+        if (is_exact and missing[lags >= 0].any()) or (is_ramp and lags[-1] >= self._length):
             # Before the first row, the gaps are taken to have been like those since.
             present = ~missing[(np.arange(lags[-1] + 1) - lags[0]) % rows]
-            exact = self._respond(
-                [self.faults[number] for number in numbers], len(present), present
-            )
-            traces = whiten(self._taps, exact * present) / self._spread
+            traces = self._exact(tuple(numbers), present.tobytes())
         else:
             traces = self.signatures[numbers]
         return traces[:, np.clip(lags, 0, traces.shape[1] - 1)] * (lags >= 0)[:, None]
