@@ -19,7 +19,7 @@ def run(config: str, data: str, as_json: bool, fail_on_alarm: bool, **reading: A
     """Run the detector in CONFIG on DATA (a file, or - for standard input) and print its events."""
     detector = fdi.load(config)
     counts: Counter[str] = Counter()
-    for piece in read_in_pieces(data, reading):
+    for piece in read_in_pieces([data], reading, detector=detector):
         for event in detector.run(piece).events:
             counts[event.type] += 1
             click.echo(event.to_json() if as_json else str(event))

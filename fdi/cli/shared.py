@@ -1,12 +1,14 @@
 """What the subcommands share: the options for reading data, and notes on standard error."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from fdi.engine.detector import Detector
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -51,14 +53,19 @@ def read(source: str, options: dict[str, Any]) -> "pd.DataFrame":
     return frame
 
 
-def read_in_pieces(source: str, options: dict[str, Any]) -> Iterator["pd.DataFrame"]:
+def read_in_pieces(
+    sources: Sequence[str], options: dict[str, Any], *, detector: "Detector"
+) -> Iterator["pd.DataFrame"]:
     from fdi.io import read_chunks
 
-    piece = None
-    for piece in read_chunks(source, **options):
-        yield piece
-    if piece is not None:
-        _show_notes(piece)
+    notes: list[str] = []
+    for source in sources:
+        earlier = notes
+        for piece in read_chunks(source, **options):
+            notes = piece.attrs["notes"] = earlier + piece.attrs["notes"]
+            yield piece
+    for text in notes:
+        note(f"note: {text}")
 
 
 def _show_notes(frame: "pd.DataFrame") -> None:
