@@ -36,6 +36,7 @@ from fdi_plugins.numerics.steady_steps import (
 )
 
 _VAGUE = 1e5
+_WIDEST_UNREDUCED = 8
 _LARGEST_UNROLLED = 40
 _FEWEST_ENTRIES_FOR_BLAS = 150
 # An unsettled filter tries to settle after this many rows, and then at doubling intervals.
@@ -156,8 +157,11 @@ class KalmanFilter:
         rotation, root = np.linalg.qr(outputs.T, mode="complete")
         states = np.hstack([steady.gain, system.A @ excess]) @ rotation
         signs, scale = np.sign(root.diagonal()), steady.scale[:, None]
-        directions, sizes, _ = np.linalg.svd(states[:, seen:] / scale, full_matrices=False)
-        excess = (scale * directions * sizes)[:, sizes**2 > NEGLIGIBLE]
+        excess = states[:, seen:] / scale
+        if excess.shape[1] > _WIDEST_UNREDUCED:
+            directions, sizes, _ = np.linalg.svd(excess, full_matrices=False)
+            excess = directions * sizes
+        excess = scale * excess[:, (excess * excess).sum(axis=0) > NEGLIGIBLE]
         return root[:seen].T * signs, states[:, :seen] * signs, excess
 
     def _run_rest(
