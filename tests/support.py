@@ -96,3 +96,9 @@ def assert_cuts_do_not_matter(config, data, cuts):
     assert_same_events(events, whole.events)
     np.testing.assert_allclose(np.vstack(traces), whole.trace.astype(float), rtol=1e-9, atol=1e-9)
     return whole
+
+
+def without_diagnosis(detector):
+    """The same alarms, much sooner."""
+    monitors = tuple(m.model_copy(update={"diagnosis": None}) for m in detector.config.monitors)
+    return fdi.load(detector.config.model_copy(update={"monitors": monitors}))

@@ -61,7 +61,7 @@ def _lowest_believable(stream: HealthyStream, found: Calibration, expected: floa
     """
     assert stream.record is not None
     monitor = stream.monitor()
-    statistics = monitor.process(stream.record).statistics
+    statistics = monitor.survey(stream.record, found.threshold)
     clear_below = found.threshold if found.clear_below is None else found.clear_below
     peaks = np.sort(episode_peaks(statistics, found.threshold, clear_below, monitor.clear_after))
     allowed = math.ceil(pdtrik(0.9, expected))

@@ -85,6 +85,18 @@ class Monitor:
                 position += len(pieces[-1].statistics)
         return pieces[0] if len(pieces) == 1 else self._join(pieces)
 
+    def survey(self, values: FloatArray, near: float | None = None) -> FloatArray:
+        """The statistics with no alarm raised, as if no gap lowered a threshold `near` this."""
+        residuals, limits = self.generator.process(values), self._limits
+        statistics = self.rule.process(
+            residuals if limits is None else residuals.clip(-limits, limits)
+        )
+        if self.rule.thresholds(1.0) is None:
+            return statistics
+        near = float(np.nanquantile(statistics, 0.999)) if near is None else near
+        thresholds = self.rule.thresholds(near)
+        return statistics if thresholds is None else statistics - thresholds + near
+
     def _advance(self, values: FloatArray, offset: int, skipped: bool) -> Outcome:
         """Run `values` up to and including the first alarm among them."""
         state = self.state

@@ -73,7 +73,7 @@ class _Search:
         self._stream, self._length, self._seed, self._advance = stream, length, seed, advance
         self._rarity, self._has_feedback = monitor.rule.rarity, has_feedback(monitor.generator)
         self._bunching = 1.0  # the variance of the latest count, over a Poisson count's
-        statistics = np.concatenate([monitor.process(b).statistics for b in self._blocks(length)])
+        statistics = np.concatenate([monitor.survey(block) for block in self._blocks(length)])
         self._curve = EpisodeCurve(statistics, monitor.clear_after if monitor.holds else 0)
 
     def calibration(self, run_length: float, alarms: int) -> Calibration:

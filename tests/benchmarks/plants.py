@@ -12,7 +12,7 @@ import scipy.signal
 
 import fdi
 from tests.benchmarks.tennessee_eastman import measure
-from tests.support import SHARED_DATA
+from tests.support import SHARED_DATA, without_diagnosis
 
 BUDGET, TAGS = 1000, 3
 
@@ -44,20 +44,14 @@ KINDS = {
 }
 
 
-def without_diagnosis(detector):
-    """The same alarms, much sooner."""
-    monitors = tuple(m.model_copy(update={"diagnosis": None}) for m in detector.config.monitors)
-    return fdi.load(detector.config.model_copy(update={"monitors": monitors}))
-
-
-def rate_over_budget(kind, seed, budgets=300):
+def rate_over_budget(kind, seed, budget=BUDGET, budgets=300):
     """Fitted on 30 budgets' worth of minutes, and run on those that follow."""
-    rows = (30 + budgets) * BUDGET
+    rows = (30 + budgets) * budget
     times = pd.date_range("2024-01-01", periods=rows, freq="min")
     data = pd.DataFrame(KINDS[kind](np.random.default_rng(seed), rows), times)
-    detector = fdi.fit(data[: 30 * BUDGET], false_alarm_every=BUDGET)
+    detector = fdi.fit(data[: 30 * budget], false_alarm_every=budget)
     detector = without_diagnosis(detector)
-    return len(detector.run(data[30 * BUDGET :]).alarms) / budgets
+    return len(detector.run(data[30 * budget :]).alarms) / budgets
 
 
 def synthetic(seeds=range(5)):

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 import fdi
-from tests.support import SHARED_DATA
+from tests.support import SHARED_DATA, without_diagnosis
 
 ONSET = 160
 
 
 def measure(folder):
     detector = fdi.fit(np.loadtxt(folder / "d00.dat").T, false_alarm_every=1000)
-    detector = fdi.calibrate(detector, np.loadtxt(folder / "d00_te.dat"))
+    detector = fdi.calibrate(without_diagnosis(detector), np.loadtxt(folder / "d00_te.dat"))
     rates = {}
     for fault in range(1, 22):
         detector.reset()

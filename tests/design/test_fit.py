@@ -7,8 +7,9 @@ import scipy.signal
 from statsmodels.tsa.api import VAR
 
 import fdi
+from tests.benchmarks.plants import KINDS, rate_over_budget
 from tests.benchmarks.tennessee_eastman import measure
-from tests.support import MODEL, assert_rate, noise, plain, public_data, tank
+from tests.support import MODEL, assert_rate, noise, plain, public_data, tank, without_diagnosis
 
 GIVEN = {"monitors": [{"name": "m", "decision": {"kind": "chi2", "threshold": 30}}]}
 short_data = pytest.mark.filterwarnings("ignore:.*cannot confirm")
@@ -25,9 +26,8 @@ def fitted():
 
 
 def test_the_default_detector_is_near_its_budget_on_fresh_data(fitted):
-    fitted.reset()
     assert (fitted.signals, fitted.config.budget) == (("pump", "level1", "level2"), 300)
-    assert 0.5 < len(fitted.run(record(60_000, 1)).alarms) / 200 < 1.5
+    assert 0.5 < len(without_diagnosis(fitted).run(record(60_000, 1)).alarms) / 200 < 1.5
 
 
 def test_it_names_and_sizes_a_bias(fitted):
@@ -114,6 +114,63 @@ def test_awkward_columns_do_not_stop_it():
     assert result.trace["alarm"].iloc[855:875].all()
 
 
+def correlated(rows, seed):
+    return scipy.signal.lfilter([0.6], [1, -0.8], noise(rows, seed=seed))
+
+
+def once(value, rows):
+    return lambda n: np.where(np.isin(np.arange(n), rows), value, 0.0)
+
+
+@pytest.mark.parametrize(
+    ("other", "remark"),
+    [
+        (once(1, range(900, 1000)), "on/off"),
+        (lambda n: 50 + once(0.1, [700])(n), "1 lone spike"),
+        (lambda n: noise(n, seed=3) + once(-9999, [700])(n), "1 lone spike"),
+        (lambda n: noise(n, seed=3).cumsum(), "drifts"),
+        (lambda n: np.interp(np.arange(n), np.arange(0, 9999, 25), noise(400)), "straight lines"),
+        (lambda n: np.where(np.arange(n) % 10, np.nan, correlated(n, 3)), "modelled apart"),
+        (lambda n: np.where(np.arange(n) < 1650, np.nan, correlated(n, 3)), "modelled apart"),
+        (lambda n: 2 * correlated(n, 1) + 5, "duplicates a"),
+    ],
+)
+def test_one_awkward_tag_is_reported_and_neither_blinds_nor_floods(other, remark):
+    data = pd.DataFrame({"a": correlated(3000, 1), "b": other(3000)})
+    detector = fdi.fit(data[:2000], false_alarm_every=500)
+    assert remark in detector.report.tags["b"]
+    data.loc[2900:, "a"] += 10
+    alarm = detector.run(data[2000:]).trace["alarm"]
+    assert alarm.loc[:2899].mean() < 0.15
+    assert alarm.loc[2910:].mean() > 0.9
+
+
+def test_a_slow_tag_gets_the_pole_of_one_period():
+    series = scipy.signal.lfilter([1], [1, -0.98], noise(40_000))
+    series[np.arange(40_000) % 10 > 0] = np.nan
+    assert [[[pytest.approx(0.98, abs=0.005)]]] == fdi.fit(series, config=GIVEN).config.model.A
+
+
+def test_separate_periods_teach_nothing_about_the_jump_between_them():
+    periods = [noise(1500, 1, seed=seed).cumsum(axis=0) + 1000 * seed for seed in range(2)]
+    detector = fdi.fit(periods, false_alarm_every=300)
+    assert detector.config.model.R[0][0] == pytest.approx(1, abs=4 * np.sqrt(2 / 3000))
+    assert detector.report.rows == 3000
+    assert detector.calibration["mean"].threshold < 12
+
+
+def test_the_report_says_whether_the_residuals_are_white(fitted):
+    assert fitted.report.coloured == {"mean": (), "variance": ()}
+    config = plain({"kind": "page_hinkley"}, residual="raw")
+    report = fdi.fit(correlated(2000, 0), config=config, false_alarm_every=200).report
+    assert "not white in y0" in str(report)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_budget_is_kept_on_each_kind_of_healthy_data(kind):
+    assert 0.5 <= rate_over_budget(kind, seed=0, budget=200) <= 1.5
+
+
 def test_a_known_model_is_kept():
     detector = fdi.fit(record(3000, 9), config=tank({"kind": "chi2"}), false_alarm_every=300)
     assert MODEL["A"] == detector.config.model.A
@@ -137,5 +194,5 @@ def test_bad_requests(arguments, message):
 @short_data
 def test_tennessee_eastman():
     missed, false = measure(public_data("tep")).mean()
-    assert missed <= 0.22
-    assert false <= 0.02
+    assert missed <= 0.16
+    assert false <= 0.01

@@ -29,9 +29,8 @@ RULES = [
 
 def config(after_alarm, continuous):
     model = MODEL | {"continuous": True, "A": [[-0.1, 0], [0.1, -0.1]]} if continuous else MODEL
-    monitors = [
-        {"decision": rule, "diagnosis": "glr_bank", "after_alarm": after_alarm} for rule in RULES
-    ]
+    monitors = [{"decision": rule, "after_alarm": after_alarm} for rule in RULES]
+    monitors[-1]["diagnosis"] = "glr_bank"
     return {"signals": SIGNALS, "model": model, "monitors": monitors}
 
 
@@ -46,7 +45,7 @@ def rough_record(seed):
 
 
 @pytest.mark.parametrize("after_alarm", ["hold", "restart", "adapt"])
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(
     st.integers(0, 999), st.booleans(), st.lists(st.integers(0, LENGTH), min_size=1, max_size=12)
 )

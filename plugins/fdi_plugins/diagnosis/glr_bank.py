@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
-from scipy.special import softmax
 
 from fdi.contracts import Candidate, ConfigError, Diagnosis, Episode, FloatArray, Matrix, Verdict
 from fdi_plugins.numerics.fault_bank import FaultBank, Onset
-from fdi_plugins.numerics.fault_evidence import Evidence, misfit_evidence
+from fdi_plugins.numerics.fault_evidence import Evidence, logsumexp, misfit_evidence
 from fdi_plugins.numerics.signatures import match
 from fdi_plugins.numerics.whitening import fit_whitening
 
@@ -212,9 +211,10 @@ class GlrBank(Diagnosis):
             doubt = misfit_evidence(bank.remove(residuals, known)[0], bank.dispersion)
             doubt += np.log(_UNKNOWN_PRIOR) - _TOLERATED_MISFIT * explained
         # Log-odds of 0 stand for a false alarm, which no fault explains either.
-        *shares, unlisted = softmax([*evidence.log_odds, np.logaddexp(0.0, doubt)])
+        log_odds = np.append(evidence.log_odds, np.logaddexp(0.0, doubt))
+        *shares, unlisted = np.exp(log_odds - logsumexp(log_odds)).tolist()
         probabilities = np.array(
-            [np.mean([shares[twin] for twin in twins]) for twins in self._twins]
+            [sum(shares[twin] for twin in twins) / len(twins) for twins in self._twins]
         )
 
         by_name: dict[str, Candidate] = {}

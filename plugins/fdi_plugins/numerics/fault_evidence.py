@@ -1,9 +1,8 @@
 """How well one fault explains a stretch of white residuals, over all its onsets and sizes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from fdi.contracts import FloatArray
 
@@ -21,6 +20,13 @@ class Evidence(NamedTuple):
     size: FloatArray
     margin: FloatArray
     age: FloatArray
+
+
+def logsumexp(logs: FloatArray, axis: int | None = None, keepdims: bool = False) -> Any:
+    """SciPy's spends ten times as long on its arguments as on arrays this small."""
+    largest = logs.max(axis=axis, keepdims=True)
+    total = largest + np.log(np.exp(logs - largest).sum(axis=axis, keepdims=True))
+    return total if keepdims else total.squeeze(axis)
 
 
 def mean_evidence(

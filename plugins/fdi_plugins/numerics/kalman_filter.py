@@ -16,6 +16,7 @@ import scipy.linalg
 from fdi.contracts import (
     BoolArray,
     ConfigError,
+    Fault,
     FloatArray,
     IntArray,
     State,
@@ -36,7 +37,6 @@ from fdi_plugins.numerics.steady_steps import (
 )
 
 _VAGUE = 1e5
-_WIDEST_UNREDUCED = 8
 _LARGEST_UNROLLED = 40
 _FEWEST_ENTRIES_FOR_BLAS = 150
 # An unsettled filter tries to settle after this many rows, and then at doubling intervals.
@@ -150,19 +150,21 @@ class KalmanFilter:
         state.unsettled_for += len(values)
         return residuals
 
-    def gains(self, excess: FloatArray, present: BoolArray) -> tuple[FloatArray, ...]:
-        """One step's root, gain and next excess factor, with the outputs that are `present`."""
-        system, steady, seen = self.system, self.steady, int(present.sum())
-        outputs = np.hstack([steady.root, system.C @ excess])[present]
-        rotation, root = np.linalg.qr(outputs.T, mode="complete")
-        states = np.hstack([steady.gain, system.A @ excess]) @ rotation
-        signs, scale = np.sign(root.diagonal()), steady.scale[:, None]
-        excess = states[:, seen:] / scale
-        if excess.shape[1] > _WIDEST_UNREDUCED:
-            directions, sizes, _ = np.linalg.svd(excess, full_matrices=False)
-            excess = directions * sizes
-        excess = scale * excess[:, (excess * excess).sum(axis=0) > NEGLIGIBLE]
-        return root[:seen].T * signs, states[:, :seen] * signs, excess
+    def respond(self, fault: Fault, present: BoolArray) -> FloatArray:
+        """What `fault` adds to the innovations of a settled filter that sees the cells `present`."""
+        system, state, length = self.system, State(), len(present)
+        self.start(state)
+        self.settle(state)
+        state.x[:] = 0
+        inputs, (on_state, on_output) = np.tile(system.u0, (length, 1)), system.directions(fault)
+        if fault.profile == "step":  # pushing the filter back spares simulating an unstable plant
+            state.drift, outputs = -on_state, np.tile(on_output, (length, 1))
+        else:
+            course = [(fault, fault.shape(length))]
+            outputs = system.simulate(inputs, course, state.x, None)[0] - system.y0
+        state.operating_point[system.n_inputs :] = 0
+        values = np.hstack([inputs, np.where(present, outputs, np.nan)])
+        return np.where(present, self.run(state, values), 0.0)
 
     def _run_rest(
         self, state: State, values: FloatArray, residuals: FloatArray, log_roots: FloatArray

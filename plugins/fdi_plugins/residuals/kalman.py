@@ -78,7 +78,7 @@ class Kalman(ResidualGenerator):
         if state.learning_for:
             self._learner.finish(state)
         elif fault is not None and fault.profile != "noise":
-            error = self._respond([fault], change.age + 1, None)[1][:, 0]
+            error = self._respond([fault], change.age + 1)[1][:, 0]
         self._learner.begin(state, change, error)
         state.learning_for = _LEARNING_SAMPLES
         if self._is_continuous:
@@ -108,11 +108,11 @@ class Kalman(ResidualGenerator):
     def _signatures(
         self, faults: Sequence[Fault], length: int, present: BoolArray | None = None
     ) -> FloatArray:
-        return self._respond(faults, length, present)[0]
+        if present is None or present.all():
+            return self._respond(faults, length)[0]
+        return np.array([self._filter.respond(fault, present) for fault in faults])
 
-    def _respond(
-        self, faults: Sequence[Fault], length: int, present: BoolArray | None
-    ) -> tuple[FloatArray, FloatArray]:
+    def _respond(self, faults: Sequence[Fault], length: int) -> tuple[FloatArray, FloatArray]:
         """The faults' signatures, and the error that each leaves in the next predicted state."""
         system, steady = self.plant.system, self._filter.steady
         on_state, on_output = map(
@@ -121,14 +121,8 @@ class Kalman(ResidualGenerator):
         shapes = np.column_stack([fault.shape(length) for fault in faults])
         signatures = np.zeros((length, system.n_outputs, len(faults)))
         error = np.zeros_like(on_state)
-        usual, excess = (np.linalg.inv(steady.root), steady.gain), np.empty((system.n_states, 0))
+        whiten = np.linalg.inv(steady.root)
         for t, shape in enumerate(shapes):
-            seen: BoolArray | slice = slice(None)
-            whiten, gain = usual
-            if present is not None and (excess.size or not present[t].all()):
-                seen = present[t]
-                root, gain, excess = self._filter.gains(excess, present[t])
-                whiten = np.linalg.inv(root)
-            signatures[t, seen] = whiten @ (system.C @ error + on_output * shape)[seen]
-            error = system.A @ error + on_state * shape - gain @ signatures[t, seen]
+            signatures[t] = whiten @ (system.C @ error + on_output * shape)
+            error = system.A @ error + on_state * shape - steady.gain @ signatures[t]
         return signatures.transpose(2, 0, 1), error
