@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from fdi.engine.result import Result
     from fdi.io import read_table
     from fdi.registry import Registry, register
+    from fdi.report.page import Report
 
 # Imported at first use, so that `import fdi` and `fdi --help` stay quick.
 _HOMES = {
@@ -43,6 +44,7 @@ _HOMES = {
     "Evaluation": "fdi.design.scorecard",
     "Injection": "fdi.design.simulation",
     "Registry": "fdi.registry",
+    "Report": "fdi.report.page",
     "Result": "fdi.engine.result",
     "Segmentation": "fdi.design.segmentation",
     "achievable_signatures": "fdi.design.bank",
@@ -78,6 +80,7 @@ __all__ = [
     "Injection",
     "PluginError",
     "Registry",
+    "Report",
     "Result",
     "Segmentation",
     "SnapshotError",

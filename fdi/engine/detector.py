@@ -28,6 +28,7 @@ from fdi.engine.times import Times, one_time
 from fdi.errors import ConfigError, SnapshotError, warn
 from fdi.events import DiagnosisEvent, Event
 from fdi.registry import Registry, default_registry
+from fdi.report.context import Context
 
 _CELLS_PER_BLOCK = 2**16
 _FEWEST_ROWS_PER_BLOCK = 1024
@@ -126,6 +127,7 @@ class Detector:
             investigator = self._loop.investigators.get(monitor.name)
             trace.declare(monitor, investigator.diagnosis.columns if investigator else ())
 
+        held = [monitor.name for monitor in self._loop.monitors if monitor.in_alarm]
         events: list[Event] = []
         numbers = range(self.index, self.index + len(values))
         stride = max(_CELLS_PER_BLOCK // len(self.signals), _FEWEST_ROWS_PER_BLOCK)
@@ -133,7 +135,18 @@ class Detector:
             rows = slice(start, start + stride)
             block = np.array(values[rows], order="C")
             events += self._loop.advance(block, times and times.part(rows), trace, start)
-        return Result(events, trace.columns(), numbers if labels is None else labels)
+        context = Context(
+            config=self.config,
+            faults=self.plant.faults,
+            first=numbers.start,
+            values=values,
+            nanoseconds=None if times is None else times.nanoseconds,
+            zone=None if times is None else times.zone,
+            held=held,
+            unsure=self.open_diagnoses(),
+            notes=tuple(getattr(data, "attrs", {}).get("notes", ())),
+        )
+        return Result(events, trace.columns(), numbers if labels is None else labels, context)
 
     def open_diagnoses(self) -> list[DiagnosisEvent]:
         """The best verdicts so far on alarms that are still gathering evidence.

@@ -1,5 +1,7 @@
 """What `run` returns: the events, and a trace with a row for each sample."""
 
+import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,19 +10,30 @@ import numpy as np
 from fdi.arrays import FloatArray
 from fdi.engine.monitor import Alarm, Monitor, Outcome
 from fdi.events import AlarmEvent, DiagnosisEvent, Event
+from fdi.report.context import Context
+from fdi.report.figure import draw
+from fdi.report.page import Report, notebook_html
+from fdi.report.record import Record
+from fdi.report.summary import Summary
+from fdi.report.tables import TableWriter, events_table, trace_table
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 class Result:
-    """The outcome of one call of `Detector.run`."""
+    """The outcome of one call of `Detector.run`. It refers to the data, for its plots."""
 
     def __init__(
-        self, events: list[Event], columns: dict[str, Any], labels: "pd.Index[Any] | range"
+        self,
+        events: list[Event],
+        columns: dict[str, Any],
+        labels: "pd.Index[Any] | range",
+        context: Context,
     ) -> None:
         self.events = events
-        self._columns, self._labels = columns, labels
+        self._columns, self._labels, self._context = columns, labels, context
 
     @property
     def alarms(self) -> list[AlarmEvent]:
@@ -36,6 +49,41 @@ class Result:
         import pandas as pd
 
         return pd.DataFrame(self._columns, index=self._labels, copy=False)
+
+    def plot(self, signals: Sequence[str] | None = None) -> "Figure":
+        """Draw `signals`, or those concerned, and each statistic. It needs matplotlib."""
+        record = Record(self._context)
+        record.add(self)
+        return draw(record, signals)
+
+    def save_report(
+        self, path: str | os.PathLike[str], *, title: str | None = None, notes: Sequence[str] = ()
+    ) -> None:
+        """Write an HTML report that works offline. `notes` are shown with the data's quality."""
+        report = Report(title)
+        report.add(self)
+        report.save(path, notes=[*self._context.notes, *notes])
+
+    def save_events(self, path: str | os.PathLike[str]) -> None:
+        """Write a row for each event, as .csv or .parquet."""
+        with TableWriter(path) as writer:
+            writer.write(events_table(self))
+
+    def save_trace(self, path: str | os.PathLike[str]) -> None:
+        """Write the trace, as .csv or .parquet."""
+        with TableWriter(path) as writer:
+            writer.write(trace_table(self))
+
+    def _summary(self) -> Summary:
+        summary = Summary(self._context)
+        summary.add(self)
+        return summary.concluded()
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self._summary())
+
+    def __str__(self) -> str:
+        return str(self._summary())
 
     def __repr__(self) -> str:
         return f"<Result: {len(self._labels)} samples, {len(self.alarms)} alarms>"

@@ -1,0 +1,1 @@
+"""Results for people: episodes, the HTML report, plots, and tables in files."""

@@ -1,0 +1,140 @@
+"""From events to episodes: alarms that overlap are one thing that happened to the plant."""
+
+from collections import Counter, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from fdi.events import AlarmEvent, Candidate, ClearEvent, DiagnosisEvent, Event
+from fdi.report.text import Moment
+
+KEPT_AT_EACH_END = 500
+_WORTH_NAMING = 0.05
+
+
+@dataclass
+class Episode:
+    """`onset` and `alarm` are None if it began before these data; `clear`, if none came."""
+
+    number: int
+    onset: Moment | None
+    alarm: Moment | None
+    end: Moment | None = None
+    clear: Moment | None = None
+    monitors: list[str] = field(default_factory=list)
+    held: set[str] = field(default_factory=set)
+    verdicts: dict[str, DiagnosisEvent] = field(default_factory=dict)
+    unsure: set[str] = field(default_factory=set)
+
+    @property
+    def verdict(self) -> DiagnosisEvent | None:
+        """A settled verdict before an unsure one; then the likeliest; then the first to alarm."""
+
+        def rank(event: DiagnosisEvent) -> tuple[bool, float]:
+            return event.monitor not in self.unsure, round(event.candidates[0].probability, 2)
+
+        names = dict.fromkeys([*self.monitors, *self.verdicts])
+        return max((self.verdicts[n] for n in names if n in self.verdicts), key=rank, default=None)
+
+    @property
+    def best(self) -> Candidate | None:
+        return self.verdict.candidates[0] if self.verdict else None
+
+    @property
+    def is_unsure(self) -> bool:
+        return self.verdict is not None and self.verdict.monitor in self.unsure
+
+    @property
+    def began(self) -> Moment | None:
+        """The diagnosis has seen more than the alarm had, so its onset is preferred."""
+        verdict = self.verdict
+        if verdict and (self.alarm is None or verdict.onset_index <= self.alarm.sample):
+            return Moment(verdict.onset_index, verdict.onset_time)
+        return self.onset
+
+    @property
+    def rivals(self) -> list[str]:
+        """The other explanations that deserve a look, from any of the monitors."""
+        verdict = self.verdict
+        if verdict is None:
+            return []
+        best, *others = verdict.candidates
+        rivals = [f"cannot be told from {', '.join(best.same_as[:5])}"] if best.same_as else []
+        rivals += [
+            f"or {other}"
+            for other in others[:2]
+            if other.probability >= _WORTH_NAMING and other.fault not in best.same_as
+        ]
+        for monitor, event in self.verdicts.items():
+            own = event.candidates[0]
+            if (own.fault, own.profile) != (best.fault, best.profile):
+                rivals.append(f"{monitor} says {own}" + ", unsure" * (monitor in self.unsure))
+        return rivals[:5]
+
+
+class EpisodeLog:
+    """Counts every episode, and keeps the first and the last few hundred."""
+
+    def __init__(self, holding: Iterable[str], held_already: Iterable[str]) -> None:
+        self._holding = set(holding)
+        self._first: list[Episode] = []
+        self._last: deque[Episode] = deque(maxlen=KEPT_AT_EACH_END)
+        self._earlier_faults: Counter[str] = Counter()
+        self.latest: Episode | None = None
+        self.count = self.alarms = 0
+        if held := list(held_already):
+            episode = self._open(None, None)
+            episode.monitors, episode.held = held, set(held)
+
+    @property
+    def kept(self) -> list[Episode]:
+        return [*self._first, *self._last]
+
+    @property
+    def faults(self) -> Counter[str]:
+        """How many episodes each fault is the best explanation of."""
+        best = self.latest and self.latest.best
+        return self._earlier_faults + Counter([best.fault] if best else [])
+
+    def add(self, event: Event) -> None:
+        episode, now = self.latest, Moment(event.index, event.time)
+        if isinstance(event, AlarmEvent):
+            self._alarm(event, now)
+        elif episode and isinstance(event, DiagnosisEvent):
+            episode.verdicts[event.monitor] = event
+            episode.unsure.discard(event.monitor)
+        elif episode and isinstance(event, ClearEvent):
+            episode.held.discard(event.monitor)
+            episode.end = episode.clear = now
+
+    def add_unsure(self, verdicts: Iterable[DiagnosisEvent]) -> None:
+        for event in verdicts:
+            if self.latest:
+                self.latest.verdicts[event.monitor] = event
+                self.latest.unsure.add(event.monitor)
+
+    def _alarm(self, event: AlarmEvent, now: Moment) -> None:
+        self.alarms += 1
+        episode, onset = self.latest, Moment(event.onset_index, event.onset_time)
+        if episode is None or not self._goes_on(episode, event):
+            episode = self._open(onset, now)
+        if event.monitor not in episode.monitors:
+            episode.monitors.append(event.monitor)
+        if event.monitor in self._holding:
+            episode.held.add(event.monitor)
+        episode.end, episode.clear = now, None
+
+    def _goes_on(self, episode: Episode, event: AlarmEvent) -> bool:
+        """An alarm that is not held lasts one sample, so it reaches back to its onset."""
+        if episode.held or episode.end is None:
+            return True
+        if event.monitor in self._holding:
+            return event.index <= episode.end.sample
+        return event.onset_index <= episode.end.sample + 1
+
+    def _open(self, onset: Moment | None, alarm: Moment | None) -> Episode:
+        if self.latest and (best := self.latest.best):
+            self._earlier_faults[best.fault] += 1
+        self.count += 1
+        self.latest = Episode(self.count, onset, alarm)
+        (self._first if self.count <= KEPT_AT_EACH_END else self._last).append(self.latest)
+        return self.latest

@@ -1,0 +1,156 @@
+"""What happened in a run, in plain words."""
+
+from collections import Counter
+from copy import copy, deepcopy
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fdi.errors import FdiError
+from fdi.events import Candidate, DataQualityEvent
+from fdi.report.context import Context
+from fdi.report.episodes import Episode, EpisodeLog
+from fdi.report.text import Moment, counted, length, printable
+
+if TYPE_CHECKING:
+    from fdi.engine.result import Result
+
+_MOST_EPISODES_PRINTED = 20
+_MOST_FAULTS_NAMED = 3
+_SIZES = {
+    "step": "bias of {:+.3g}",
+    "impulse": "impulse of {:+.3g}",
+    "ramp": "drift of {:+.3g} a sample",
+    "noise": "extra noise of {:.3g} rms",
+}
+
+
+class Summary:
+    """Takes the results of one detector in order, and keeps a bounded account of them."""
+
+    def __init__(self, context: Context) -> None:
+        self.config, self.first = context.config, context.first
+        holding = [str(m.name) for m in self.config.monitors if m.after_alarm == "hold"]
+        self.episodes = EpisodeLog(holding, context.held)
+        self.samples = self.monitored = 0
+        self.problems: Counter[tuple[str | None, str]] = Counter()
+        self.first_seen: dict[tuple[str | None, str], Moment] = {}
+        self._unsure = context.unsure
+
+    def add(self, result: "Result") -> None:
+        context = result._context
+        if context.config is not self.config or context.first != self.first + self.samples:
+            raise FdiError("a report takes the results of one detector, in order and each once")
+        self.samples += len(context.values)
+        statistics = [result._columns[f"{m.name}.statistic"] for m in self.config.monitors]
+        is_judged = ~np.all([np.isnan(column) for column in statistics], axis=0)
+        outputs = slice(len(self.config.signals.inputs), None)
+        has_reading = np.isfinite(context.values[:, outputs]).any(axis=1)
+        self.monitored += int((is_judged & has_reading).sum())
+        self._unsure = context.unsure
+        for event in result.events:
+            self.episodes.add(event)
+            if isinstance(event, DataQualityEvent):
+                self.problems[event.signal, event.problem] += 1
+                moment = Moment(event.index, event.time)
+                self.first_seen.setdefault((event.signal, event.problem), moment)
+
+    def concluded(self) -> "Summary":
+        """As it stands if the data end here: with the diagnoses that were still open."""
+        ended = copy(self)
+        if self._unsure:
+            ended.episodes = deepcopy(self.episodes)
+            ended.episodes.add_unsure(self._unsure)
+        return ended
+
+    @property
+    def state(self) -> str:
+        if self.episodes.latest:
+            return "active" if self.episodes.latest.held else "past"
+        return "quiet" if self.monitored else "blind"
+
+    @property
+    def headline(self) -> str:
+        log = self.episodes
+        if log.latest is None:
+            return "No fault was detected" if self.monitored else "Nothing was monitored"
+        what = counted(log.count, "alarm episode")
+        if faults := [name for name, _ in log.faults.most_common()]:
+            named = ", ".join(faults[:_MOST_FAULTS_NAMED])
+            more = len(faults) - _MOST_FAULTS_NAMED
+            what += f", pointing to {named}" + f" and {more:,} more" * (more > 0)
+        return what
+
+    @property
+    def remarks(self) -> list[str]:
+        """The sentences under the headline."""
+        latest, said = self.episodes.latest, []
+        if latest is not None:
+            said.append(_story(latest, "It" if self.episodes.count == 1 else "The latest"))
+        if self.monitored < self.samples:
+            unseen = self.samples - self.monitored
+            said.append(
+                f"{unseen:,} of {counted(self.samples, 'sample')} could not be judged "
+                "(no readings, warming up or suspended)."
+            )
+        if self.problems:
+            said.append(f"The data had {counted(self.problems.total(), 'quality problem')}.")
+        rates = [m.calibration and m.calibration.run_length for m in self.config.monitors]
+        if self.monitored and all(rates):
+            rate = sum(1 / run_length for run_length in rates if run_length)
+            expected = self.monitored * rate
+            number = f"{expected:,.0f}" if expected >= 10 else f"{expected:.2g}"
+            said.append(
+                "Thresholds were set for one false alarm in "
+                f"{length(1 / rate, self.config.signals.seconds)}: about {number} in these data."
+            )
+        return said
+
+    def __str__(self) -> str:
+        lines = [f"{self.config.name}, {counted(self.samples, 'sample')}: {self.headline}."]
+        lines += self.remarks
+        rows = [row_of(episode) for episode in self.episodes.kept[:_MOST_EPISODES_PRINTED]]
+        table = [["onset", "alarm", "clear", "likely fault", "size"]] if rows else []
+        for row in rows:
+            fault = f"{row['fault']} ({row['certainty']})" if row["fault"] else "-"
+            table.append([row["onset"], row["alarm"], row["clear"], printable(fault), row["size"]])
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines += ["  " + "  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
+        if self.episodes.count > len(rows):
+            lines.append(f"  and {self.episodes.count - len(rows):,} more")
+        return "\n".join(map(printable, lines))
+
+
+def row_of(episode: Episode) -> dict[str, Any]:
+    """An episode's cells in a table."""
+    best = episode.best
+    interval = best and best.interval
+    return {
+        "number": episode.number,
+        "onset": str(episode.began or "before these data"),
+        "alarm": str(episode.alarm or "before these data"),
+        "clear": "still in alarm" if episode.held else str(episode.clear or "not held"),
+        "is_active": bool(episode.held),
+        "fault": best.fault if best else "",
+        "certainty": f"{best.probability:.0%}" + ", unsure" * episode.is_unsure if best else "",
+        "size": _size(best) if best else "",
+        "interval": f"95%: {interval[0]:.3g} to {interval[1]:.3g}" if interval else "",
+        "rivals": episode.rivals,
+        "monitors": ", ".join(episode.monitors[:8]) + ", …" * (len(episode.monitors) > 8),
+    }
+
+
+def _size(candidate: Candidate) -> str:
+    if candidate.size is None:
+        return ""
+    return _SIZES.get(candidate.profile or "", "{:+.3g}").format(candidate.size)
+
+
+def _story(episode: Episode, subject: str) -> str:
+    story = f"{subject} began " + (f"at {episode.began}" if episode.began else "before these data")
+    if episode.held:
+        story += " and was still in alarm when the data ended"
+    elif episode.clear:
+        story += f" and cleared at {episode.clear}"
+    story += f": most likely {episode.best}." if episode.best else "."
+    return story + " The data ended before that was sure." * episode.is_unsure
