@@ -144,7 +144,7 @@ class Detector:
             zone=None if times is None else times.zone,
             held=held,
             unsure=self.open_diagnoses(),
-            notes=tuple(getattr(data, "attrs", {}).get("notes", ())),
+            notes=getattr(data, "attrs", {}).get("notes"),
         )
         return Result(events, trace.columns(), numbers if labels is None else labels, context)
 

@@ -62,7 +62,9 @@ class Result:
         """Write an HTML report that works offline. `notes` are shown with the data's quality."""
         report = Report(title)
         report.add(self)
-        report.save(path, notes=[*self._context.notes, *notes])
+        of_reading = self._context.notes if isinstance(self._context.notes, list) else []
+        own = [notes] if isinstance(notes, str) else notes
+        report.save(path, notes=[*map(str, of_reading), *own])
 
     def save_events(self, path: str | os.PathLike[str]) -> None:
         """Write a row for each event, as .csv or .parquet."""

@@ -23,5 +23,5 @@ class Context(NamedTuple):
     """The monitors that were in alarm before the first sample."""
     unsure: list[DiagnosisEvent]
     """The diagnoses still open after the last."""
-    notes: tuple[str, ...]
-    """What `read_table` had to say about the data."""
+    notes: object
+    """The frame's `attrs["notes"]`, which is a list if `read_table` wrote it."""

@@ -10,7 +10,7 @@ import numpy as np
 from fdi.arrays import FloatArray, IntArray
 
 MARGIN = 300
-_MOST_DETAILED_CELLS = 2**22
+_MOST_DETAILED_CELLS = 2**21
 _MOST_DETAILED_SAMPLES = 40_000
 
 

@@ -59,11 +59,14 @@ def draw(record: Record, signals: Sequence[str] | None) -> "Figure":
     )
 
     spans = placed(record.spans(summary)).reshape(-1, 3)
+    unlisted = record.unlisted(summary)
     for axes, name in zip(panels, [*signals, *(f"monitor {m}" for m in monitors)], strict=True):
         for first, colour in ((0, _AMBER), (1, _RED)):
             bars = [(span[first], span[first + 1] - span[first]) for span in spans]
             transform = axes.get_xaxis_transform()
             axes.broken_barh(bars, (0, 1), transform=transform, color=colour, alpha=0.16)
+        if unlisted:
+            axes.axvspan(*placed(unlisted), color=_DARK, alpha=0.16)
         axes.set_title(printable(name), loc="left", fontsize=10, parse_math=False, usetex=False)
         axes.spines[["top", "right"]].set_visible(False)
     panels[-1].set_xlim(*placed(record.extent))

@@ -99,7 +99,7 @@ def _plots(record: Record, summary: Summary) -> dict[str, Any]:
         plot(name, "monitor", statistic, threshold, linear=linear_below(statistic, threshold))
         for name, statistic, threshold in zip(monitors, traces[::2], traces[1::2], strict=True)
     ]
-    if summary.episodes.count > len(summary.episodes.kept):
+    if unlisted := record.unlisted(summary):
         of_monitors.append(plot("any alarm", "all episodes", alarm))
     shown = min(max(named, _FEWEST_SIGNALS_OPEN), _MOST_SIGNALS_OPEN)
     first = of_signals[:shown] + of_monitors
@@ -111,6 +111,7 @@ def _plots(record: Record, summary: Summary) -> dict[str, Any]:
         "drawing": {
             "plots": first + of_signals[shown:],
             "spans": record.spans(summary),
+            "unlisted": unlisted,
             "extent": record.extent,
             "step": (record.extent[1] - record.extent[0]) / max(summary.samples - 1, 1),
             "hasTimes": record.has_times,

@@ -9,6 +9,7 @@ import numpy as np
 from fdi.arrays import FloatArray
 from fdi.report.context import Context
 from fdi.report.envelope import Details, Envelope, Samples, joined
+from fdi.report.episodes import KEPT_AT_EACH_END
 from fdi.report.summary import Summary
 from fdi.report.text import Moment
 
@@ -17,9 +18,9 @@ if TYPE_CHECKING:
 
 MOST_SIGNALS, MOST_MONITORS = 16, 8
 _MOST_DRAWN = MOST_SIGNALS + 2 * MOST_MONITORS + 1
-_DRAWN_BINS, _KEPT_BINS, _FEWEST_BINS = 2**17, 2**20, 256  # over all series; then for each
+_DRAWN_BINS, _KEPT_BINS, _FEWEST_BINS = 2**17, 2**19, 256  # over all series; then for each
 _MOST_POINTS = 340_000  # 22 bytes each in the report
-_CELLS_PER_BLOCK = 2**20
+_CELLS_PER_BLOCK = 2**18
 _MOST_DISORDER = 0.02
 _NO_TIME = np.iinfo(np.int64).min
 
@@ -102,6 +103,13 @@ class Record:
             end = stop if episode.held else place(episode.end, alarm)
             spans.append((min(place(episode.began, alarm), alarm), alarm, max(end, alarm)))
         return spans
+
+    def unlisted(self, summary: Summary) -> tuple[float, float] | None:
+        """The stretch whose episodes were not kept, which must not pass for a healthy one."""
+        if summary.episodes.count == len(summary.episodes.kept):
+            return None
+        spans = self.spans(summary)
+        return spans[KEPT_AT_EACH_END - 1][2], spans[KEPT_AT_EACH_END][0]
 
     def ranked_signals(self, summary: Summary) -> tuple[list[str], int]:
         """The signals, most telling first, and how many of them the diagnoses name."""

@@ -102,7 +102,8 @@ class Summary:
             number = f"{expected:,.0f}" if expected >= 10 else f"{expected:.2g}"
             said.append(
                 "Thresholds were set for one false alarm in "
-                f"{length(1 / rate, self.config.signals.seconds)}: about {number} in these data."
+                f"{length(1 / rate, self.config.signals.seconds)}: "
+                f"a healthy plant would give about {number} in these data."
             )
         return said
 

@@ -80,15 +80,12 @@ class TableWriter:
         self._path, suffix = Path(path), Path(path).suffix.lower()
         if suffix not in (".csv", ".parquet"):
             raise FdiError(f"cannot write {path}: the name must end in .csv or .parquet")
-        self._arrow = _import_arrow() if suffix == ".parquet" else None
+        self._append = self._write_csv if suffix == ".csv" else self._write_parquet
         self._file: Any = None
 
     def write(self, table: "pd.DataFrame") -> None:
         with self._explained():
-            if self._arrow is None:
-                self._write_csv(table)
-            else:
-                self._write_parquet(self._arrow, table)
+            self._append(table)
 
     def __enter__(self) -> Self:
         return self
@@ -98,10 +95,12 @@ class TableWriter:
             with self._explained():
                 self._file.close()
 
-    def _write_parquet(self, arrow: Any, table: "pd.DataFrame") -> None:
-        piece = arrow.Table.from_pandas(table, preserve_index=False)
+    def _write_parquet(self, table: "pd.DataFrame") -> None:
+        import pyarrow.parquet
+
+        piece = pyarrow.Table.from_pandas(table, preserve_index=False)
         if self._file is None:
-            self._file = arrow.parquet.ParquetWriter(self._path, piece.schema)
+            self._file = pyarrow.parquet.ParquetWriter(self._path, piece.schema)
         if len(piece):
             self._file.write_table(piece.cast(self._file.schema))
 
@@ -111,10 +110,8 @@ class TableWriter:
             self._file = self._path.open("w", encoding="utf-8-sig", newline="")
             header = csv.writer(self._file, lineterminator="\n")
             header.writerow(map(_as_text, table.columns))
-        texts = {
-            str(name): table[name].map(_as_text, na_action="ignore")
-            for name in table.select_dtypes("string")
-        }
+        names = [str(name) for name, dtype in table.dtypes.items() if dtype == "string"]
+        texts = {name: table[name].map(_as_text, na_action="ignore") for name in names}
         table.assign(**texts).to_csv(self._file, header=False, index=False, lineterminator="\n")
 
     @contextmanager
@@ -129,11 +126,3 @@ def _as_text(name: str) -> str:
     """An apostrophe wherever a spreadsheet could begin a formula. Some split cells at `;`."""
     parts = printable(name).split(";")
     return ";".join("'" * part.lstrip(' "').startswith(tuple("=+-@")) + part for part in parts)
-
-
-def _import_arrow() -> Any:
-    try:
-        import pyarrow.parquet
-    except ImportError:
-        raise FdiError("writing Parquet needs pyarrow: `pip install pyarrow`") from None
-    return pyarrow

@@ -17,6 +17,7 @@ def test_the_verdict_comes_first_and_the_notes_and_calibration_follow(tmp_path):
     fdi.load(plants.config(diagnosis="glr_bank")).run(frame).save_report(tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     parts = ["<h1>2 alarm episodes, pointing to a, b", "00:03:20", "<td>missing", "3 rows", "given"]
+    assert str(plants.result().events[-1].time) in page  # the last clear
     assert sorted(parts, key=page.index) == parts
 
 
@@ -55,6 +56,7 @@ def test_a_million_samples_with_thousands_of_alarms_stay_small_and_keep_their_pe
     assert len(page.encode()) < 10e6
     assert held[-1] - held[5] < 500_000
     assert "<h1>2,000 alarm episodes" in page
+    assert plants.drawing(page)["unlisted"] == [499 * 500, 1500 * 500]
     x, y = plants.line(page, "b")
     assert list(x[y >= 6]) == list(range(12_345, 10**6, 100_000))
     assert list(x[y <= -6]) == list(range(54_321, 10**6, 100_000))

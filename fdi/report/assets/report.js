@@ -1,5 +1,5 @@
 "use strict";
-const { plots, spans, extent, step, hasTimes, zone, offset } = JSON.parse(
+const { plots, spans, unlisted, extent, step, hasTimes, zone, offset } = JSON.parse(
   document.getElementById("drawing").textContent,
 );
 const HEIGHT = 132;
@@ -46,12 +46,26 @@ function number(value, digits = 12) {
   return size >= 1e6 && rounded % 1e4 === 0 ? rounded.toExponential() : String(rounded);
 }
 
+// Zero and a few powers of ten, for a compressed axis.
+function decades(chart, _, low, high) {
+  const first = Math.round(Math.log10(chart.scales.y.asinh));
+  const last = Math.floor(Math.log10(Math.max(high, -low)));
+  const ticks = [0], stride = Math.max(Math.ceil((last - first + 1) / (low < 0 ? 2 : 4)), 1);
+  for (let power = last; power >= first; power -= stride) ticks.push(10 ** power, -(10 ** power));
+  return ticks.filter((tick) => low <= tick && tick <= high).sort((a, b) => a - b);
+}
+
 function shade(chart) {
   const { ctx, bbox } = chart;
   ctx.save();
   ctx.beginPath();
   ctx.rect(bbox.left, bbox.top, bbox.width, bbox.height);
   ctx.clip();
+  if (unlisted) {
+    const [start, stop] = unlisted.map((x) => chart.valToPos(x, "x", true));
+    ctx.fillStyle = "#dfe2e7";
+    ctx.fillRect(start, bbox.top, stop - start, bbox.height);
+  }
   for (const span of spans) {
     const [onset, alarm, end] = span.map((x) => chart.valToPos(x, "x", true));
     ctx.fillStyle = "#fbe9cb";
@@ -102,7 +116,7 @@ function draw(box) {
     },
     axes: [
       { ...axis, size: 24, space: 130, ...(hasTimes && { values: TIME_TICKS }) },
-      { ...axis, size: 76, space: 22, values: (_, ticks) => ticks.map((tick) => number(tick)) },
+      { ...axis, size: 76, space: 22, values: (_, ticks) => ticks.map((tick) => number(tick)), ...(plot.linear && { splits: decades, filter: (_, ticks) => ticks }) },
     ],
     cursor: { y: false, sync: { key: "all" }, drag: { setScale: false }, bind: { dblclick: () => () => show(extent) } },
     hooks: { drawClear: [shade], setSelect: [zoomToSelection], setCursor: [(chart) => readOut(chart, output)] },
