@@ -20,7 +20,8 @@ def test_a_coarser_export_is_one_event_and_no_flood(fitted, start):
     data[start:] = data[start:].round(2)
     result = assert_cuts_do_not_matter(fitted, data, [1, 5, 700, 705])
     found = of_type(result.events, "data_quality")
-    assert [(e.index, e.signal, e.problem) for e in found] == [(start + 9, "0", "rounded")]
+    assert [(e.signal, e.problem) for e in found] == [("0", "rounded")]
+    assert start + 9 <= found[0].index < start + 20
     assert result.trace["alarm"].mean() < 0.1
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from fdi.contracts import (
     ConfigError,
@@ -35,7 +35,7 @@ class StateSpaceModel(Model):
     kind = "state_space"
 
     class Options(Model.Options):
-        A: Matrix
+        A: Matrix = Field(max_length=2000)
         """States × states."""
         B: Matrix | None = None
         """States × inputs. Needed if there are inputs, unless they act through D alone."""

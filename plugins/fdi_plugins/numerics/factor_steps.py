@@ -12,6 +12,7 @@ DIFFUSE = 1e7
 """What is unknown is this many times as uncertain as the outputs can resolve."""
 _UNINFORMATIVE = 1e4
 HELD, _LARGEST_STEP, _LOWEST, _HIGHEST, _ABSENT_FOR = range(5)
+_LONGEST_DOUBT = 100
 
 
 def blank_memory(size: int) -> FloatArray:
@@ -28,8 +29,10 @@ def recall(memory: FloatArray, j: int, value: float, unseen: float) -> float:
         if np.isnan(memory[j, HELD]):
             return unseen
         memory[j, _ABSENT_FOR] += 1
-        by_speed = memory[j, _LARGEST_STEP] * memory[j, _ABSENT_FOR]
-        return float(min(by_speed, memory[j, _HIGHEST] - memory[j, _LOWEST]))
+        absent = memory[j, _ABSENT_FOR]
+        offset = min(memory[j, _LARGEST_STEP] * absent, memory[j, _HIGHEST] - memory[j, _LOWEST])
+        # The error is a lasting offset, and white noise must be this much larger to match it.
+        return float(offset * np.sqrt(min(absent, _LONGEST_DOUBT)))
     if np.isnan(memory[j, HELD]):
         memory[j, HELD] = memory[j, _LOWEST] = memory[j, _HIGHEST] = value
     memory[j, _LARGEST_STEP] = max(memory[j, _LARGEST_STEP], abs(value - memory[j, HELD]))

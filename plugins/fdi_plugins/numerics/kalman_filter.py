@@ -151,7 +151,7 @@ class KalmanFilter:
         return residuals
 
     def respond(self, fault: Fault, present: BoolArray) -> FloatArray:
-        """What `fault` adds to the innovations of a settled filter that sees the cells `present`."""
+        """What `fault` adds to the innovations of a settled filter that sees only `present`."""
         system, state, length = self.system, State(), len(present)
         self.start(state)
         self.settle(state)

@@ -92,7 +92,7 @@ def test_on_a_linear_plant_it_is_kalman(continuous):
     expected = residuals(tank(model=linear), data)
     np.testing.assert_array_equal(residuals(ekf(linear), data), expected)
     np.testing.assert_allclose(residuals(ekf(written), data), expected, atol=1e-4)
-    np.testing.assert_allclose(residuals(tank(model=written), data), expected, atol=1e-6)
+    np.testing.assert_allclose(residuals(tank(model=written, residual="kalman"), data), expected, atol=1e-6)
 
 
 def test_is_white_where_the_linearisation_is_not():
@@ -103,7 +103,7 @@ def test_is_white_where_the_linearisation_is_not():
     assert np.abs(z).max() < 5
     np.testing.assert_allclose(z.T @ z / len(z), np.eye(2), atol=tolerance)
     np.testing.assert_allclose(z[1:].T @ z[:-1] / len(z), 0, atol=tolerance)
-    assert np.mean(residuals(tank(model=TANKS), data) ** 2) > 2
+    assert np.mean(residuals(tank(model=TANKS, residual="kalman"), data) ** 2) > 2
 
 
 @pytest.mark.parametrize("fault", ["level2", "pump", "leak"])
@@ -143,7 +143,7 @@ def test_works_with_no_steady_state():
     config = ekf(filling, {"kind": "glr", "threshold": NEVER})
     assert np.abs(residuals(config, fdi.simulate(config, 50))[2:]).max() < 4.5
     with pytest.raises(fdi.ConfigError, match="cannot be linearised: no steady state"):
-        fdi.load(tank(model=filling))
+        fdi.load(tank(model=filling, residual="kalman"))
 
 
 def test_a_plugin_can_be_saved_and_functions_cannot(tmp_path):
