@@ -8,7 +8,18 @@ from typing import Any
 
 import click
 
-from fdi.cli import bank, check, evaluate, fault_models, learn, plugins, run, segment, simulate
+from fdi.cli import (
+    bank,
+    check,
+    evaluate,
+    fault_models,
+    inspect,
+    learn,
+    plugins,
+    run,
+    segment,
+    simulate,
+)
 from fdi.cli.shared import note
 from fdi.errors import FdiError, FdiWarning
 
@@ -35,6 +46,7 @@ class _Commands(click.Group):
     cls=_Commands,
     commands=[
         run.run,
+        inspect.inspect,
         learn.fit,
         learn.calibrate,
         fault_models.learn_faults,

@@ -6,7 +6,14 @@ import click
 
 import fdi
 from fdi.cli.saving import check_target, output_option, save
-from fdi.cli.shared import budget_option, note, read, reading_options, split_names
+from fdi.cli.shared import (
+    budget_option,
+    note,
+    read_each,
+    reading_options,
+    reading_options_but_period,
+    split_names,
+)
 
 
 @click.command()
@@ -16,9 +23,13 @@ from fdi.cli.shared import budget_option, note, read, reading_options, split_nam
 @click.option("--inputs", multiple=True, help="Signals that drive the plant, separated by commas.")
 @click.option("--outputs", multiple=True, help="Signals to monitor. Default: all the others.")
 @budget_option
-@click.option("--period", help='The time between samples, such as "1s". Default: from the times.')
+@click.option(
+    "--period",
+    help='The time between samples, such as "1s", on which a long layout is lined up. '
+    "Default: from the times.",
+)
 @click.option("--name", help="The detector's name in events.")
-@reading_options
+@reading_options_but_period
 def fit(
     data: tuple[str, ...],
     out: str,
@@ -32,7 +43,8 @@ def fit(
 ) -> None:
     """Learn a detector from healthy DATA. Several files are separate periods."""
     check_target(out, *data)
-    healthy = [read(source, reading) for source in data]
+    period = None if period == "auto" else period
+    healthy = read_each(data, reading, period=period or _period_of(config))
     columns = list(healthy[0].columns)
     detector = fdi.fit(
         healthy,
@@ -59,5 +71,11 @@ def calibrate(
 ) -> None:
     """Set CONFIG's thresholds from healthy DATA or, with none, from its model."""
     check_target(out, *data)
-    healthy = [read(source, reading) for source in data] or None
+    healthy = read_each(data, reading, period=_period_of(config)) or None
     save(fdi.calibrate(config, healthy, false_alarm_every=false_alarm_every), out)
+
+
+def _period_of(config: str | None) -> float | None:
+    from fdi.config.files import read_config
+
+    return None if config is None else read_config(config).signals.seconds

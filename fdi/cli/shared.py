@@ -1,14 +1,18 @@
 """What the subcommands share: the options for reading data, and notes on standard error."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from fdi.progress import progress
+
 if TYPE_CHECKING:
     import pandas as pd
 
     from fdi.engine.detector import Detector
+    from fdi.io.reading import Reading
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -26,6 +30,11 @@ _READING = (
     click.option("--missing", multiple=True, help="A value that means no reading. Repeatable."),
     click.option("--tag-column", help="The column that names each row's signal, or 'none'."),
     click.option("--good-quality", multiple=True, help="A code for a good value. Repeatable."),
+    click.option("--sheet", help="The sheet of a workbook, by name."),
+    click.option("--max-hold", metavar="TIME", help="The longest that a lined-up reading is held."),
+)
+_PERIOD = click.option(
+    "--period", metavar="TIME", help="Line the tags up on this period, such as 10s, or 'auto'."
 )
 
 budget_option = click.option(
@@ -36,41 +45,87 @@ budget_option = click.option(
 
 
 def reading_options(command: _Command) -> _Command:
+    return reading_options_but_period(_PERIOD(command))
+
+
+def reading_options_but_period(command: _Command) -> _Command:
     for option in reversed(_READING):
         command = option(command)
     return command
 
 
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def note(text: str) -> None:
-    click.echo("".join(c if c.isprintable() else repr(c)[1:-1] for c in text), err=True)
+    click.echo(printable(text), err=True)
 
 
-def read(source: str, options: dict[str, Any]) -> "pd.DataFrame":
-    from fdi.io import read_table
+def read(
+    source: str, options: dict[str, Any], *, period: str | float | None = None
+) -> "pd.DataFrame":
+    """A whole table. One in the long layout is lined up on `period`, or else on its own."""
+    return read_each([source], options, period=period)[0]
 
-    frame = read_table(source, **options)
-    _show_notes(frame)
-    return frame
+
+def read_each(
+    sources: Sequence[str], options: dict[str, Any], *, period: str | float | None = None
+) -> list["pd.DataFrame"]:
+    """A table for each source. Those in the long layout are lined up on one period."""
+    import pandas as pd
+
+    from fdi.io import ReadOptions
+    from fdi.io.reading import Reading
+
+    options, frames = dict(options), []
+    label = options.pop("label", None)
+    period = ReadOptions.checked({"period": period or "auto"}).period
+    for source in sources:
+        reading = Reading(source, ReadOptions.checked(options), label=label, long_period=period)
+        frames.append(reading.labelled(pd.concat(streamed(reading))))
+        period = reading.period
+        for text in reading.notes:
+            note(f"note: {source}: {text}" if len(sources) > 1 else f"note: {text}")
+    return frames
 
 
 def read_in_pieces(
     sources: Sequence[str], options: dict[str, Any], *, detector: "Detector"
 ) -> Iterator["pd.DataFrame"]:
-    from fdi.io import read_chunks
+    """The sources in a row, in constant memory. The last piece carries all the notes."""
+    from fdi.io import ReadOptions
+    from fdi.io.reading import Reading
 
-    notes: list[str] = []
-    for source in sources:
-        earlier = notes
-        for piece in read_chunks(source, **options):
-            notes = piece.attrs["notes"] = earlier + piece.attrs["notes"]
-            yield piece
-    for text in notes:
+    period = detector.config.signals.seconds or "auto"
+    reading = Reading(list(sources), ReadOptions.checked(options), long_period=period, live=True)
+    held = last = None
+    for block in streamed(reading):
+        if held is not None:
+            yield reading.labelled(held)
+        # A piece waits for the next, to learn whether it is the last; but a pipe's cannot wait.
+        held, last = None if reading.is_live else block, block
+        if reading.is_live:
+            yield reading.labelled(block)
+    if held is not None:
+        yield reading.labelled(held)
+    elif last is not None:
+        reading.labelled(last)
+    for text in reading.notes:
         note(f"note: {text}")
 
 
-def _show_notes(frame: "pd.DataFrame") -> None:
-    for text in frame.attrs.get("notes", ()):
-        note(f"note: {text}")
+def streamed(reading: "Reading") -> Iterator["pd.DataFrame"]:
+    """Its blocks, under a progress bar: in bytes of the files or, for a pipe, in samples."""
+    if not all(map(os.path.isfile, reading.sources)):
+        with progress("reading") as advance:
+            for block in reading.blocks():
+                yield block
+                advance(len(block))
+        return
+    sizes = [os.path.getsize(source) for source in reading.sources]
+    with progress("reading", sum(sizes), "B") as advance:
+        yield from reading.blocks(lambda share: advance(share * sizes[len(reading.choices) - 1]))
 
 
 def split_names(lists: tuple[str, ...], columns: list[str]) -> list[str] | None:

@@ -15,6 +15,7 @@ from pydantic import (
 
 from fdi import durations
 from fdi.config.conditioning import DailyCycle, Rounding, Suspend
+from fdi.config.limits import MOST_FAULTS, MOST_MONITORS, MOST_SIGNALS
 from fdi.contracts import Calibration, Options, Vector
 from fdi.errors import ConfigError
 from fdi.models.faults import Profile
@@ -103,6 +104,8 @@ class SignalsConfig(Options):
     @model_validator(mode="after")
     def _roles_differ(self) -> Self:
         _distinct(self.inputs + self.outputs, "signal")
+        if len(self.inputs + self.outputs) > MOST_SIGNALS:
+            raise ValueError(f"there are more than {MOST_SIGNALS:,}; split the plant into units")
         return self
 
     @property
@@ -200,9 +203,9 @@ class DetectorConfig(Options):
     """The columns that it reads."""
     model: ModelSection | None = None
     """How the healthy plant behaves."""
-    faults: tuple[FaultConfig, ...] = ()
+    faults: tuple[FaultConfig, ...] = Field((), max_length=MOST_FAULTS)
     """The faults to tell apart. Left out, a bias on each sensor and each actuator."""
-    monitors: tuple[MonitorConfig, ...] = ()
+    monitors: tuple[MonitorConfig, ...] = Field((), max_length=MOST_MONITORS)
     """Left out, one for changes in mean and one for changes in variance, both with diagnosis."""
     report: FitReport | None = None
     """Written by `fit`."""

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fdi.config.detector import DetectorConfig
+from fdi.config.limits import LARGEST_FILE, refuse_sprawl
 from fdi.errors import ConfigError, FdiError
 from fdi.files import write_atomically
 
@@ -59,6 +60,8 @@ def format_of(path: Path) -> str:
 def _read_file(path: Path) -> Mapping[str, Any]:
     parse = _PARSERS[format_of(path)]
     try:
+        if path.stat().st_size > LARGEST_FILE:
+            raise ConfigError(f"{path} is larger than {LARGEST_FILE:,} bytes, so is no config")
         content = path.read_bytes()
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
@@ -74,6 +77,7 @@ def _read_file(path: Path) -> Mapping[str, Any]:
         raise ConfigError(f"{path} is not valid {path.suffix[1:].upper()}: {error}") from None
     if not isinstance(values, dict) or not values:
         raise ConfigError(f"{path} holds no config: expected keys such as signals and monitors")
+    refuse_sprawl(values)
     return values
 
 

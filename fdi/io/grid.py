@@ -2,8 +2,10 @@
 
 import csv
 import io
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import pandas as pd
@@ -12,7 +14,8 @@ from fdi.errors import DataError
 from fdi.io.delimiter import Row, split_rows
 from fdi.io.layout import Layout
 from fdi.io.notes import Notes
-from fdi.io.source import Text
+from fdi.io.plain import NO_VALUE, PlainRows
+from fdi.io.text import Text, lines_of
 
 _SAFE_DELIMITER = "\x1f"
 # Before 3.1, pandas drops digits unless asked not to; from then on, asking is deprecated.
@@ -27,6 +30,7 @@ class Grid:
     text: Text
     layout: Layout
     keeps_gaps: bool = False  # whether bare separators between rows are a sample with no readings
+    is_live: bool = False  # whether the next piece may be long in coming
 
     def blocks(
         self, as_text: Collection[int], decimal: str, notes: Notes
@@ -41,61 +45,70 @@ class Grid:
     def _parsed(
         self, columns: Collection[int], as_text: Collection[int], decimal: str, notes: Notes
     ) -> Iterator[pd.DataFrame]:
-        for numbers, lines, delimiter in self._regular_lines(notes):
-            block = pd.read_csv(
-                # The closing delimiter keeps a lone empty cell from passing for an empty line.
-                io.BytesIO((f"{delimiter}\n".join(lines) + delimiter).encode()),
-                sep=delimiter,
-                header=None,
-                names=range(self.layout.width + 1),
-                usecols=list(columns),
-                dtype=dict.fromkeys(as_text, object),
-                decimal=decimal,
-                quoting=csv.QUOTE_NONE,
-                skip_blank_lines=False,
-                keep_default_na=False,
-                na_values=["", "NaN", "nan"],
-                low_memory=False,
-                **_EXACT_FLOATS,
-            )
-            yield block.set_axis(pd.Index(numbers))
-
-    def _regular_lines(self, notes: Notes) -> Iterator[tuple[Sequence[int], list[str], str]]:
-        """Batches of lines with no quotes and just the right number of cells."""
-        end = 1
+        layout = self.layout
+        plain = PlainRows(layout.delimiter, layout.width, columns, as_text, decimal)
+        line = layout.first_line
         gap: list[int] = []
-        for batch in self.text.batches():
-            start, end = end, end + len(batch)
-            lines = batch[max(self.layout.first_line - start, 0) :]
-            start = end - len(lines)
-            if not gap and self._are_regular(lines):
-                yield range(start, end), lines, self.layout.delimiter
+        for piece, block in _one_ahead(plain, self._body(), self.is_live):
+            if not gap and block is not None:
+                yield block.set_axis(pd.RangeIndex(line, line + len(block)))
+                line += len(block)
                 continue
-            kept: dict[int, str] = {}
-            for row in split_rows(lines, self.layout.delimiter, start):
-                if self.keeps_gaps and len(row.cells) > 1 and not any(row.cells):
-                    gap.append(row.line)
-                elif self._keeps(row, notes):
-                    if gap:
-                        kept |= dict.fromkeys(gap, self._joined([]))
-                        gap.clear()
-                    kept[row.line] = self._joined(row.cells)
-            if kept:
-                yield list(kept), list(kept.values()), _SAFE_DELIMITER
+            lines = lines_of(piece)
+            if kept := self._regular_lines(lines, line, gap, notes):
+                block = self._read(list(kept.values()), columns, as_text, decimal)
+                yield block.set_axis(pd.Index(list(kept)))
+            line += len(lines)
         if gap:
             notes.count("Skipped empty rows", gap[0], times=len(gap))
 
-    def _are_regular(self, lines: list[str]) -> bool:
-        delimiter, width = self.layout.delimiter, self.layout.width
-        if not lines or delimiter == " ":
-            return False
-        blank = delimiter + " \t"
-        return all(
-            line.count(delimiter) == width - 1
-            and '"' not in line
-            and line.lstrip(blank)[:1] not in "#"  # nor empty
-            for line in lines
+    def _body(self) -> Iterator[str]:
+        to_skip = self.layout.first_line - 1
+        for piece in self.text.pieces():
+            *above, piece = piece.split("\n", to_skip)
+            to_skip -= len(above)
+            if piece:
+                yield piece
+
+    def _read(
+        self, lines: list[str], columns: Collection[int], as_text: Collection[int], decimal: str
+    ) -> pd.DataFrame:
+        # The closing delimiter keeps a lone empty cell from passing for an empty line.
+        content = f"{_SAFE_DELIMITER}\n".join(lines) + _SAFE_DELIMITER
+        block: pd.DataFrame = pd.read_csv(
+            io.BytesIO(content.encode()),
+            sep=_SAFE_DELIMITER,
+            header=None,
+            names=range(self.layout.width + 1),
+            usecols=list(columns),
+            dtype=dict.fromkeys(as_text, object),
+            decimal=decimal,
+            quoting=csv.QUOTE_NONE,
+            skip_blank_lines=False,
+            keep_default_na=False,
+            na_values=NO_VALUE,
+            low_memory=False,
+            **_EXACT_FLOATS,
         )
+        return block
+
+    def _regular_lines(
+        self, lines: list[str], start: int, gap: list[int], notes: Notes
+    ) -> dict[int, str]:
+        """The rows by line, with no quotes and just the right number of cells.
+
+        `gap` holds the bare separators that no row has followed yet.
+        """
+        kept: dict[int, str] = {}
+        for row in split_rows(lines, self.layout.delimiter, start):
+            if self.keeps_gaps and len(row.cells) > 1 and not any(row.cells):
+                gap.append(row.line)
+            elif self._keeps(row, notes):
+                if gap:
+                    kept |= dict.fromkeys(gap, self._joined([]))
+                    gap.clear()
+                kept[row.line] = self._joined(row.cells)
+        return kept
 
     def _keeps(self, row: Row, notes: Notes) -> bool:
         layout, cells = self.layout, row.cells
@@ -119,3 +132,17 @@ class Grid:
         cells = (cells + [""] * (width - len(cells)))[:width]
         line = "\0".join(cells).replace("\n", " ").replace(_SAFE_DELIMITER, " ")
         return line.replace("\0", _SAFE_DELIMITER)
+
+
+def _one_ahead(
+    plain: PlainRows, pieces: Iterator[str], is_live: bool
+) -> Iterator[tuple[str, pd.DataFrame | None]]:
+    """Each piece and its parse. A second core parses the next while the caller uses this one."""
+    for piece in pieces if is_live else islice(pieces, 1):
+        yield piece, plain.parse(piece)
+    with ThreadPoolExecutor(1) as worker:
+        jobs = ((piece, worker.submit(plain.parse, piece)) for piece in pieces)
+        job = next(jobs, None)
+        while job:
+            (piece, parsed), job = job, next(jobs, None)
+            yield piece, parsed.result()

@@ -1,13 +1,17 @@
 """The long layout: a row for each reading, with its tag, time, value and quality."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from fdi.errors import DataError
+from fdi.io.alignment import BAD, nanoseconds, times_like, usual_period
 from fdi.io.cells import Kind, folded, kind_of, to_number
 from fdi.io.layout import MOST_COLUMNS, Layout
 from fdi.io.names import find_column
@@ -19,6 +23,8 @@ _TAG = re.compile(r"(tag|signal|sensor|variable|var|point|item|channel|parameter
 _VALUE = re.compile(r"(tag|var)?value|val|reading|(mess)?wert")
 _QUALITY = re.compile(r"(opc)?quality(code)?|valid(ity)?|status(code)?|qualität")
 _GOOD = re.compile(r"good.*|ok|valid|true|gut|19[2-9]|2[01]\d|")  # OPC DA counts from 192
+_TIMES_SAMPLED = 1000
+_CELLS_PER_TABLE = 1 << 20
 
 
 @dataclass
@@ -69,11 +75,18 @@ class Pivot:
         """Go through all the `rows` once, to learn the tags, the quality codes and the order."""
         self._columns, self._notes = columns, notes
         self._in_order = True
-        tags: dict[str, None] = {}
+        tags: dict[str, NDArray[np.int64]] = {}  # the first times of each
+        counts: Counter[str] = Counter()
         codes: set[str] = set()
         last = None
         for block, times in rows:
-            tags |= dict.fromkeys(_stripped(block[columns.tag]).unique())
+            stamps = pd.Series(nanoseconds(times))
+            for key, own in stamps.groupby(_stripped(block[columns.tag]).to_numpy(), sort=False):
+                tag = str(key)
+                tags[tag] = np.append(tags.get(tag, own.to_numpy()[:0]), own)[
+                    :_TIMES_SAMPLED
+                ].copy()
+                counts[tag] += len(own)
             if len(tags) > MOST_COLUMNS:
                 raise DataError(f"there are more than {MOST_COLUMNS:,} tags")
             if columns.quality is not None:
@@ -85,6 +98,9 @@ class Pivot:
         self._tags = [tag for tag in tags if tag]
         if not self._tags:
             raise DataError(f"column {names[columns.tag]!r} has no tags; see {flag('tag_column')}")
+        self.usual_period = usual_period(tags[tag] for tag in self._tags)
+        schedules = {(counts[tag], tags[tag].tobytes()) for tag in self._tags}
+        self.is_complete = len(schedules) == 1  # whether all tags are read at the same times
         quality = "" if columns.quality is None else names[columns.quality]
         self._good = _good_codes(codes, quality, options, notes)
 
@@ -100,7 +116,23 @@ class Pivot:
         self._notes.count_cells("Readings left out for want of a tag", tags[tags == ""])
         return pd.DataFrame({"tag": tags.to_numpy(), "value": values})
 
-    def tables(self, readings: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    def tables(
+        self, readings: Iterable[pd.DataFrame], period: int | None
+    ) -> Iterator[pd.DataFrame]:
+        """With a `period`, only the last reading of a tag in each counts, and BAD marks the bad."""
+        for batch in self._in_time_order(readings):
+            batch = batch[batch["tag"] != ""]
+            if period:
+                ends = -(-nanoseconds(batch.index) // period) * period
+                batch = batch.set_axis(times_like(batch.index, ends)).fillna({"value": BAD})
+                batch = batch[~batch.reset_index().duplicated(["time", "tag"], "last").to_numpy()]
+            # Readings at times of their own each become a whole row, so take few times at once.
+            _, starts = np.unique(nanoseconds(batch.index), return_index=True)
+            cuts = [*starts[:: _CELLS_PER_TABLE // len(self._tags)], len(batch)]
+            for start, end in pairwise(cuts):
+                yield self._pivoted(batch.iloc[start:end])
+
+    def _in_time_order(self, readings: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         """Readings in time order stream. Any others must all be in memory to be lined up."""
         held: list[pd.DataFrame] = []
         for block in readings:
@@ -109,9 +141,9 @@ class Pivot:
                 joined = pd.concat(held)
                 unfinished = joined.index == joined.index[-1]
                 held = [joined[unfinished]]
-                yield self._pivoted(joined[~unfinished])
+                yield joined[~unfinished]
         if held:
-            yield self._pivoted(pd.concat(held))
+            yield pd.concat(held).sort_index(kind="stable")
 
     def _pivoted(self, readings: pd.DataFrame) -> pd.DataFrame:
         long = readings.reset_index()

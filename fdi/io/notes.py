@@ -22,6 +22,11 @@ class Notes:
         self._counts[what] = self._counts.get(what, 0) + times
         self._examples.setdefault(what, f"line {line}, {quote(text)}" if text else f"line {line}")
 
+    def count_at(self, what: str, time: object, times: int) -> None:
+        """Count `what`, which has a time rather than a line."""
+        self._counts[what] = self._counts.get(what, 0) + times
+        self._examples.setdefault(what, str(time))
+
     def count_cells(self, what: str, cells: pd.Series) -> None:
         """Count `what` once for each of `cells`, which are indexed by line."""
         if len(cells):

@@ -11,6 +11,7 @@ from fdi.io.cells import to_number
 from fdi.io.grid import Grid
 from fdi.io.notes import Notes, quote
 from fdi.io.options import ReadOptions, flag
+from fdi.io.plain import plain_numbers
 
 _OTHER_MARK = {".": ",", ",": "."}
 _COMMON_SENTINELS = (-9999.0, -999.9, -999.25, -99999.0, -32768.0)
@@ -33,18 +34,22 @@ class Numbers:
             values = cells.to_numpy(np.float64, copy=True)
             unreadable = np.isinf(values)
         else:
-            codes, distinct = pd.factorize(cells)
+            values = plain_numbers(cells, self.decimal)
+            odd = np.isnan(values)
+            codes, distinct = pd.factorize(cells[odd])
             words = [str(cell).strip() for cell in distinct]
             # A missing cell has the code -1, and so takes the last entry.
-            values = np.array([*map(self._number, words), None], np.float64)[codes]
-            unreadable = np.array([*map(bool, words), False])[codes] & ~np.isfinite(values)
+            values[odd] = np.array([*map(self._number, words), None], np.float64)[codes]
+            unreadable = ~np.isfinite(values)
+            unreadable[odd] &= np.array([*map(bool, words), False])[codes]
             self._refuse_other_mark(cells[unreadable & np.isnan(values)], name)
         self._count(f"Cells of {name!r} with no number, read as missing", cells, unreadable)
         declared = np.isin(values, self._sentinels)
         self._count(f"Cells of {name!r} declared missing", cells, declared)
         values[unreadable | declared] = np.nan
         suspect = f"Cells of {name!r} kept as numbers that may be meant for {flag('missing')}"
-        self._count(suspect, cells, np.isin(values, _COMMON_SENTINELS))
+        if (values <= max(_COMMON_SENTINELS)).any():
+            self._count(suspect, cells, np.isin(values, _COMMON_SENTINELS))
         return values
 
     def _number(self, word: str) -> float | None:
@@ -73,7 +78,7 @@ def find_decimal(grid: Grid, columns: Collection[int], notes: Notes) -> str:
         return "."
     doubtful: tuple[object, str] | None = None  # such as 1,234
     for block in grid.survey(columns):
-        for line, *cells in block.fillna("").itertuples():
+        for line, *cells in block.astype(object).fillna("").itertuples():
             for cell in (cell for cell in cells if "." in cell or "," in cell):
                 marks = [mark for mark in ".," if to_number(cell, mark) is not None]
                 if len(marks) == 1:

@@ -2,11 +2,12 @@
 
 import io
 from collections.abc import Mapping
-from typing import Literal, Self
+from typing import Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
+from fdi import durations
 from fdi.errors import ConfigError, suggest
 
 TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d", "excel"]
@@ -50,6 +51,13 @@ class ReadOptions(BaseModel):
     good_quality: tuple[str, ...] = Field(
         default=(), description="The codes in a quality column that mark a good value."
     )
+    sheet: str | None = Field(default=None, description="The sheet of a workbook, by name.")
+    period: float | str | None = Field(
+        default=None, description="Line the tags up on this period, such as '10s', or 'auto'."
+    )
+    max_hold: float | str | None = Field(
+        default=None, description="The longest that a reading is held when tags are lined up."
+    )
 
     @classmethod
     def checked(cls, options: Mapping[str, object]) -> Self:
@@ -68,6 +76,16 @@ class ReadOptions(BaseModel):
     @classmethod
     def _one_or_many(cls, value: object) -> object:
         return (value,) if isinstance(value, str | int | float) else value or ()
+
+    @field_validator("period", "max_hold", mode="before")
+    @classmethod
+    def _a_duration(cls, value: object, info: ValidationInfo) -> object:
+        if value is None or (value == "auto" and info.field_name == "period"):
+            return value
+        duration: Any = durations.normalise(value)
+        if not 1e-6 <= durations.seconds(duration) <= 1e8:
+            raise ValueError("must be from a microsecond to three years")
+        return duration
 
     @field_validator("delimiter")
     @classmethod
@@ -96,6 +114,10 @@ class ReadOptions(BaseModel):
         except (KeyError, ValueError, OSError):
             raise ValueError(f"{value!r} is not a zone such as UTC or Europe/Berlin") from None
         return value
+
+
+def in_nanoseconds(duration: str | float) -> int:
+    return max(round(durations.seconds(duration) * 10**9), 1)
 
 
 def flag(option: str, value: object = None) -> str:

@@ -1,20 +1,22 @@
 """The public readers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import pandas as pd
 
-from fdi.errors import ConfigError, DataError
-from fdi.io.notes import Notes
+from fdi.errors import ConfigError
 from fdi.io.options import ReadOptions
-from fdi.io.source import Source, open_text
-from fdi.io.table import TextTable
+from fdi.io.reading import Reading
+from fdi.io.source import Source
 
 
-def read_table(source: Source, *, label: str | None = None, **options: object) -> pd.DataFrame:
-    """Read delimited text as float columns, with a time index where the file has times.
+def read_table(
+    source: Source | Sequence[Source], *, label: str | None = None, **options: object
+) -> pd.DataFrame:
+    """Read a table as float columns, with a time index where the file has times.
 
-    `source` is a path, "-" for standard input, or an open file. The options are the fields of
+    `source` is a path, "-" for standard input, an open file, or a list of those to read in a row.
+    It may hold delimited text, a workbook, Parquet or JSON Lines. The options are the fields of
     `ReadOptions`. `attrs["notes"]` of the result lists all that was skipped, dropped or assumed,
     and `attrs["has_header"]` says whether the file named its columns. The column that `label`
     names is kept as text, and comes last.
@@ -26,41 +28,31 @@ def read_table(source: Source, *, label: str | None = None, **options: object) -
     >>> frame.attrs["notes"]
     ["Cells of 'flow' with no number, read as missing: 1 (first at line 3, 'Bad')."]
     """
-    (frame,) = _chunks(source, None, ReadOptions.checked(options), label)
-    return frame
+    return Reading(source, ReadOptions.checked(options), label=label).whole()
 
 
-def read_chunks(source: Source, *, rows: int = 65_536, **options: object) -> Iterator[pd.DataFrame]:
+def read_chunks(
+    source: Source | Sequence[Source], *, rows: int = 65_536, **options: object
+) -> Iterator[pd.DataFrame]:
     """What `read_table` gives, in constant memory: pieces of `rows` rows, and then the rest.
 
     The notes of each piece cover the file so far, so those of the last are complete.
     """
     if rows < 1:
         raise ConfigError(f"must be at least 1, not {rows}", "rows")
-    return _chunks(source, rows, ReadOptions.checked(options))
+    reading = Reading(source, ReadOptions.checked(options))
+    return map(reading.labelled, _cut(reading.blocks(), rows))
 
 
-def _chunks(
-    source: Source, rows: int | None, options: ReadOptions, label: str | None = None
-) -> Iterator[pd.DataFrame]:
-    notes = Notes()
-    with open_text(source, options.encoding, notes) as text:
-        table = TextTable(text, options, notes, label)
-
-        def labelled(frame: pd.DataFrame) -> pd.DataFrame:
-            frame.attrs = {"has_header": table.has_header, "notes": notes.sentences()}
-            return frame
-
-        held: list[pd.DataFrame] = []
-        for block in table.blocks():
-            held.append(block)
-            # Always hold a row back, for the last piece to carry the last notes.
-            if rows and sum(map(len, held)) > rows:
-                rest = pd.concat(held)
-                while len(rest) > rows:
-                    yield labelled(rest.iloc[:rows].copy())
-                    rest = rest.iloc[rows:]
-                held = [rest]
-        if not held:
-            raise DataError(" ".join(["no row could be read.", *notes.sentences()]))
-        yield labelled(pd.concat(held))
+def _cut(blocks: Iterable[pd.DataFrame], rows: int) -> Iterator[pd.DataFrame]:
+    held: list[pd.DataFrame] = []
+    for block in blocks:
+        held.append(block)
+        # Always hold a row back, for the last piece to carry the last notes.
+        if sum(map(len, held)) > rows:
+            rest = pd.concat(held)
+            while len(rest) > rows:
+                yield rest.iloc[:rows].copy()
+                rest = rest.iloc[rows:]
+            held = [rest]
+    yield pd.concat(held)

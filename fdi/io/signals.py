@@ -12,11 +12,14 @@ from fdi.io.options import ReadOptions, flag
 
 
 def find_signals(
-    grid: Grid, columns: Sequence[int], options: ReadOptions, notes: Notes
+    grid: Grid, columns: Sequence[int], options: ReadOptions, notes: Notes, *, can_wait: bool
 ) -> dict[int, str]:
     """The position and name of each column that has a number, or might have had one."""
     layout, names = grid.layout, grid.layout.names
-    kinds = _kinds_until_a_number(grid, columns, options.missing)
+    if can_wait or not layout.header:
+        kinds = _kinds_until_a_number(grid, columns, options.missing)
+    else:  # a column of text then counts as a signal with no readings, which misreads nothing
+        kinds = {i: {Kind.NUMBER} if layout.header[i] else set() for i in columns}
     signals = {}
     for i in columns:
         is_named = bool(layout.header and layout.header[i])

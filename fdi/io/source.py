@@ -1,8 +1,6 @@
-"""From a path or a stream to lines of text that can be read more than once."""
+"""From a path or a stream, in any format, to delimited text."""
 
-import codecs
 import gzip
-import io
 import os
 import re
 import sys
@@ -10,127 +8,123 @@ import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import IO, Any
 
 from fdi.errors import DataError
+from fdi.io.formats import Copy
 from fdi.io.notes import Notes
-from fdi.io.options import flag
+from fdi.io.options import ReadOptions, flag
+from fdi.io.pipe import Pipe
+from fdi.io.text import BATCH, Text
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
-# The first batch is small, because most questions about a file are settled by its start.
-FIRST_BATCH = 1 << 15
-BATCH = 1 << 22
-LONGEST_LINE = 1 << 22
-_MOST_LINES_IN_A_CELL = 100
-
-_MARKS = {  # UTF-32 first: its little-endian mark starts with that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_ZERO_BYTES = {  # where plain letters leave zeros in a wide encoding that has no mark
-    rb"([^\0]\0\0\0){2}": "utf-32-le",
-    rb"(\0\0\0[^\0]){2}": "utf-32-be",
-    rb"([^\0]\0){3}": "utf-16-le",
-    rb"(\0[^\0]){3}": "utf-16-be",
-}
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "an Excel workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"PAR1\x15": "a Parquet file",
-    b'{"': "JSON",
-    b"[{": "JSON",
-    b"<?xml": "XML",
-}
-_CONTROL = re.compile("[\x01-\x08\x0e-\x19]")
-_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
+TEXT = "delimited text"
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_REFUSED = {r'\s*\[\s*\{\s*"': "a JSON array", r"\s*<(\?xml|!doctype|html)": "XML or HTML"}
 
 
-class Text:
-    """The decoded lines of a file. Each call of `batches` starts again from the top."""
+@dataclass
+class Opened:
+    """A source as text, and what its format has settled about that text."""
 
-    def __init__(self, binary: IO[bytes], encoding: str | None, notes: Notes) -> None:
-        start = binary.read(4096)
-        for magic, kind in _OTHER_FORMATS.items():
-            if start.startswith(magic):
-                raise DataError(f"this is {kind}, not delimited text; save the table as CSV")
-        encoding = encoding or _wide_encoding(start)
-        sample = start.decode(encoding or "utf-8", "replace")
-        if len(_CONTROL.findall(sample)) > 0.01 * len(sample):
-            raise DataError(f"this is binary data, not text; if it is text, set {flag('encoding')}")
-        self._stream = io.TextIOWrapper(
-            binary, encoding or "utf-8", "strict" if encoding else "surrogateescape"
-        )
-        self._notes = notes
+    text: Text
+    stream: IO[bytes]  # whose position tells how far the reading has come
+    format: str = TEXT
+    delimiter: str | None = None
+    header: int | None = None
+    decimal: str | None = None
 
-    def batches(self) -> Iterator[list[str]]:
-        """Lists of whole lines, without their ends."""
-        self._stream.seek(0)
-        size = FIRST_BATCH
-        while text := self._stream.read(size):
-            text += self._rest_of_line()
-            in_quotes = text.count('"') % 2
-            for _ in range(_MOST_LINES_IN_A_CELL):
-                if not in_quotes:
-                    break
-                text += (line := self._rest_of_line())
-                in_quotes ^= line.count('"') % 2
-            yield self._cleaned(text).removesuffix("\n").split("\n")
-            size = BATCH
+    @property
+    def pipe(self) -> Pipe | None:
+        binary: object = self.text.binary
+        return binary if isinstance(binary, Pipe) else None
 
-    def _rest_of_line(self) -> str:
-        line = self._stream.readline(LONGEST_LINE)
-        if len(line) == LONGEST_LINE:
-            raise DataError(f"a line is longer than {LONGEST_LINE:,} characters")
-        return line
-
-    def _cleaned(self, text: str) -> str:
-        if not text.isascii():
-            text = _NOT_UTF8.sub(self._as_windows_text, text).replace("\ufeff", "")
-        return text.replace("\0", " ").replace("\x1a", " ")  # padding, and the end mark of DOS
-
-    def _as_windows_text(self, match: re.Match[str]) -> str:
-        self._notes.say(
-            "The text is not UTF-8 and was read as Windows-1252; "
-            f"if names look wrong, set {flag('encoding')}."
-        )
-        return match[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+    def share_read(self) -> float:
+        if isinstance(self.stream, Pipe):
+            return 0.0
+        return self.stream.tell() / max(os.fstat(self.stream.fileno()).st_size, 1)
 
 
 @contextmanager
-def open_text(source: Source, encoding: str | None, notes: Notes) -> Iterator[Text]:
-    """The text of `source`. Whatever goes wrong inside is a DataError that names the file."""
+def open_source(
+    source: Source, options: ReadOptions, notes: Notes, *, live: bool = False
+) -> Iterator[Opened]:
+    """Whatever goes wrong inside is a DataError that names the file.
+
+    With `live`, standard input is read as it arrives.
+    """
     try:
         with ExitStack() as stack:
-            stream = _opened(source, stack)
-            if isinstance(stream.read(0), str):
-                encoding = "utf-8"
+            stream: Any = _stream(source, stack)
+            encoding = "utf-8" if isinstance(stream.read(0), str) else options.encoding
             # The caller's stream is not ours to rewind or close, and a pipe cannot be rewound.
             if stream is source or source == "-" or not stream.seekable():
-                stream = _copied(stream, stack.enter_context(tempfile.TemporaryFile()))
-            is_gzip = stream.read(2) == b"\x1f\x8b"
-            stream.seek(0)
-            binary: Any = (
-                stack.enter_context(gzip.GzipFile(fileobj=stream, mode="rb")) if is_gzip else stream
-            )
-            yield Text(binary, encoding, notes)
+                spool = stack.enter_context(tempfile.TemporaryFile())
+                is_live = live and hasattr(stream, "read1") and not stream.seekable()
+                stream = Pipe(stream, spool) if is_live else _copied(stream, spool)
+            yield _as_text(stream, encoding, options, notes, stack)
     except DataError as error:
-        raise DataError(f"{_name(source)}: {error}") from None
+        raise DataError(f"{name_of(source)}: {error}") from None
     except UnicodeError as error:
-        raise DataError(f"{_name(source)}: {error}; set {flag('encoding')}") from None
+        raise DataError(f"{name_of(source)}: {error}; set {flag('encoding')}") from None
     except (gzip.BadGzipFile, zlib.error, EOFError) as error:
-        raise DataError(f"{_name(source)}: the gzip data is damaged ({error})") from None
+        raise DataError(f"{name_of(source)}: the packed data is damaged ({error})") from None
     except OSError as error:
-        raise DataError(f"{_name(source)}: {error.strerror or error}") from None
+        raise DataError(f"{name_of(source)}: {error.strerror or error}") from None
 
 
-def _opened(source: Source, stack: ExitStack) -> IO[Any]:
+def name_of(source: Source) -> str:
+    if isinstance(source, str | os.PathLike):
+        return "standard input" if source == "-" else os.fspath(source)
+    return str(getattr(source, "name", "the data"))
+
+
+def _as_text(
+    stream: IO[bytes], encoding: str | None, options: ReadOptions, notes: Notes, stack: ExitStack
+) -> Opened:
+    binary: Any = stream
+    if _start(stream).startswith(b"\x1f\x8b"):
+        binary = stack.enter_context(gzip.GzipFile(fileobj=stream, mode="rb"))
+    start = _start(binary)
+    is_workbook, is_parquet = start.startswith(_WORKBOOKS), start.startswith(b"PAR1\x15")
+    if not is_workbook and not is_parquet:
+        text = Text(binary, encoding, notes)
+        for signature, kind in _REFUSED.items():
+            if re.match(signature, text.start, re.IGNORECASE):
+                raise DataError(f"this is {kind}; save the table as CSV or JSON Lines")
+        if not re.match(r'\s*\{\s*"', text.start):
+            return Opened(text, stream, TEXT, options.delimiter, options.header)
+
+    spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    copy = Copy(spool, options.decimal, notes)
+    header: int | None = 1
+    if is_workbook:
+        kind, header = f"workbook, sheet {copy.workbook(binary, options.sheet)!r}", options.header
+    elif is_parquet:
+        kind = "Parquet"
+        binary.seek(0, os.SEEK_END)  # its index comes last, so a pipe must end first
+        copy.parquet(binary)
+    else:
+        kind = "JSON Lines"
+        copy.json_lines(text)
+    return Opened(Text(spool, "utf-8", notes), spool, kind, ",", header, copy.decimal)
+
+
+def _start(binary: IO[bytes]) -> bytes:
+    start = binary.read(8)
+    binary.seek(0)
+    return start
+
+
+def _stream(source: Source, stack: ExitStack) -> IO[Any]:
     if source == "-":
         return getattr(sys.stdin, "buffer", sys.stdin)
     if isinstance(source, str | os.PathLike):
         return stack.enter_context(open(source, "rb"))
+    if not hasattr(source, "read"):
+        raise DataError(f"expected a path or an open file, not a {type(source).__name__}")
     return source
 
 
@@ -139,15 +133,3 @@ def _copied(stream: IO[Any], spool: IO[bytes]) -> IO[bytes]:
         spool.write(piece.encode("utf-8", "replace") if isinstance(piece, str) else piece)
     spool.seek(0)
     return spool
-
-
-def _wide_encoding(start: bytes) -> str | None:
-    marked = (name for mark, name in _MARKS.items() if start.startswith(mark))
-    unmarked = (name for zeros, name in _ZERO_BYTES.items() if re.match(zeros, start))
-    return next(marked, None) or next(unmarked, None)
-
-
-def _name(source: Source) -> str:
-    if isinstance(source, str | os.PathLike):
-        return "standard input" if source == "-" else os.fspath(source)
-    return str(getattr(source, "name", "the data"))

@@ -2,11 +2,16 @@
 
 import re
 from collections.abc import Iterator
-from itertools import chain, islice
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from fdi.errors import DataError
 from fdi.io import labview
+from fdi.io.alignment import BAD, nanoseconds, usual_period
+from fdi.io.cells import VALUES, kind_of
+from fdi.io.delimiter import find_delimiter, split_rows
 from fdi.io.grid import Grid
 from fdi.io.layout import HEAD_LINES, find_layout
 from fdi.io.long_layout import Pivot, find_long_columns
@@ -15,22 +20,26 @@ from fdi.io.notes import Notes
 from fdi.io.numbers import Numbers, find_decimal
 from fdi.io.options import ReadOptions
 from fdi.io.signals import find_signals
-from fdi.io.source import Text
+from fdi.io.source import TEXT, Opened
 from fdi.io.time_column import find_time_columns, time_cells, time_reader, without_other_times
 from fdi.io.times import Times
 
 _SUMMARY = re.compile(r"\s*((grand )?totals?|sum|summe|average|mean|min|max)[:\s]*$", re.IGNORECASE)
+_FEWEST_LIVE_LINES = 5
 
 
 class TextTable:
     """Every choice is made before the first row is read, so all blocks agree."""
 
-    def __init__(self, text: Text, options: ReadOptions, notes: Notes, label: str | None) -> None:
-        head = list(islice(chain.from_iterable(text.batches()), HEAD_LINES + (options.header or 0)))
-        header_line = labview.header_line(head) or options.header
-        layout = find_layout(head, options.delimiter, header_line, notes)
+    def __init__(
+        self, opened: Opened, options: ReadOptions, notes: Notes, label: str | None
+    ) -> None:
+        head = _head(opened)
+        header_line = labview.header_line(head) or opened.header
+        layout = find_layout(head, opened.delimiter, header_line, notes)
         self.has_header = layout.header is not None
-        self._grid, self._options, self._notes = Grid(text, layout), options, notes
+        self._grid, self._options, self._notes = Grid(opened.text, layout), options, notes
+        self._opened, self._grid.is_live = opened, opened.pipe is not None
 
         x_columns = labview.x_columns(layout)
         self._is_labview = bool(x_columns)
@@ -55,38 +64,76 @@ class TextTable:
                 columns = [i for i in columns if i not in self._as_text]
             if self._time_columns:
                 columns = without_other_times(layout, columns, notes)
-            self._signals = find_signals(self._grid, columns, options, notes)
+            self._signals = find_signals(
+                self._grid, columns, options, notes, can_wait=opened.pipe is None
+            )
         numeric = [*self._signals, *self._time_columns]
-        self._decimal = options.decimal or find_decimal(self._grid, numeric, notes)
+        declared = options.decimal or opened.decimal
+        self._decimal = declared or find_decimal(self._grid, numeric, notes)
+        self.pivot = self._long and Pivot(
+            self._indexed_rows(self._long.labels, Notes()), layout.names, self._long, options, notes
+        )
 
-    def blocks(self) -> Iterator[pd.DataFrame]:
+    @property
+    def choices(self) -> dict[str, Any]:
+        layout, opened = self._grid.layout, self._opened
+        of_text = {
+            "encoding": opened.text.encoding,
+            "delimiter": {"\t": "tab", " ": "space"}.get(layout.delimiter, layout.delimiter),
+            "decimal": self._decimal,
+            "first_line": layout.first_line,
+        }
+        return {
+            "format": opened.format,
+            **(of_text if opened.format == TEXT else {}),
+            "has_header": self.has_header,
+            "layout": "long" if self._long else "wide",
+            "time_columns": [layout.names[i] for i in self._time_columns],
+        }
+
+    def usual_period(self) -> int | None:
+        """In nanoseconds; None if there is but one time."""
+        if not self._time_columns:
+            raise DataError("there are no times, so the rows cannot be lined up on a period")
+        if self.pivot:
+            return self.pivot.usual_period
+        if self._options.period != "auto":
+            return None
+        for block, index in self._indexed_rows([], Notes()):
+            return usual_period(nanoseconds(index[block[i].notna()]) for i in self._signals)
+        return None
+
+    def blocks(self, period: int | None) -> Iterator[pd.DataFrame]:
+        """To be lined up on a `period`, a bad reading is BAD, and only the lack of one is NaN."""
         numbers = Numbers(self._decimal, self._options, self._notes)
-        if self._long:
-            first_pass = self._indexed_rows(self._long.labels, Notes())
-            names = self._grid.layout.names
-            pivot = Pivot(first_pass, names, self._long, self._options, self._notes)
-            rows = self._indexed_rows(self._long.labels, self._notes)
+        if self._long and (pivot := self.pivot):
+            rows = self._indexed_rows(self._long.labels, self._notes, is_last_pass=True)
             readings = (pivot.readings(block, numbers).set_axis(index) for block, index in rows)
-            yield from pivot.tables(readings)
+            yield from pivot.tables(readings, period)
             return
-        for block, index in self._indexed_rows(list(self._as_text), self._notes):
+        for block, index in self._indexed_rows(list(self._as_text), self._notes, is_last_pass=True):
             values = {name: numbers.read(block[i], name) for i, name in self._signals.items()}
+            for i, name in self._signals.items() if period else ():
+                values[name][np.isnan(values[name]) & block[i].notna().to_numpy()] = BAD
             words = {name: block[i].str.strip().to_numpy() for i, name in self._as_text.items()}
             yield pd.DataFrame({**values, **words}, index=index)
 
     def _indexed_rows(
-        self, labels: list[int], notes: Notes
+        self, labels: list[int], notes: Notes, *, is_last_pass: bool = False
     ) -> Iterator[tuple[pd.DataFrame, pd.Index]]:
         """Blocks of raw cells without the rows that are no samples, and the index of each."""
         times = self._times() if self._time_columns else None
+        if is_last_pass and (pipe := self._opened.pipe):
+            pipe.keeps = False
         rows_read = 0
         for block in self._grid.blocks(self._time_columns + labels, self._decimal, notes):
             index: pd.Index
             if times:
                 cells = time_cells(block, self._time_columns)
                 index = times.read(cells).rename("time")
-                notes.count_cells("Skipped rows with no valid time", cells[index.isna()])
-                block, index = block[index.notna()], index.dropna()
+                if index.hasnans:
+                    notes.count_cells("Skipped rows with no valid time", cells[index.isna()])
+                    block, index = block[index.notna()], index.dropna()
             else:
                 block = self._without_summaries(block)
                 index = pd.RangeIndex(rows_read, rows_read + len(block))
@@ -112,3 +159,25 @@ class TextTable:
         )
         self._notes.count_cells("Skipped totals and repeated headers", first[stray])
         return block[~stray]
+
+
+def _head(opened: Opened) -> list[str]:
+    """The first lines. Fewer will do from a pipe that has paused, if they are plainly a table."""
+    wanted = HEAD_LINES + (opened.header or 0)
+    head: list[str] = []
+    for batch in opened.text.batches():
+        head += batch
+        if len(head) >= wanted:
+            break
+        if opened.pipe and opened.pipe.is_waiting and _is_plain(head, opened):
+            break
+    return head[:wanted]
+
+
+def _is_plain(lines: list[str], opened: Opened) -> bool:
+    if len(lines) < _FEWEST_LIVE_LINES or (opened.header or 0) > 1:
+        return False
+    rows = [row.cells for row in split_rows(lines, opened.delimiter or find_delimiter(lines))]
+    kinds = [[kind_of(cell) in VALUES for cell in row] for row in rows]
+    # Lines of "key, number" may be the settings above a table, so most cells must be values.
+    return len(set(map(len, rows))) == 1 and all(2 * sum(row) > len(row) for row in kinds[1:])

@@ -1,6 +1,5 @@
 """From the time column's cells to an index: written stamps, and plain numbers."""
 
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Protocol
@@ -13,15 +12,13 @@ from fdi.errors import DataError
 from fdi.io.cells import to_number
 from fdi.io.notes import quote
 from fdi.io.options import TimeUnit, flag
+from fdi.io.plain import plain_numbers, plain_times
 from fdi.io.stamps import DAY, HOUR, SECOND, DateOrder, midnight, split_stamp
 
 NO_TIME = np.iinfo(np.int64).min  # NaT
 EXCEL_DAYS_TO_EPOCH = 25_569
 _NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": SECOND, "min": 60 * SECOND}
 _NANOSECONDS |= {"h": HOUR, "d": DAY, "excel": DAY}
-_PLAIN_ISO = re.compile(
-    r"(?:(?:19|20)\d\d-\d\d-\d\d[ T](?:[01]\d|2[0-3]):\d\d:[0-5]\d(?:\.\d{1,9})?\n)*+"
-)
 
 
 class Times(Protocol):
@@ -71,10 +68,9 @@ class WrittenTimes:
         self._days_passed = self._last_clock = 0
 
     def read(self, cells: pd.Series) -> pd.DatetimeIndex:
-        plain = self._has_date and not self._has_offset
-        if plain and _PLAIN_ISO.fullmatch("\n".join(cells.tolist()) + "\n"):  # the fast way
-            parsed = pd.to_datetime(cells, format="ISO8601", errors="coerce")
-            return self._wall.index(parsed.to_numpy("datetime64[ns]").view(np.int64), False)
+        plain = plain_times(cells, self._order, self._has_offset) if self._has_date else None
+        if plain is not None:
+            return self._wall.index(plain, self._has_offset)
         pairs = np.array([self._time(line, cell) for line, cell in cells.items()], np.int64)
         return self._wall.index(pairs[:, 0], pairs[:, 1].astype(bool))
 
@@ -119,7 +115,9 @@ class CountedTimes:
     start: int | None = None  # the local time of zero, where the file gives it
 
     def read(self, cells: pd.Series) -> pd.DatetimeIndex:
-        counts = np.array([to_number(cell, self.decimal) for cell in cells.tolist()], np.float64)
+        counts = plain_numbers(cells, self.decimal)
+        odd = np.isnan(counts)
+        counts[odd] = np.array([to_number(cell, self.decimal) for cell in cells[odd]], np.float64)
         return self.from_counts(counts)
 
     def from_counts(self, counts: NDArray[np.float64]) -> pd.DatetimeIndex:

@@ -2,7 +2,7 @@ import io
 
 import pytest
 
-from fdi.io import read_table, source
+from fdi.io import read_table, text
 
 
 @pytest.fixture
@@ -19,5 +19,5 @@ def read():
 @pytest.fixture
 def tiny_batches(monkeypatch):
     """Make a small file span many blocks, as a long one does."""
-    monkeypatch.setattr(source, "FIRST_BATCH", 16)
-    monkeypatch.setattr(source, "BATCH", 48)
+    monkeypatch.setattr(text, "FIRST_BATCH", 16)
+    monkeypatch.setattr(text, "BATCH", 48)

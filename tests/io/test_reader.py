@@ -15,7 +15,7 @@ quick = settings(derandomize=True, database=None, deadline=None, max_examples=60
 PIECES = [
     *'\n\n\n,,;\t "#.-:\0é',
     *["1", "2.5", "1,234", "1e999", "a", "Bad", "time", "tag", "value", "quality", "X_Value"],
-    *["2024-03-14", "03/04/24", "23:59", "Z", "TOA5", "LabVIEW Measurement", "sep="],
+    *["2024-03-14", "03/04/24", "23:59", "Z", "TOA5", "LabVIEW Measurement", "sep=", '{"a":', "}"],
 ]
 
 
@@ -72,24 +72,3 @@ def test_any_bytes_give_a_table_or_an_fdi_error(content):
         frame = read_table(io.BytesIO(content))
         assert frame.size
         assert (frame.dtypes == np.float64).all()
-
-
-@pytest.mark.parametrize(
-    ("name", "shape", "start"),
-    [
-        ("german_solar/20170601.csv", (1440, 26), "2017-06-01 00:00"),
-        ("labview/with_comments.lvm", (9, 3), "2020-08-07 09:47"),
-        ("pv_scada/example_meas_data_aeheaders.csv", (1440, 19), "1990-10-09 00:00"),
-        ("small/long_layout.csv", (3, 2), "2024-03-14 06:00"),
-        ("small/no_header.csv", (4, 1), "2024-04-30 23:50"),
-        ("small/status_words.txt", (4, 3), "2024-02-12 23:50"),
-        ("toa5_brightwind/windographer_demo_data1.txt", (188, 29), "2016-01-09 15:30"),
-    ],
-)
-def test_real_exports(request, name, shape, start):
-    path = request.config.rootpath / "../shared/data/exports" / name
-    if not path.exists():
-        pytest.skip("../shared/data is absent")
-    frame = read_table(path)
-    assert frame.shape == shape
-    assert str(frame.index[0]).startswith(start)

@@ -1,0 +1,80 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from fdi.errors import DataError
+from fdi.io import read_table
+
+pytestmark = pytest.mark.usefixtures("tiny_batches")
+NAN = np.nan
+
+
+def long(readings):
+    return "time,tag,value\n" + "".join(f"{t},{tag},{value}\n" for t, tag, value in readings)
+
+
+@pytest.mark.parametrize("layout", ["by time", "by tag", "wide"])
+@pytest.mark.parametrize("max_hold", [None, 20])
+def test_each_row_has_the_last_reading_by_then(read, layout, max_hold):
+    rng = np.random.default_rng(0)
+    times = np.sort(rng.choice(400, 40, replace=False))
+    readings = [(t, rng.choice(["a", "b"]), "Bad" if t % 7 == 0 else t + 0.5) for t in times]
+    if layout == "wide":
+        rows = (f"{t},{x},\n" if tag == "a" else f"{t},,{x}\n" for t, tag, x in readings)
+        text = "time,a,b\n" + "".join(rows)
+    else:
+        text = long(sorted(readings, key=lambda r: r[layout == "by tag"]))
+
+    frame = read(text, period="10s", max_hold=max_hold)
+
+    grid = range(-(-times[0] // 10) * 10, times[-1] + 10, 10)
+    assert frame.index.tolist() == pd.to_datetime(list(grid), unit="s").tolist()
+    for name in "ab":
+        expected = []
+        for now in grid:
+            t, x = ([(0, "Bad")] + [(t, x) for t, g, x in readings if g == name and t <= now])[-1]
+            first_shown = -(-t // 10) * 10
+            expected.append(NAN if x == "Bad" or now - first_shown > (max_hold or np.inf) else x)
+        np.testing.assert_array_equal(frame[name], expected)
+
+
+def test_auto_ignores_jitter_and_set_points(read):
+    readings = [(5 * i + 0.01 * (i % 3), "flow", i) for i in range(50)]
+    frame = read(long([*readings, (0, "set", 1), (1, "set", 2)]), period="auto")
+    assert set(np.diff(frame.index)) == {pd.Timedelta("5s")}
+
+
+def test_a_long_silence_is_a_gap(read):
+    frame = read(long([(0, "a", 1), (2, "a", 2), (10**9, "a", 3)]), period=1)
+    assert frame["a"].tolist() == [1, 1, 2, 3]
+    assert "left as gaps: 1" in frame.attrs["notes"][-1]
+
+
+def test_late_rows_are_counted(read):
+    frame = read("time,a\n0,1\n2,2\n1,9\n3,3\n", period=1)
+    assert frame["a"].tolist() == [1, 1, 2, 3]
+    assert "late rows" in frame.attrs["notes"][-1]
+
+
+def files(*texts, **options):
+    return read_table([io.StringIO(text) for text in texts], **options)
+
+
+def test_files_in_a_row():
+    frame = files("a,b\n1,2\n", "B ;A;c\n4;3;5\n")
+    np.testing.assert_array_equal(frame, [[1, 2, NAN], [3, 4, 5]])
+    assert frame.index.tolist() == [0, 1]
+    assert "Not every file has 'c'" in frame.attrs["notes"][0]
+
+
+def test_a_hold_carries_into_the_next_file():
+    frame = files(long([(0, "a", 1), (0, "b", 5)]), long([(2, "a", 2)]), period=1)
+    np.testing.assert_array_equal(frame, [[1, 5], [1, 5], [2, 5]])
+
+
+@pytest.mark.parametrize(("second", "cause"), [("a\n1\n", "no times"), ("t,b\n1,1\n", "no column")])
+def test_files_that_cannot_follow(second, cause):
+    with pytest.raises(DataError, match=cause):
+        files("t,a\n0,1\n", second)
