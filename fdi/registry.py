@@ -15,13 +15,24 @@ from fdi.contracts import (
     Plugin,
     ResidualGenerator,
     Segmenter,
+    Sink,
+    Source,
     Threshold,
 )
 from fdi.errors import ConfigError, PluginError, suggest, warn
 
 ROLES: dict[str, type[Plugin]] = {
     base.role: base
-    for base in (Model, ResidualGenerator, DecisionRule, Threshold, Diagnosis, Segmenter)
+    for base in (
+        Model,
+        ResidualGenerator,
+        DecisionRule,
+        Threshold,
+        Diagnosis,
+        Segmenter,
+        Source,
+        Sink,
+    )
 }
 
 _Plugin = TypeVar("_Plugin", bound=Plugin)
@@ -83,6 +94,18 @@ class Registry:
             origins = " and ".join(_origin(plugin) for plugin in classes)
             raise PluginError(f"the {role} kind {kind!r} is claimed by both {origins}")
         return classes[0]
+
+    def for_scheme(self, role: str, scheme: str) -> type[Any]:
+        """The source or sink that takes URLs with this scheme."""
+        plugins = [self.find(role, kind) for kind in self.kinds(role)]
+        takers = [plugin for plugin in plugins if scheme in plugin.schemes]
+        if not takers:
+            known = sorted(name for plugin in plugins for name in plugin.schemes)
+            raise ConfigError(f"no {role} takes {scheme}://; {suggest(scheme, known)}")
+        if len(takers) > 1:
+            origins = " and ".join(_origin(plugin) for plugin in takers)
+            raise PluginError(f"the {role} scheme {scheme!r} is claimed by both {origins}")
+        return takers[0]
 
 
 @cache

@@ -12,6 +12,8 @@ def json_schema(registry: Registry) -> dict[str, Any]:
     threshold = definitions["DecisionSection"]["properties"]["threshold"]
     threshold["anyOf"] = [{"type": "number"}, _reference("threshold"), {"type": "null"}]
     for role in ROLES:
+        if role in ("source", "sink"):  # URLs name these, and configs do not
+            continue
         kinds = registry.kinds(role)
         sections = [_section(registry.find(role, kind), definitions) for kind in kinds]
         for section in sections if role == "decision" else ():

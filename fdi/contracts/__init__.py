@@ -12,6 +12,7 @@ from fdi.arrays import (
     square_root,
     vector,
 )
+from fdi.contracts.address import Address, credential, redact
 from fdi.contracts.decision import DecisionRule
 from fdi.contracts.diagnosis import Diagnosis, Episode, Verdict
 from fdi.contracts.model import Model, Plant
@@ -20,6 +21,8 @@ from fdi.contracts.options import Options
 from fdi.contracts.plugin import Plugin, Stage
 from fdi.contracts.residual import Change, Residual, ResidualGenerator
 from fdi.contracts.segmenter import Segmenter
+from fdi.contracts.sink import Sink
+from fdi.contracts.source import Feed, Message, Source
 from fdi.contracts.state import State
 from fdi.contracts.threshold import Calibration, Threshold, ThresholdRequest
 from fdi.errors import ConfigError, DataError, suggest, warn
@@ -32,6 +35,7 @@ from fdi.models.state_space import Continuous, StateSpace
 from fdi.models.tags import Traits, lone_spikes, survey
 
 __all__ = [
+    "Address",
     "BoolArray",
     "Calibration",
     "Candidate",
@@ -43,9 +47,11 @@ __all__ = [
     "Diagnosis",
     "Episode",
     "Fault",
+    "Feed",
     "FloatArray",
     "IntArray",
     "Matrix",
+    "Message",
     "Model",
     "NonlinearModel",
     "Options",
@@ -55,6 +61,8 @@ __all__ = [
     "Residual",
     "ResidualGenerator",
     "Segmenter",
+    "Sink",
+    "Source",
     "Stage",
     "State",
     "StateSpace",
@@ -66,10 +74,12 @@ __all__ = [
     "Verdict",
     "compiled",
     "covariance",
+    "credential",
     "hookimpl",
     "is_positive_semidefinite",
     "lone_spikes",
     "matrix",
+    "redact",
     "spectral_radius",
     "square_root",
     "steady_filter",

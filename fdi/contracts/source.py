@@ -1,0 +1,147 @@
+"""Where live samples come from."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any, ClassVar, Protocol
+
+from fdi.contracts.address import Address
+from fdi.contracts.plugin import Plugin
+
+_TIME_KEYS = ("time", "timestamp", "ts")
+_WHOLE_MILLISECONDS_FROM = 1e11
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    """One delivery: a whole row, some tags' readings, or something that could not be read."""
+
+    values: Mapping[str, float] = field(default_factory=dict)
+    """Readings by signal. Other names are ignored, and NaN is no reading."""
+    time: datetime | None = None
+    """When it was measured. Without one a row is the next sample, and a reading is stamped now."""
+    is_row: bool = True
+    """False for readings of single tags, which are put together into rows by the period.
+    With a time and no values, such a message is a heartbeat: it completes the rows before it."""
+    key: str | None = None
+    """Equal for a message and its redelivery, and for no other. A key that is among the last
+    4,096 committed is dropped, across restarts too."""
+    receipt: Any = None
+    """Handed back to `Source.acknowledge` after the commit that holds this message."""
+    problem: str | None = None
+    """`malformed` drops the message; `bad_status` makes its `values` missing. Both are counted,
+    and raise a `data_quality` event once for each episode."""
+
+    @classmethod
+    def from_json(cls, payload: bytes | str, tag: str | None = None, **more: Any) -> "Message":
+        """A row, `{"time": …, "level": 1.2}`, or one tag's reading. It never raises.
+
+        A reading is `{"tag": "level", "value": 1.2, "time": …, "status": "good"}`; where `tag` is
+        given, it may leave that out or be a bare number. A time is ISO 8601, or seconds or
+        milliseconds since 1970. `more` sets `key` and `receipt`.
+        """
+        try:
+            record = json.loads(payload)
+            if not isinstance(record, dict):
+                record = {"value": record}
+            time = _time(next((record[key] for key in _TIME_KEYS if key in record), None))
+            tag = record.get("tag", tag)
+            if "value" not in record:
+                return cls({k: _number(v) for k, v in record.items()}, time, **more)
+            if not isinstance(tag, str) or isinstance(record["value"], dict | list):
+                raise ValueError
+            status = str(record.get("status", record.get("quality", "good"))).lower()
+            problem = None if status.startswith(("good", "ok", "true", "192")) else "bad_status"
+            return cls({tag: _number(record["value"])}, time, False, problem=problem, **more)
+        except (ValueError, TypeError, OverflowError, OSError, RecursionError):
+            return cls(problem="malformed", **more)
+
+
+class LineParser(Protocol):
+    """Reads lines of CSV or JSON Lines by the rules of `fdi run`."""
+
+    def parse(self, lines: Sequence[bytes], is_last: bool) -> Iterator[Message]:
+        """The messages in the next whole lines. The first few may wait for more, or `is_last`."""
+
+    def restart(self) -> None:
+        """The next line is the first of a new file."""
+
+    def save(self) -> Any:
+        """What it remembers, in JSON's types."""
+
+    def load(self, saved: Any) -> None: ...
+
+
+@dataclass(frozen=True)
+class Feed:
+    """What the watch wants from a source."""
+
+    detector: str
+    signals: tuple[str, ...]
+    period: float | None
+    """In seconds."""
+    identity: str
+    """Random, and the same for as long as the state folder lasts: a name for a lasting session."""
+    once: bool
+    """Whether to stop at the end of what there is."""
+    lines: LineParser
+
+
+class Source(Plugin):
+    """Delivers messages. It is chosen by its URL's scheme, and the URL's query is its options.
+
+    One thread calls `open`, then over and over `read`, `position`, the commit and `acknowledge`,
+    and at last `close`. Every `read` that gives a message is committed and acknowledged before
+    the next, so a broker's window of messages in flight never stalls.
+
+    An OSError (ConnectionError, TimeoutError…) from `open`, `read` or `acknowledge` is reported,
+    and leads to `close`, a growing pause, and `open` at the last committed position. An FdiError
+    ends the watch. A source with a thread of its own keeps its queue bounded.
+    """
+
+    role = "source"
+    schemes: ClassVar[tuple[str, ...]] = ()
+    sends_changes: ClassVar[bool] = False
+    """Whether a tag sends nothing while its value stays the same. Its reading is then held until
+    a bad status or a lost connection, and the source must send heartbeats."""
+
+    def __init__(self, options: Any, address: Address, feed: Feed) -> None:
+        super().__init__(options)
+        self.address, self.feed = address, feed
+
+    def open(self, position: Any) -> None:
+        """Connect, and go on from a committed `position`; None at the very first start."""
+
+    def read(self, timeout: float) -> Sequence[Message] | None:
+        """What has arrived, a few thousand at most, waiting up to `timeout` seconds for the first.
+
+        None once the source has ended for good.
+        """
+        raise NotImplementedError
+
+    def position(self) -> Any:
+        """Just past what `read` has given, in JSON's types. It is saved, so it holds no secret."""
+        return None
+
+    def acknowledge(self, receipts: Sequence[Any]) -> None:
+        """These messages are safely on disk, or were dropped by policy. In order of arrival."""
+
+    def close(self) -> None:
+        """Let go of everything. Also called after an `open` that failed."""
+
+
+def _number(value: object) -> float:
+    try:
+        return float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def _time(value: Any) -> datetime | None:
+    if value is None:
+        return None
+    if isinstance(value, str):
+        return datetime.fromisoformat(value.strip())
+    return datetime.fromtimestamp(value / 1000 if value >= _WHOLE_MILLISECONDS_FROM else value, UTC)

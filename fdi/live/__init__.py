@@ -1,0 +1,1 @@
+"""Watching a live plant: sources, sinks, and a state that survives a crash."""
