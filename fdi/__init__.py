@@ -29,7 +29,9 @@ if TYPE_CHECKING:
     from fdi.design.scorecard import Evaluation
     from fdi.design.segmentation import ChangePoint, Segmentation, segment
     from fdi.design.simulation import Injection, simulate
+    from fdi.engine.assets import FailureEvent
     from fdi.engine.detector import Detector, load
+    from fdi.engine.fleet import Fleet, FleetResult
     from fdi.engine.result import Result
     from fdi.io import read_table
     from fdi.registry import Registry, register
@@ -42,6 +44,9 @@ _HOMES = {
     "Detector": "fdi.engine.detector",
     "DetectorConfig": "fdi.config.detector",
     "Evaluation": "fdi.design.scorecard",
+    "FailureEvent": "fdi.engine.assets",
+    "Fleet": "fdi.engine.fleet",
+    "FleetResult": "fdi.engine.fleet",
     "Injection": "fdi.design.simulation",
     "Registry": "fdi.registry",
     "Report": "fdi.report.page",
@@ -75,8 +80,11 @@ __all__ = [
     "DiagnosisEvent",
     "Evaluation",
     "Event",
+    "FailureEvent",
     "FdiError",
     "FdiWarning",
+    "Fleet",
+    "FleetResult",
     "Injection",
     "PluginError",
     "Registry",
