@@ -129,7 +129,7 @@ class Copy:
 def _records(text: Text, notes: Notes) -> Iterator[dict[str, Any]]:
     for number, line in enumerate(chain.from_iterable(text.batches()), 1):
         try:
-            record = json.loads(line)
+            record = json.loads(line.rstrip().removesuffix(","))
         except ValueError:
             record = None
         except RecursionError:

@@ -178,4 +178,6 @@ def _code(cell: str) -> str:
 
 
 def _stripped(cells: pd.Series) -> pd.Series:
-    return cells.fillna("").str.strip()
+    cells = cells.fillna("").str.strip()
+    is_plain = all(cell.isascii() for cell in cells.unique())
+    return cells if is_plain else cells.str.normalize("NFC")

@@ -22,6 +22,7 @@ Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
 TEXT = "delimited text"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_JSON_LINES = re.compile(r'\s*+(?:(?:#|//|```)[^\r\n]*+\s++)*+\{\s*"')  # below any comments
 _REFUSED = {r'\s*\[\s*\{\s*"': "a JSON array", r"\s*<(\?xml|!doctype|html)": "XML or HTML"}
 
 
@@ -94,7 +95,7 @@ def _as_text(
         for signature, kind in _REFUSED.items():
             if re.match(signature, text.start, re.IGNORECASE):
                 raise DataError(f"this is {kind}; save the table as CSV or JSON Lines")
-        if not re.match(r'\s*\{\s*"', text.start):
+        if not _JSON_LINES.match(text.start):
             return Opened(text, stream, TEXT, options.delimiter, options.header)
 
     spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115

@@ -122,3 +122,8 @@ def test_json_lines_may_nest_vary_and_break(read):
     assert list(frame) == ["pump.flow", "level"]
     np.testing.assert_array_equal(frame, [[1.5, np.nan], [np.nan, 2]])
     assert "not a JSON object: 1 (first at line 3" in frame.attrs["notes"][0]
+
+
+def test_json_lines_as_people_type_them(read):
+    rows = ['{"t": 0, "tag": "a\u0308", "value": 1},', '{"t": 1, "tag": "\u00e4", "value": 2}']
+    assert read("\n".join(["// pump 3", *rows])).to_dict("list") == {"\u00e4": [1, 2]}
