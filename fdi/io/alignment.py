@@ -31,7 +31,7 @@ def times_like(index: pd.Index, stamps: NDArray[np.int64]) -> pd.DatetimeIndex:
 
 def usual_period(tags: Iterable[NDArray[np.int64]]) -> int | None:
     """The usual step of the middle tag, in nanoseconds, without its jitter."""
-    steps: list[NDArray[np.int64]] = [np.diff(np.unique(times)) for times in tags]
+    steps = [np.diff(np.unique(times)).astype(np.float64) for times in tags]
     # A set point that moved a few times says little about the plant's pace.
     enough = min(max(map(len, steps), default=0) // 2, 20)
     usual = sorted(float(np.median(each)) for each in steps if len(each) > enough)
