@@ -1,0 +1,1 @@
+"""Connections that sources and sinks share."""

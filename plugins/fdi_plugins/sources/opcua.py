@@ -1,0 +1,144 @@
+"""Samples from an OPC UA server."""
+
+import re
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from queue import Empty, Full, Queue
+from threading import Event, Thread
+from typing import Any, Literal
+
+from fdi.contracts import Address, ConfigError, Feed, Message, Source, suggest
+from fdi_plugins.links.opcua import Link, OpcUaOptions, Reading
+
+_MOST_ROWS_WAITING = 2000
+_NODE_START = re.compile(r":(?=(?:nsu?|[isgb])=)")
+_PAIRS = re.compile(f",(?=[^,]+{_NODE_START.pattern})")  # a node id may itself hold commas
+
+
+class OpcUaSource(Source):
+    """Every signal's node on opc.tcp://HOST:PORT, read once a period.
+
+    Reading, unlike subscribing, gives a row when nothing has changed, and holds no value past a
+    lost connection. A row is stamped by our clock, since a server's stamps stand still with the
+    value or are absent. A value with a bad status, or that is no number, is missing and reported.
+
+    From the environment: FDI_OPCUA_USERNAME, FDI_OPCUA_PASSWORD and, to sign and encrypt, the
+    files FDI_OPCUA_CERT, FDI_OPCUA_KEY (with FDI_OPCUA_KEY_PASSWORD) and FDI_OPCUA_SERVER_CERT.
+    Needs the `opcua` extra.
+    """
+
+    kind = "opcua"
+    schemes = ("opc.tcp",)
+
+    class Options(OpcUaOptions, Source.Options):
+        nodes: str = "ns=2;s={signal}"
+        """The node id of each signal, with {signal} standing for its name."""
+        node: str | None = None
+        """SIGNAL:NODE_ID, for a signal that `nodes` does not fit. Repeat it for more."""
+        uncertain: Literal["missing", "use"] = "missing"
+        """What becomes of a value whose status is Uncertain."""
+
+    def __init__(self, options: Options, address: Address, feed: Feed) -> None:
+        super().__init__(options, address, feed)
+        if feed.period is None:
+            raise ConfigError("is needed, to know how often to read the server", "signals.period")
+        self._period = feed.period
+        self._link = Link(address, options, self._node_ids())
+        self._thread: Thread | None = None
+        self._is_first_start = True
+
+    def open(self, position: Any) -> None:
+        self._rows: Queue[list[Message]] = Queue(_MOST_ROWS_WAITING)
+        self._stop, self._answered = Event(), Event()
+        self._failure: Exception | None = None
+        self._is_first_start = self._is_first_start and position is None
+        self._thread = Thread(target=self._run, name="fdi-opcua", daemon=True)
+        self._thread.start()
+        self._answered.wait()
+        if self._failure:
+            raise self._failure
+        self._is_first_start = False
+
+    def read(self, timeout: float) -> Sequence[Message]:
+        if self._failure and self._rows.empty():
+            raise self._failure
+        messages: list[Message] = []
+        with suppress(Empty):
+            messages += self._rows.get(timeout=timeout)
+            for _ in range(self._rows.qsize()):
+                messages += self._rows.get_nowait()
+        return messages
+
+    def position(self) -> bool:
+        """A server keeps nothing for us, so this says only that the nodes were once found."""
+        return True
+
+    def close(self) -> None:
+        if self._thread:
+            self._stop.set()
+            self._thread.join()
+            self._thread = None
+
+    def _node_ids(self) -> dict[str, str]:
+        signals = self.feed.signals
+        ids = {name: self.options.nodes.replace("{signal}", name) for name in signals}
+        for pair in _PAIRS.split(self.options.node) if self.options.node else ():
+            name, *node_id = _NODE_START.split(pair, maxsplit=1)
+            if not node_id:
+                raise ConfigError(f"should be like level:ns=2;i=7, not {pair!r}", "node")
+            if name not in ids:
+                raise ConfigError(f"{name!r} is not a signal; {suggest(name, signals)}", "node")
+            ids[name] = node_id[0]
+        if len(set(ids.values())) < len(ids):
+            raise ConfigError("gives two signals the same node; does it lack {signal}?", "nodes")
+        return ids
+
+    def _run(self) -> None:
+        import asyncio
+
+        try:
+            asyncio.run(self._poll())
+        except ConfigError as error:
+            self._failure = error
+        except (Exception, asyncio.CancelledError) as error:  # asyncua's share no base
+            self._failure = ConnectionError(str(error) or type(error).__name__)
+        finally:
+            self._answered.set()
+
+    async def _poll(self) -> None:
+        from asyncio import sleep
+
+        async with self._link.session() as read:
+            if self._is_first_start:
+                self._refuse_unknown_nodes(await read())
+            self._answered.set()
+            while not self._stop.is_set():
+                tick = time.time() // self._period + 1
+                while 0 < (wait := tick * self._period - time.time()) <= 2 * self._period:
+                    if self._stop.is_set():
+                        return
+                    await sleep(min(wait, 0.1))
+                tick = round(time.time() / self._period)
+                with suppress(Full):  # the row is left out, and the detector reports the gap
+                    self._rows.put_nowait(self._messages(await read(), tick))
+
+    def _refuse_unknown_nodes(self, readings: dict[str, Reading]) -> None:
+        """Only at the very first start: later, a server may just be loading its nodes."""
+        for name, reading in readings.items():
+            if reading.status in ("BadNodeIdUnknown", "BadNodeIdInvalid", "BadAttributeIdInvalid"):
+                node_id = self._link.node_ids[name]
+                raise ConfigError(f"the server has no variable {node_id} for {name!r}", "nodes")
+
+    def _messages(self, readings: dict[str, Reading], tick: int) -> list[Message]:
+        usable = ("Good", "Uncertain") if self.options.uncertain == "use" else ("Good",)
+        good = {
+            name: float(reading.value)
+            for name, reading in readings.items()
+            if reading.status.startswith(usable) and isinstance(reading.value, int | float)
+        }
+        now = datetime.fromtimestamp(tick * self._period, UTC)
+        bad = dict.fromkeys((name for name in readings if name not in good), float("nan"))
+        reports = [Message(bad, now, is_row=False, problem="bad_status")] if bad else []
+        return [*reports, Message(good, now)]
