@@ -1,0 +1,175 @@
+"""A fleet on Apache Spark: `backfill` for history, and `stream` for Structured Streaming.
+
+Both give a row for each event: `detector` (the asset), `index`, `time`, `type`, and the whole
+`event` as JSON. They need the extra `spark`.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from fdi.config.files import ConfigSource
+from fdi.engine.assets import refusal
+from fdi.engine.detector import Detector
+from fdi.engine.fleet import Fleet
+from fdi.errors import DataError, suggest
+from fdi.events import Event
+
+if TYPE_CHECKING:
+    from pyspark.sql import Column, DataFrame
+
+__all__ = ["backfill", "stream"]
+
+_EVENTS = "detector string, index long, micros long, type string, event string"
+_STATE = "snapshot binary"
+_MICROSECONDS_OF_A_TIME = -(2**63 // 1000), 2**63 // 1000
+
+
+def backfill(
+    data: "DataFrame",
+    config: ConfigSource | Detector | None = None,
+    *,
+    by: str,
+    time: str = "time",
+    configs: Mapping[Any, ConfigSource | Detector] | None = None,
+) -> "DataFrame":
+    """The events of each asset's whole history. The rows may be in any order.
+
+    Column `by` names the asset, and `time` holds timestamps or seconds since 1970. `config` and
+    `configs` are those of `Fleet`.
+    """
+    if data.isStreaming:
+        raise DataError("the DataFrame is a stream; pass it to stream()")
+    job = _Job(Fleet(config, configs=configs), data, by, time)
+    rows = job.rows_of(data)
+    ordered = rows.repartition("asset").sortWithinPartitions(*rows.columns)
+    return job.with_times(ordered.mapInPandas(job.run_partition, _EVENTS))
+
+
+def stream(
+    data: "DataFrame",
+    config: ConfigSource | Detector | None = None,
+    *,
+    by: str,
+    time: str = "time",
+    configs: Mapping[Any, ConfigSource | Detector] | None = None,
+) -> "DataFrame":
+    """A stream of events, to write in append mode. Spark's state store keeps the snapshots.
+
+    Each micro-batch is put in the order of time. The arguments are those of `backfill`.
+    """
+    if not data.isStreaming:
+        raise DataError("the DataFrame is not a stream; pass it to backfill()")
+    job = _Job(Fleet(config, configs=configs), data, by, time)
+    assets = job.rows_of(data).groupBy("asset")
+    return job.with_times(
+        assets.applyInPandasWithState(job.run_asset, _EVENTS, _STATE, "append", "NoTimeout")
+    )
+
+
+class _Job:
+    """What goes to the executors: configs as plain data, with their thresholds already settled.
+
+    Times travel as microseconds, for Spark would hand pandas the session's ambiguous wall clock.
+    """
+
+    def __init__(self, fleet: Fleet, data: "DataFrame", by: str, time: str) -> None:
+        own = fleet.configs
+        distinct = {id(config): config for config in (fleet.config, *own.values()) if config}
+        dumped = {key: config.model_dump(exclude_none=True) for key, config in distinct.items()}
+        self._config = dumped.get(id(fleet.config))
+        self._configs = {name: dumped[id(config)] for name, config in own.items()}
+        self._signals = sorted({name for c in distinct.values() for name in c.signals.columns})
+        for name in (by, time, *self._signals):
+            if name not in data.columns:
+                raise DataError(f"the data have no column {name!r}; {suggest(name, data.columns)}")
+        self._by, self._time, self._time_type = by, time, dict(data.dtypes)[time]
+        self._is_zoned = self._time_type != "timestamp_ntz"
+
+    def rows_of(self, data: "DataFrame") -> "DataFrame":
+        """Signals go by number, since Spark reads dots in a name as a path."""
+        from pyspark.sql import functions
+
+        return data.select(
+            functions.coalesce(_column(self._by).cast("string"), functions.lit("")).alias("asset"),
+            self._microseconds().alias("micros"),
+            *(_column(s).try_cast("double").alias(f"s{i}") for i, s in enumerate(self._signals)),
+        )
+
+    def with_times(self, events: "DataFrame") -> "DataFrame":
+        epoch = "TIMESTAMP_NTZ '1970-01-01 00:00:00'"
+        time = (
+            "timestamp_micros(micros)"
+            if self._is_zoned
+            else f"{epoch} + micros * INTERVAL '0.000001' SECOND"
+        )
+        return events.selectExpr("detector", "index", f"{time} AS time", "type", "event")
+
+    def run_partition(self, chunks: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        """The rows come sorted by asset, so only a chunk's last asset goes on in the next."""
+        for rows in chunks:
+            yield self._run(rows)
+            for finished in set(self._fleet.assets) - set(rows["asset"].iloc[-1:]):
+                self._fleet.reset(finished)
+
+    def run_asset(
+        self, key: Any, chunks: Iterable[pd.DataFrame], state: Any
+    ) -> Iterator[pd.DataFrame]:
+        fleet, (asset,) = self._fleet, key
+        fleet.reset()
+        if state.exists:
+            fleet.restore(bytes(state.get[0]), asset)
+        rows = pd.concat(chunks)
+        events = self._run(rows.sort_values(list(rows.columns), na_position="first"))
+        if fleet.assets:
+            state.update((fleet.snapshot(asset),))
+        yield events
+
+    @cached_property
+    def _fleet(self) -> Fleet:
+        return Fleet(self._config, configs=self._configs)
+
+    def _microseconds(self) -> "Column":
+        from pyspark.sql import functions
+
+        time, kind = _column(self._time), self._time_type
+        if kind == "timestamp":
+            return functions.unix_micros(time)
+        if kind == "timestamp_ntz":
+            epoch = functions.lit("1970-01-01").cast(kind)
+            return functions.timestamp_diff("MICROSECOND", epoch, time)
+        if kind.startswith(("bigint", "int", "smallint", "double", "float", "decimal")):
+            return functions.round(time.cast("double") * 1e6).try_cast("long")
+        raise DataError(
+            f"column {self._time!r} is of type {kind}; cast it to a timestamp, or to seconds"
+        )
+
+    def _run(self, rows: pd.DataFrame) -> pd.DataFrame:
+        is_timed = rows["micros"].between(*_MICROSECONDS_OF_A_TIME)
+        events: list[Event] = [
+            refusal(asset, "rows with no valid time were left out")
+            for asset in rows["asset"][~is_timed].unique()
+        ]
+        rows = rows[is_timed]
+        times = pd.to_datetime(rows["micros"].astype("int64"), unit="us", utc=self._is_zoned)
+        table = rows.drop(columns="micros").set_axis([self._by, *self._signals], axis=1)
+        events += self._fleet.run(table.set_index(times), by=self._by, threads=1).events
+        moments = pd.to_datetime([event.time for event in events], utc=True).as_unit("us")
+        micros = pd.Series(moments.tz_localize(None).to_numpy().view("int64"), dtype="Int64")
+        return pd.DataFrame(
+            {
+                "detector": pd.Series([event.detector for event in events], dtype=object),
+                "index": pd.Series([event.index for event in events], dtype="int64"),
+                "micros": micros.mask(moments.isna()),
+                "type": pd.Series([event.type for event in events], dtype=object),
+                "event": pd.Series([event.to_json() for event in events], dtype=object),
+            }
+        )
+
+
+def _column(name: str) -> "Column":
+    from pyspark.sql import functions
+
+    return functions.col("`" + name.replace("`", "``") + "`")
