@@ -69,7 +69,7 @@ def _read(name: str, table: Table, config: DetectorConfig) -> FloatArray:
     if not isinstance(name, str) or not name:
         raise DataError(f"a recording's name must be text, not {name!r}")
     try:
-        values = read_record(table, config.signals).values
+        values = read_record(table, config.signals.model_copy(update={"rounding": None})).values
     except DataError as error:
         raise DataError(f"recording {name!r}: {error}") from None
     if (rows := int(np.sum(~np.isnan(values).all(axis=1)))) < FEWEST_ROWS:

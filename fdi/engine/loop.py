@@ -47,7 +47,8 @@ class EventLoop:
 
     def check(self, times: Times | None) -> None:
         """Refuse times that will not do, before anything changes."""
-        self.clock.check(times)
+        if times is not None:
+            self.clock.check(times)
         if self._cycles is not None:
             self._cycles.check(times)
 
@@ -130,22 +131,37 @@ class EventLoop:
         for row, signal, problem in problems:
             events.append(DataQualityEvent(**self._at(times, row), signal=signal, problem=problem))
 
-        were_held, outcomes = [], []
+        outcomes, is_eventful = [], trace is not None or bool(self.investigators)
         for monitor in self.monitors:
-            were_held.append(monitor.in_alarm)
-            outcomes.append(monitor.process(values, steps))
+            outcome = monitor.process(values, steps)
+            outcomes.append(outcome)
+            if outcome.transitions:
+                is_eventful = True
+        if is_eventful:
+            events += self._report(values, times, outcomes, trace, start)
+        self.clock.advance(times, len(values))
+        if len(events) > 1:
+            events.sort(key=lambda event: (event.index, isinstance(event, ClearEvent)))
+        return events
+
+    def _report(
+        self,
+        values: FloatArray,
+        times: Times | None,
+        outcomes: list[Outcome],
+        trace: TraceRecorder | None,
+        start: int,
+    ) -> list[Event]:
+        """Turn the monitors' outcomes into events, diagnoses and the trace."""
 
         def alarms_at(position: int) -> Mapping[str, bool]:
-            return {
-                monitor.name: _is_in_alarm(monitor, outcome, was_held, position)
-                for monitor, outcome, was_held in zip(
-                    self.monitors, outcomes, were_held, strict=True
-                )
-            }
+            pairs = zip(self.monitors, outcomes, strict=True)
+            return {m.name: _is_in_alarm(m, outcome, position) for m, outcome in pairs}
 
-        for monitor, outcome, was_held in zip(self.monitors, outcomes, were_held, strict=True):
+        events: list[Event] = []
+        for monitor, outcome in zip(self.monitors, outcomes, strict=True):
             if trace is not None:
-                trace.record(start, monitor, outcome, was_held)
+                trace.record(start, monitor, outcome, _is_in_alarm(monitor, outcome, -1))
             for transition in outcome.transitions:
                 events.append(self._transition_event(monitor, transition, times))
             investigator = self.investigators.get(monitor.name)
@@ -155,15 +171,9 @@ class EventLoop:
             watched = [(self.monitors[n], outcomes[n]) for n in others] if others else ()
             findings, traced = investigator.process(values, outcome, alarms_at, watched)
             events += [self._diagnosis_event(monitor.name, found, times) for found in findings]
-            row = start
-            for piece in traced if trace is not None else ():
-                assert trace is not None
-                trace.record_extra(row, monitor, investigator.diagnosis.columns, piece)
-                row += len(piece)
-
-        self.clock.advance(times, len(values))
-        if len(events) > 1:
-            events.sort(key=lambda event: (event.index, isinstance(event, ClearEvent)))
+            if trace is not None and traced:
+                columns = investigator.diagnosis.columns
+                trace.record_extra(start, monitor, columns, np.concatenate(traced))
         return events
 
     def open_diagnoses(self, times: Times | None) -> list[DiagnosisEvent]:
@@ -213,9 +223,11 @@ class EventLoop:
         )
 
 
-def _is_in_alarm(monitor: Monitor, outcome: Outcome, was_held: bool, position: int) -> bool:
+def _is_in_alarm(monitor: Monitor, outcome: Outcome, position: int) -> bool:
+    if not outcome.transitions:
+        return monitor.in_alarm
     passed = bisect_right(outcome.transitions, position, key=_POSITION)
     if not passed:
-        return was_held
+        return isinstance(outcome.transitions[0], Clear)
     latest = outcome.transitions[passed - 1]
     return isinstance(latest, Alarm) and (monitor.holds or latest.position == position)

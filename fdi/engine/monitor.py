@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +32,8 @@ class Clear(NamedTuple):
     position: int
 
 
-class Outcome(NamedTuple):
+@dataclass(slots=True)
+class Outcome:
     """What a monitor made of a block. `thresholds` is None where all equal the monitor's own."""
 
     residuals: FloatArray
@@ -53,7 +55,7 @@ class Monitor:
         self.state = State(latch=np.zeros(4, dtype=np.int64), review_every=0, review_in=0)
         self._baseline = Baseline(generator.residual.size, rule.sees_spread)
         self._limits = clip_limits(config, generator.residual) if config.clip else None
-        self._stride = _SHORTEST_STRIDE
+        self._size, self._stride = generator.residual.size, _SHORTEST_STRIDE
 
     def set_threshold(self, threshold: float, clear_below: float | None = None) -> None:
         self.threshold = float(threshold)
@@ -63,7 +65,7 @@ class Monitor:
 
     @property
     def in_alarm(self) -> bool:
-        return bool(self.state.latch[HELD])
+        return bool(self.state.review_in)  # a held alarm always has a review ahead
 
     def states(self) -> dict[str, State]:
         return {
@@ -104,6 +106,8 @@ class Monitor:
             values = values[: state.review_in]
         before = self._capture() if len(values) > 1 else []
         outcome, cleared, fired = self._run(values, skipped)
+        if fired < 0 and not state.review_in and len(values) < self._stride:
+            return outcome
         if 0 <= fired < len(values) - 1:
             for stage, captured in before:
                 reinstate(stage, captured)
@@ -126,23 +130,25 @@ class Monitor:
         return outcome
 
     def _run(self, values: FloatArray, skipped: bool) -> tuple[Outcome, int, int]:
-        shape = (len(values), len(self.generator.residual.names))
+        length, rule, limits = len(values), self.rule, self._limits
+        shape = (length, self._size)
         residuals = np.full(shape, np.nan) if skipped else self.generator.process(values)
         if residuals.shape != shape:
             raise _wrong_shape(self.generator, residuals, shape)
-        self._baseline.apply(residuals)
-        limits = self._limits
-        statistics = self.rule.process(
-            residuals if limits is None else residuals.clip(-limits, limits)
-        )
-        if statistics.shape != shape[:1]:
-            raise _wrong_shape(self.rule, statistics, shape[:1])
-        thresholds = self.rule.thresholds(self.threshold)
+        if self.adapts:
+            self._baseline.apply(residuals)
+        statistics = rule.process(residuals if limits is None else residuals.clip(-limits, limits))
+        if statistics.shape != (length,):
+            raise _wrong_shape(rule, statistics, (length,))
+        thresholds = rule.thresholds(self.threshold)
+        outcome = Outcome(residuals, statistics, thresholds, [])
         levels = statistics if thresholds is None else statistics - thresholds + self.threshold
+        if length == 1 and not self.state.review_in and not levels.item() > self.threshold:
+            return outcome, -1, -1
         cleared, fired = scan(
             levels, residuals, self.threshold, self.clear_below, self.clear_after, self.state.latch
         )
-        return Outcome(residuals, statistics, thresholds, []), cleared, fired
+        return outcome, cleared, fired
 
     def _react(self, change: Change, residual: FloatArray) -> None:
         self.generator.on_alarm(change, adapt=self.adapts)

@@ -16,6 +16,8 @@ Sample = Mapping[str, Any] | Sequence[Any] | FloatArray
 Table = Any
 """A DataFrame, a mapping of columns, a 2-D array, or a 1-D one where there is one signal."""
 
+_FLOAT = np.dtype(float)
+
 
 class Observations(NamedTuple):
     values: FloatArray
@@ -26,7 +28,10 @@ class Observations(NamedTuple):
 def read_sample(sample: Sample, signals: tuple[str, ...]) -> FloatArray:
     """One sample as a block of one row. A signal that a mapping lacks is missing."""
     cells: Any = sample
-    if hasattr(sample, "keys"):
+    if type(sample) is np.ndarray:
+        if sample.shape == (len(signals),) and sample.dtype is _FLOAT:
+            return sample[None].copy()
+    elif hasattr(sample, "keys"):
         try:
             cells = [cells[name] for name in signals]
         except KeyError:

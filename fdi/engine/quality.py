@@ -56,10 +56,30 @@ def _frozen_after(signals: SignalsConfig) -> list[float]:
 
 
 @compiled
+def _skip_if_plain(values: FloatArray, frozen_after: FloatArray, memory: FloatArray) -> bool:
+    """Take all rows after the first at once, if none is missing or repeats a watched reading."""
+    cells, width = values.reshape(values.size), values.shape[1]
+    later, odd, repeats = cells[width:], 0, 0
+    for cell in range(len(later)):
+        odd += not abs(later[cell]) < LARGEST_READING
+        repeats += later[cell] == cells[cell]
+    for i in range(width if repeats else 0):
+        for t in range(1, len(values) if frozen_after[i] else 0):
+            odd += values[t, i] == values[t - 1, i]
+    for i in range(0 if odd else width):
+        memory[i, _LAST], memory[i, _REPEATS] = values[-1, i], 1
+        memory[i, _MOVES] += len(values) - 1
+        memory[i, _HEALING] = max(memory[i, _HEALING] - len(values) + 1, 0)
+    return not odd
+
+
+@compiled
 def _next_problem(
     values: FloatArray, start: int, frozen_after: FloatArray, memory: FloatArray
 ) -> int:
     for t in range(start, len(values)):
+        if t == 1 and _skip_if_plain(values, frozen_after, memory):
+            break
         found = False
         for i in range(values.shape[1]):
             value = values[t, i]

@@ -1,14 +1,15 @@
 """The Page-Hinkley test, or CUSUM."""
 
+import math
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
-from fdi.contracts import Change, ConfigError, DecisionRule, FloatArray, IntArray, compiled
+from fdi.contracts import Change, ConfigError, DecisionRule, FloatArray, compiled
 from fdi_plugins.numerics.run_length import cusum_run_length, threshold_with
 
-_SIGNS = {"both": (1.0, -1.0), "up": (1.0,), "down": (-1.0,)}
+_TOTAL, _LENGTH = range(2)
 
 
 class PageHinkley(DecisionRule):
@@ -48,28 +49,29 @@ class PageHinkley(DecisionRule):
             raise ConfigError(
                 "a log-likelihood ratio has its own size and direction; leave out shift and sides"
             )
-        self._signs = np.array(_SIGNS["up" if is_ratio else self.options.sides])
+        sides = "up" if is_ratio else self.options.sides
         self._drift = 0.0 if is_ratio else self.options.shift / 2
-        self.state.sums = np.zeros((self.residual.size, len(self._signs)))
-        self.state.lengths = np.zeros(self.state.sums.shape, dtype=np.int64)
+        self._n_sums = self.residual.size * (2 if sides == "both" else 1)
+        # An endless drift keeps the sum of an unwatched side at zero.
+        self._up = math.inf if sides == "down" else self._drift
+        self._down = math.inf if sides == "up" else self._drift
+        self.state.sums = np.zeros((2, self.residual.size, 2))
 
     def process(self, residuals: FloatArray) -> FloatArray:
-        statistics, state = np.empty(len(residuals)), self.state
-        ceiling = 2 * self.held_threshold
-        _accumulate(
-            residuals, self._signs, self._drift, ceiling, state.sums, state.lengths, statistics
-        )
+        statistics, ceiling = np.empty(len(residuals)), 2 * self.held_threshold
+        _accumulate(residuals, self._up, self._down, ceiling, self.state.sums, statistics)
         return statistics
 
     def change(self) -> Change:
-        return Change(age=max(int(self.state.lengths.flat[self.state.sums.argmax()]) - 1, 0))
+        totals, lengths = self.state.sums
+        return Change(age=max(int(lengths.flat[totals.argmax()]) - 1, 0))
 
     def clear_below(self, threshold: float) -> float:
         return threshold / 2
 
     def threshold_for(self, run_length: float) -> float | None:
         # The sums' alarms are rare and nearly independent, so their rates add.
-        for_each_sum = run_length * self.state.sums.size
+        for_each_sum = run_length * self._n_sums
         return threshold_with(for_each_sum, lambda h: cusum_run_length(-self._drift, h))
 
     def rarity(self, statistic: float) -> float | None:
@@ -79,22 +81,25 @@ class PageHinkley(DecisionRule):
 @compiled
 def _accumulate(
     residuals: FloatArray,
-    signs: FloatArray,
-    drift: float,
+    up_drift: float,
+    down_drift: float,
     ceiling: float,
     sums: FloatArray,
-    lengths: IntArray,
     statistics: FloatArray,
 ) -> None:
-    for t in range(len(residuals)):
-        statistics[t] = 0.0
+    """Both sides go in one loop, so that each one's additions overlap with the other's."""
     for i in range(residuals.shape[1]):
-        for side in range(len(signs)):
-            total, length = sums[i, side], lengths[i, side]
-            for t in range(len(residuals)):
-                if not np.isnan(residuals[t, i]):
-                    total = max(total + (signs[side] * residuals[t, i] - drift), 0.0)
-                statistics[t] = max(statistics[t], total)
-                total = min(total, ceiling)
-                length = length + 1 if total > 0 else 0
-            sums[i, side], lengths[i, side] = total, length
+        up, down = sums[_TOTAL, i, 0], sums[_TOTAL, i, 1]
+        up_length, down_length = int(sums[_LENGTH, i, 0]), int(sums[_LENGTH, i, 1])
+        for t in range(len(residuals)):
+            z = residuals[t, i]
+            rise, fall = (0.0, 0.0) if np.isnan(z) else (z - up_drift, -z - down_drift)
+            up, down = max(up + rise, 0.0), max(down + fall, 0.0)
+            statistics[t] = max(up, down, statistics[t] if i else 0.0)
+            up, down = min(up, ceiling), min(down, ceiling)
+            up_length, down_length = (
+                (up_length + 1) * int(up > 0),
+                (down_length + 1) * int(down > 0),
+            )
+        sums[_TOTAL, i, 0], sums[_TOTAL, i, 1] = up, down
+        sums[_LENGTH, i, 0], sums[_LENGTH, i, 1] = up_length, down_length

@@ -131,9 +131,12 @@ def with_fitted(
 ) -> dict[str, Any]:
     """The `models` so far and one for each recording, which replaces any of the same name."""
     models = [each for each in _hypotheses(options, plant) if each.label not in recordings]
+    # A tag that only a fault sets moving is that fault's mark, and must keep its level.
+    drifting = getattr(plant.model.options, "drifting", None) if plant.model else None
+    like_nominal = Arx.Options(drifting=drifting or {})
     for name, values in recordings.items():
         try:
-            learned = Arx.Options.parse(Arx(Arx.Options(), plant).learn(values))
+            learned = Arx.Options.parse(Arx(like_nominal, plant).learn(values))
         except DataError as error:
             raise DataError(f"recording {name!r}: {str(error).replace('healthy ', '')}") from None
         models.append(Hypothesis(name=name, fitted=learned.model_dump(exclude_none=True)))

@@ -48,7 +48,8 @@ class Kalman(ResidualGenerator):
 
     def process(self, values: FloatArray) -> FloatArray:
         if not self._is_continuous:
-            return self._run(values)
+            state = self.state
+            return self._run(values) if state.learning_for else self._filter.run(state, values)
         earlier = self._run(values[:-1])
         self._remember_last(values[-1:])
         return np.concatenate([earlier, self._run(values[-1:])])
