@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from fdi.engine.fleet import Fleet, FleetResult
     from fdi.engine.result import Result
     from fdi.io import read_table
+    from fdi.live.watching import Watch
     from fdi.registry import Registry, register
     from fdi.report.page import Report
 
@@ -52,6 +53,7 @@ _HOMES = {
     "Report": "fdi.report.page",
     "Result": "fdi.engine.result",
     "Segmentation": "fdi.design.segmentation",
+    "Watch": "fdi.live.watching",
     "achievable_signatures": "fdi.design.bank",
     "calibrate": "fdi.design.calibration",
     "check": "fdi.design.checking",
@@ -92,6 +94,7 @@ __all__ = [
     "Result",
     "Segmentation",
     "SnapshotError",
+    "Watch",
     "achievable_signatures",
     "calibrate",
     "check",

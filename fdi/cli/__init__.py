@@ -19,6 +19,7 @@ from fdi.cli import (
     run,
     segment,
     simulate,
+    watch,
 )
 from fdi.cli.shared import note
 from fdi.errors import FdiError, FdiWarning
@@ -46,6 +47,7 @@ class _Commands(click.Group):
     cls=_Commands,
     commands=[
         run.run,
+        watch.watch,
         inspect.inspect,
         learn.fit,
         learn.calibrate,

@@ -48,7 +48,7 @@ class Message:
                 record = {"value": record}
             time = _time(next((record[key] for key in _TIME_KEYS if key in record), None))
             tag = record.get("tag", tag)
-            if "value" not in record:
+            if "value" not in record or tag is None:
                 return cls({k: _number(v) for k, v in record.items()}, time, **more)
             if not isinstance(tag, str) or isinstance(record["value"], dict | list):
                 raise ValueError

@@ -1,0 +1,154 @@
+"""A table that is read a line at a time, by the rules that `fdi.io` finds in its first lines."""
+
+import io
+import math
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fdi.contracts import Message
+from fdi.errors import DataError, suggest
+from fdi.io import ReadOptions
+from fdi.io.cells import to_number
+from fdi.io.delimiter import split_rows
+from fdi.io.grid import Grid
+from fdi.io.layout import find_layout
+from fdi.io.long_layout import find_long_columns
+from fdi.io.notes import Notes
+from fdi.io.numbers import find_decimal
+from fdi.io.text import Text
+from fdi.io.time_column import find_time_columns, time_reader
+
+UNREADABLE = "unreadable_line"
+_GOOD = re.compile(r"good.*|ok|valid|true|gut|19[2-9]|2[01]\d|")
+_DAY_COUNTERS = ("_days_passed", "_last_clock")
+
+
+def spelling(name: str) -> str:
+    return "".join(name.split()).casefold()
+
+
+class LiveTable:
+    """What a line gives does not depend on the lines that it arrives with."""
+
+    def __init__(self, head: list[str], signals: tuple[str, ...], options: ReadOptions) -> None:
+        notes = Notes()
+        self._layout = layout = find_layout(head, options.delimiter, options.header, notes)
+        self.first_line, self.has_header = layout.first_line, layout.header is not None
+        self._headings = {tuple(row.cells) for row in layout.above}
+        self._time_columns = times = find_time_columns(layout, options)
+        self._long = find_long_columns(layout, times, options)
+        self._columns = {"value": self._long.value} if self._long else self._find(signals)
+
+        grid = Grid(
+            Text(io.BytesIO("\n".join(head).encode(errors="replace")), "utf-8", notes), layout
+        )
+        numeric = [*self._columns.values(), *times]
+        decimal = options.decimal or find_decimal(grid, numeric, notes)
+        marked = any(decimal in row[i] for row in layout.sample for i in numeric)
+        self._decimal = decimal if options.decimal or marked or layout.delimiter == "," else None
+        self._times: Any = time_reader(grid, times, decimal, options, notes) if times else None
+        self._sentinels = {to_number(word.replace(",", "."), ".") for word in options.missing}
+        self._good = {word.strip().casefold() for word in options.good_quality}
+
+    @property
+    def clock(self) -> dict[str, Any]:
+        """What the reader of times carries from row to row: midnights, and autumn's extra hour."""
+        saved = {name: int(getattr(self._times, name, 0)) for name in _DAY_COUNTERS}
+        return saved | {"recent": self._wall()._recent.tolist()} if self._times else {}
+
+    @clock.setter
+    def clock(self, saved: dict[str, Any]) -> None:
+        if self._times and saved:
+            vars(self._times).update({name: saved[name] for name in _DAY_COUNTERS})
+            self._wall()._recent = np.array(saved["recent"])
+
+    def split(self, line: str) -> list[str]:
+        with suppress(DataError):
+            if line.count('"') % 2 == 0:
+                return [
+                    cell.strip() for cell in next(split_rows([line], self._layout.delimiter))[1]
+                ]
+        return []
+
+    def is_heading(self, cells: list[str]) -> bool:
+        return tuple(cells) in self._headings and bool(cells)
+
+    def is_row(self, cells: list[str]) -> bool:
+        """Whether the cells fit, and one of the signals' holds a number."""
+        found = (self._number(cells[i]) for i in self._columns.values() if i < len(cells))
+        return self._fits(cells) and not all(map(math.isnan, found))
+
+    def messages(self, lines: list[list[str]]) -> Iterator[Message]:
+        width = self._layout.width
+        rows = [
+            cells + [""] * (width - len(cells)) if self._fits(cells) else None
+            for cells in lines
+            if not self.is_heading(cells)
+        ]
+        stamps = [" ".join(row[i] for i in self._time_columns) for row in rows if row]
+        times = iter(self._read_times(stamps) if self._times else ())
+        for row in rows:
+            time = next(times, None) if row else None
+            if row is None or (self._times and time is None):
+                yield Message(problem=UNREADABLE)
+            elif long := self._long:
+                is_good = long.quality is None or self._is_good(row[long.quality].casefold())
+                reading = {row[long.tag]: self._number(row[long.value])}
+                yield Message(reading, time, False, problem=None if is_good else "bad_status")
+            else:
+                yield Message({n: self._number(row[i]) for n, i in self._columns.items()}, time)
+
+    def _find(self, signals: tuple[str, ...]) -> dict[str, int]:
+        names = self._layout.names
+        others = [i for i in range(len(names)) if i not in self._time_columns]
+        if not self.has_header and not set(signals) <= set(names):
+            if len(others) != len(signals):
+                raise DataError(f"with no header there must be {len(signals)} columns of values")
+            return dict(zip(signals, others, strict=True))
+        columns = {}
+        for signal in signals:
+            found = [i for i in others if names[i] == signal]
+            found = found or [i for i in others if spelling(names[i]) == spelling(signal)]
+            if not found:
+                raise DataError(f"the data have no column {signal!r}; {suggest(signal, names)}")
+            if len(found) > 1:
+                raise DataError(f"the data have {len(found)} columns named {signal!r}")
+            columns[signal] = found[0]
+        return columns
+
+    def _fits(self, cells: list[str]) -> bool:
+        layout = self._layout
+        if len(cells) < max(layout.least_width, 1) or any(cells[layout.width :]):
+            return False
+        return not (cells[0] == "#" or cells[0].startswith("# "))
+
+    def _is_good(self, quality: str) -> bool:
+        return quality in self._good if self._good else bool(_GOOD.fullmatch(quality))
+
+    def _number(self, cell: str) -> float:
+        number = to_number(cell, self._decimal or ("," if "," in cell else "."))
+        if number is None or number in self._sentinels or math.isinf(number):
+            return math.nan
+        return number
+
+    def _read_times(self, stamps: list[str]) -> list[datetime | None]:
+        if not stamps:
+            return []
+        before = self.clock
+        try:
+            index = self._times.read(pd.Series(stamps, dtype=object))
+        except DataError:  # halve until the line at fault stands alone
+            self.clock, half = before, len(stamps) // 2
+            if not half:
+                return [None]
+            return self._read_times(stamps[:half]) + self._read_times(stamps[half:])
+        return [None if time is pd.NaT else time for time in index.to_pydatetime()]
+
+    def _wall(self) -> Any:
+        return getattr(self._times, "wall", None) or self._times._wall
