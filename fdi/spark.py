@@ -14,6 +14,7 @@ from fdi.config.files import ConfigSource
 from fdi.engine.assets import refusal
 from fdi.engine.detector import Detector
 from fdi.engine.fleet import Fleet
+from fdi.engine.times import one_time
 from fdi.errors import DataError, suggest
 from fdi.events import Event
 
@@ -147,7 +148,7 @@ class _Job:
         )
 
     def _run(self, rows: pd.DataFrame) -> pd.DataFrame:
-        is_timed = rows["micros"].between(*_MICROSECONDS_OF_A_TIME)
+        is_timed = rows["micros"].between(*_MICROSECONDS_OF_A_TIME).to_numpy(bool, na_value=False)
         events: list[Event] = [
             refusal(asset, "rows with no valid time were left out")
             for asset in rows["asset"][~is_timed].unique()
@@ -156,13 +157,13 @@ class _Job:
         times = pd.to_datetime(rows["micros"].astype("int64"), unit="us", utc=self._is_zoned)
         table = rows.drop(columns="micros").set_axis([self._by, *self._signals], axis=1)
         events += self._fleet.run(table.set_index(times), by=self._by, threads=1).events
-        moments = pd.to_datetime([event.time for event in events], utc=True).as_unit("us")
-        micros = pd.Series(moments.tz_localize(None).to_numpy().view("int64"), dtype="Int64")
+        stamps = [one_time(event.time) for event in events]
+        micros = [int(stamp.nanoseconds[0]) // 1000 if stamp else None for stamp in stamps]
         return pd.DataFrame(
             {
                 "detector": pd.Series([event.detector for event in events], dtype=object),
                 "index": pd.Series([event.index for event in events], dtype="int64"),
-                "micros": micros.mask(moments.isna()),
+                "micros": pd.Series(micros, dtype="Int64"),
                 "type": pd.Series([event.type for event in events], dtype=object),
                 "event": pd.Series([event.to_json() for event in events], dtype=object),
             }

@@ -3,17 +3,24 @@
 from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import fdi
-from fdi.cli.shared import note, read_in_pieces, reading_options
+from fdi.cli.shared import note, printable, read_in_pieces, reading_options, streamed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CONFIG_SUFFIXES = (".json", ".toml", ".yaml", ".yml")
 
 
 @click.command()
 @click.argument("config")
 @click.argument("data", nargs=-1, required=True)
+@click.option("--by", metavar="COLUMN", help="Watch each asset that this column names apart.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
 @click.option("--fail-on-alarm", is_flag=True, help="Exit with 1 if there was an alarm.")
 @click.option("--report", "report_path", metavar="FILE", help="Write an HTML report.")
@@ -23,6 +30,7 @@ from fdi.cli.shared import note, read_in_pieces, reading_options
 def run(
     config: str,
     data: tuple[str, ...],
+    by: str | None,
     as_json: bool,
     fail_on_alarm: bool,
     report_path: str | None,
@@ -32,12 +40,19 @@ def run(
 ) -> None:
     """Run the detector in CONFIG on DATA and print its events.
 
-    DATA is a file, several files in the order of time, or - for standard input.
+    DATA is a file, several files in the order of time, or - for standard input. With --by,
+    CONFIG may be a folder with a config for each asset, such as pump7.toml.
     """
     from fdi.report.tables import TableWriter, events_table, trace_table
 
     targets = [path for path in (report_path, events, trace) if path]
     _check_targets(targets, [config, *data])
+    if by is not None:
+        if report_path or trace:
+            raise fdi.FdiError("--report and --trace are for one asset, so cannot go with --by")
+        if _run_fleet(config, data, by, as_json, events, reading) and fail_on_alarm:
+            raise SystemExit(1)
+        return
     report = fdi.Report(", ".join(Path(name).name for name in data if name != "-"))
     counts: Counter[str] = Counter()
     notes: list[str] = []
@@ -64,9 +79,81 @@ def run(
     for path in targets:
         note(f"saved {path}")
     alarms = counts["alarm"]
-    note(f"{detector.index:,} samples, {alarms:,} alarm{'s' * (alarms != 1)}")
+    note(f"{detector.index:,} samples, {_counted(alarms, 'alarm')}")
     if fail_on_alarm and alarms:
         raise SystemExit(1)
+
+
+def _run_fleet(
+    config: str,
+    data: tuple[str, ...],
+    by: str,
+    as_json: bool,
+    events_path: str | None,
+    options: dict[str, Any],
+) -> int:
+    """Returns the number of alarms."""
+    from fdi.io import ReadOptions
+    from fdi.io.reading import Reading
+    from fdi.report.tables import TableWriter
+
+    counts: Counter[str] = Counter()
+    samples = 0
+    with ExitStack() as files:
+        writer = files.enter_context(TableWriter(events_path)) if events_path else None
+        fleet = _load_fleet(Path(config))
+        reading = Reading(list(data), ReadOptions.checked(options), label=by, live=True)
+        for piece in map(reading.labelled, streamed(reading)):
+            if reading.choices[-1]["layout"] == "long":
+                raise fdi.FdiError(
+                    "--by needs a column for each signal, but the data have a row for each tag; "
+                    "if they do not, pass --tag-column none"
+                )
+            events = fleet.run(piece, by=by).events
+            samples += len(piece)
+            for event in events:
+                counts[event.type] += 1
+                click.echo(event.to_json() if as_json else _with_asset(event))
+            if writer:
+                writer.write(_events_table(events, getattr(piece.index, "tz", None)))
+    for text in reading.notes:
+        note(f"note: {text}")
+    for verdict in fleet.open_diagnoses():
+        note(f"note: the data ended before this was sure: {_with_asset(verdict)}")
+    if events_path:
+        note(f"saved {events_path}")
+    assets, alarms = _counted(len(fleet.assets), "asset"), _counted(counts["alarm"], "alarm")
+    failures = f", {_counted(counts['failure'], 'failure')}" if counts["failure"] else ""
+    note(f"{assets}, {samples:,} samples, {alarms}{failures}")
+    return counts["alarm"]
+
+
+def _load_fleet(config: Path) -> "fdi.Fleet":
+    if not config.is_dir():
+        return fdi.Fleet(config)
+    configs: dict[str, Path] = {}
+    for path in sorted(config.iterdir()):
+        if path.suffix.lower() in _CONFIG_SUFFIXES and configs.setdefault(path.stem, path) != path:
+            raise fdi.ConfigError(f"{config} has two configs for asset {path.stem!r}")
+    if not configs:
+        raise fdi.ConfigError(f"{config} has no file that ends in {', '.join(_CONFIG_SUFFIXES)}")
+    return fdi.Fleet(configs=configs)
+
+
+def _events_table(events: list[fdi.Event], zone: Any) -> "pd.DataFrame":
+    from fdi.report.tables import events_table
+
+    # All that the table asks of a result.
+    result: Any = SimpleNamespace(events=events, _context=SimpleNamespace(zone=zone))
+    return events_table(result)
+
+
+def _with_asset(event: fdi.Event) -> str:
+    return f"{printable(event.detector)}  {event}"
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _check_targets(targets: list[str], sources: list[str]) -> None:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
@@ -95,11 +96,12 @@ class Fleet:
             with within(f"configs[{key!r}]"):
                 self._own[_name(key)] = pool_for(source)
         self._assets: dict[str, Asset] = {}
+        self._strangers: set[str] = set()
 
     @property
     def config(self) -> DetectorConfig | None:
         """The config of assets that have none of their own, with its thresholds settled."""
-        return self._common and self._common.config
+        return self._common.config if self._common else None
 
     @property
     def configs(self) -> dict[str, DetectorConfig]:
@@ -115,7 +117,7 @@ class Fleet:
         """Take one sample of one asset, as `Detector.update` does."""
         name = asset if type(asset) is str else _name(asset)
         found = self._assets.get(name) or self._join(name)
-        return [_stranger(name)] if found is None else found.update(sample, time)
+        return self._turn_away(name) if found is None else found.update(sample, time)
 
     def run(self, data: Table, *, by: str | None = None, threads: int | None = None) -> FleetResult:
         """Take many samples, going on from the current state.
@@ -168,9 +170,10 @@ class Fleet:
     def reset(self, asset: Key | None = None) -> None:
         """Forget every asset, or one, and free its memory. A later sample starts it afresh."""
         if asset is None:
-            self._assets = {}
+            self._assets, self._strangers = {}, set()
         else:
             self._assets.pop(_name(asset), None)
+            self._strangers.discard(_name(asset))
 
     def __repr__(self) -> str:
         return f"<Fleet: {len(self._assets):,} assets>"
@@ -180,7 +183,13 @@ class Fleet:
 
     def _join(self, name: str) -> Asset | None:
         pool = self._pool_of(name)
-        return pool and self._assets.setdefault(name, Asset(name, pool))
+        return self._assets.setdefault(name, Asset(name, pool)) if pool else None
+
+    def _turn_away(self, name: str) -> list[Event]:
+        if name in self._strangers:
+            return []
+        self._strangers.add(name)
+        return [refusal(name, "this asset has no config" if name else "the data name no asset")]
 
     def _restored(self, name: str, blob: bytes) -> Asset:
         if (pool := self._pool_of(name)) is None:
@@ -195,7 +204,7 @@ class Fleet:
     def _run(self, share: _Share) -> list[tuple[int, Event]]:
         asset = self._assets.get(share.name) or self._join(share.name)
         if asset is None:
-            return [(share.rows[0], _stranger(share.name))]
+            return [(share.rows[0], event) for event in self._turn_away(share.name)]
         try:
             values, times, _ = share.read(asset.pool.signals)
         except DataError as error:
@@ -216,10 +225,8 @@ class Fleet:
             read_block(frame.iloc[:0], self._common.signals)  # a lacking column is no asset's fault
         layouts = {pool.signals for name in groups if (pool := self._pool_of(name))}
         if len(layouts) == 1:
-            try:
+            with suppress(DataError):  # then read asset by asset, to learn whose cell it is
                 whole = read_block(frame, layouts.pop())
-            except DataError:  # read asset by asset, to learn whose cell it is
-                whole = None
 
         def read(rows: IntArray, signals: tuple[str, ...]) -> Observations:
             if whole is None:
@@ -263,10 +270,6 @@ def _name(key: object) -> str:
 
     is_missing: Any = pd.isna
     return "" if is_missing(key) is True else str(key)
-
-
-def _stranger(name: str) -> FailureEvent:
-    return refusal(name, "there is no config for this asset" if name else "the data name no asset")
 
 
 def _cores() -> int:
