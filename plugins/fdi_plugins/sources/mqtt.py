@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from hashlib import blake2b
+from itertools import chain
 from secrets import token_hex
 from typing import TYPE_CHECKING, Any
 
@@ -46,19 +47,17 @@ class MqttSource(Source):
         self._signals = frozenset(feed.signals)
         self._arrived: list[Message] = []
         self._untimed: dict[str, str] = {}
-        self._is_subscribed = False
 
     def open(self, position: Any) -> None:
         self._arrived, self._untimed = [], dict(position or {})
         # Every broker must take 23 letters and digits.
         session = self.options.client_id or f"fdi{_digest(self.feed.identity.encode())}"
         was_kept = self._link.connect(session, self._on_message)
-        if not was_kept and (position is not None or self._is_subscribed):
-            warn(f"{self.address} has lost our session, and what was published meanwhile")
+        if not was_kept and position is not None:
+            self._arrived.append(Message(problem="session_lost", receipt=[]))
         _, mid = self._link.client.subscribe(self._link.topic, qos=1)
         if self._link.confirmed(mid, "the subscription").value == 0:
             warn(f"{self.address} grants only QoS 0, so messages can be lost")
-        self._is_subscribed = True
 
     def read(self, timeout: float) -> Sequence[Message]:
         deadline = time.monotonic() + timeout
@@ -74,26 +73,30 @@ class MqttSource(Source):
         return dict(self._untimed)
 
     def acknowledge(self, receipts: Sequence[Any]) -> None:
-        for mid, qos in receipts:
+        for mid, qos in chain.from_iterable(receipts):
             self._link.client.ack(mid, qos)
 
     def close(self) -> None:
         self._link.close()
 
     def _on_message(self, _client: object, _userdata: object, packet: "MQTTMessage") -> None:
-        if packet.retain:  # an old message, which the broker repeats at each subscription
-            message = Message(is_row=False)
-        elif len(packet.payload) > _LARGEST_PAYLOAD:
+        receipt = [(packet.mid, packet.qos)]
+        if packet.retain:
+            # An old message, which the broker repeats at each subscription. It is only
+            # acknowledged, and that in its turn, as the protocol demands.
+            if self._arrived:
+                self._arrived[-1].receipt.extend(receipt)
+            else:
+                self.acknowledge([receipt])
+            return
+        if len(packet.payload) > _LARGEST_PAYLOAD:
             message = Message(problem="malformed")
         else:
             message = Message.from_json(bytes(packet.payload), self._tag(packet.topic))
         key = _digest(packet.topic.encode() + b"\0" + packet.payload)
-        if packet.retain or (message.time is None and packet.qos == 0):
-            self._arrived.append(replace(message, receipt=(packet.mid, packet.qos)))
-            return
         if message.time is None:
             key = self._untimed_key(f"{packet.mid}:{key[:8]}", packet.dup)
-        self._arrived.append(replace(message, key=key, receipt=(packet.mid, packet.qos)))
+        self._arrived.append(replace(message, key=key, receipt=receipt))
 
     def _untimed_key(self, delivery: str, is_marked_repeat: bool) -> str:
         """Equal payloads with no time may be two readings: only the broker's mark tells."""
@@ -103,10 +106,11 @@ class MqttSource(Source):
             del self._untimed[next(iter(self._untimed))]
         return key
 
-    def _tag(self, topic: str) -> str:
+    def _tag(self, topic: str) -> str | None:
         while topic not in self._signals and "/" in topic:
             topic = topic.partition("/")[2]
-        return topic
+        # A row may hold a signal that is called "value".
+        return None if topic not in self._signals and "value" in self._signals else topic
 
 
 def _digest(content: bytes) -> str:

@@ -1,10 +1,11 @@
 """Samples from an OPC UA server."""
 
+import math
 import re
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from queue import Empty, Full, Queue
 from threading import Event, Thread
 from typing import Any, Literal
@@ -13,6 +14,7 @@ from fdi.contracts import Address, ConfigError, Feed, Message, Source, suggest
 from fdi_plugins.links.opcua import Link, OpcUaOptions, Reading
 
 _MOST_ROWS_WAITING = 2000
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _NODE_START = re.compile(r":(?=(?:nsu?|[isgb])=)")
 _PAIRS = re.compile(f",(?=[^,]+{_NODE_START.pattern})")  # a node id may itself hold commas
 
@@ -31,6 +33,7 @@ class OpcUaSource(Source):
 
     kind = "opcua"
     schemes = ("opc.tcp",)
+    sends_changes = True  # so that the watch drops the values it holds when we reconnect
 
     class Options(OpcUaOptions, Source.Options):
         nodes: str = "ns=2;s={signal}"
@@ -44,7 +47,7 @@ class OpcUaSource(Source):
         super().__init__(options, address, feed)
         if feed.period is None:
             raise ConfigError("is needed, to know how often to read the server", "signals.period")
-        self._period = feed.period
+        self._period = max(round(feed.period * 1e9), 1)  # in nanoseconds
         self._link = Link(address, options, self._node_ids())
         self._thread: Thread | None = None
         self._is_first_start = True
@@ -108,21 +111,34 @@ class OpcUaSource(Source):
             self._answered.set()
 
     async def _poll(self) -> None:
-        from asyncio import sleep
-
         async with self._link.session() as read:
             if self._is_first_start:
                 self._refuse_unknown_nodes(await read())
             self._answered.set()
-            while not self._stop.is_set():
-                tick = time.time() // self._period + 1
-                while 0 < (wait := tick * self._period - time.time()) <= 2 * self._period:
-                    if self._stop.is_set():
-                        return
-                    await sleep(min(wait, 0.1))
-                tick = round(time.time() / self._period)
-                with suppress(Full):  # the row is left out, and the detector reports the gap
-                    self._rows.put_nowait(self._messages(await read(), tick))
+            last: int | None = None
+            while tick := await self._next_tick():
+                messages = self._messages(await read(), tick)
+                if last is not None and tick > last + 1:  # rows that were not read are missing
+                    nothing = dict.fromkeys(self.feed.signals, math.nan)
+                    messages.insert(0, Message(nothing, self._time(last + 1), is_row=False))
+                with suppress(Full):
+                    self._rows.put_nowait(messages)
+                    last = tick
+
+    async def _next_tick(self) -> int | None:
+        """Wait for the clock to enter another period, and give its number. None once closed."""
+        from asyncio import sleep
+
+        current = time.time_ns() // self._period
+        while not self._stop.is_set():
+            tick, past = divmod(time.time_ns(), self._period)
+            if tick != current:
+                return tick
+            await sleep(min((self._period - past) / 1e9, 0.1))
+        return None
+
+    def _time(self, tick: int) -> datetime:
+        return _EPOCH + timedelta(microseconds=tick * self._period // 1000)
 
     def _refuse_unknown_nodes(self, readings: dict[str, Reading]) -> None:
         """Only at the very first start: later, a server may just be loading its nodes."""
@@ -138,7 +154,7 @@ class OpcUaSource(Source):
             for name, reading in readings.items()
             if reading.status.startswith(usable) and isinstance(reading.value, int | float)
         }
-        now = datetime.fromtimestamp(tick * self._period, UTC)
-        bad = dict.fromkeys((name for name in readings if name not in good), float("nan"))
-        reports = [Message(bad, now, is_row=False, problem="bad_status")] if bad else []
-        return [*reports, Message(good, now)]
+        bad = {name: math.nan for name in readings if name not in good}
+        parts = [(bad, "bad_status"), (good, None)]
+        now = self._time(tick)
+        return [Message(values, now, False, problem=problem) for values, problem in parts if values]

@@ -3,7 +3,7 @@ from contextlib import closing
 
 import pytest
 
-from fdi import ConfigError, FdiWarning
+from fdi import ConfigError
 from fdi_plugins.sources.mqtt import MqttSource
 from tests.servers import Broker, certificate, free_port, source, take
 
@@ -40,13 +40,12 @@ def test_what_was_not_acknowledged_comes_again_with_its_key(broker, version, pay
 
 
 @services
-def test_bad_messages_are_marked_and_retained_ones_are_empty(broker):
+def test_bad_messages_are_marked_and_retained_ones_are_left_out(broker):
     broker.publish("plant/flow", ["9"], retain=True)
     with subscribed(broker.url("plant/+")) as opened:
         bad = ["{", b"\xff\xfe\xfd", "", "1" + " " * 2**20, {"value": 1, "status": "BadTimeout"}]
         broker.publish("plant/flow", [*bad, "2"])
-        retained, *found, good = take(opened, 7)
-    assert (retained.values, retained.is_row) == ({}, False)
+        *found, good = take(opened, 6)
     assert [message.problem for message in found] == ["malformed"] * 4 + ["bad_status"]
     assert good.values == {"flow": 2}
 
@@ -61,8 +60,8 @@ def test_a_backlog_stays_at_the_broker(broker):
 
 @services
 def test_a_lost_session_is_reported(broker):
-    with pytest.warns(FdiWarning, match="lost our session"), subscribed(broker.url("plant"), {}):
-        pass
+    with subscribed(broker.url("plant"), position={}) as opened:
+        assert [message.problem for message in opened.read(0)] == ["session_lost"]
 
 
 @services

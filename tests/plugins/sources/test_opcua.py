@@ -1,3 +1,4 @@
+import math
 import sys
 from contextlib import closing
 from types import SimpleNamespace
@@ -18,9 +19,15 @@ def server():
 
 
 def messages(url, count):
+    """Without those that stand for periods which a busy machine made us skip."""
+    found = []
     with closing(source(OpcUaSource, url)) as opened:
         opened.open(None)
-        return take(opened, count)[:count]
+        while len(found) < count:
+            found += [
+                each for each in take(opened, 1) if not math.isnan(each.values.get("level", 0))
+            ]
+    return found[:count]
 
 
 @services
