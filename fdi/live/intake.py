@@ -96,12 +96,13 @@ class Intake:
             raise ConfigError(problem, "signals.period")
         stamp = assembler.stamp(message.time)
         if not message.values:
-            self._feed(assembler.until(stamp - 1))
+            self._feed(assembler.until(stamp - 1, is_heartbeat=True))
         for signal, value in values.items():
             self.is_silent = False
             if problem := assembler.add(signal, value, stamp):
                 self._report(problem, signal, message.time)
-        self._feed(assembler.complete())
+        if values:
+            self._feed(assembler.complete(stamp))
 
     def _feed(self, rows: Iterable[Row]) -> None:
         # One row at a time: the last digits of a block's statistics depend on where it was cut,

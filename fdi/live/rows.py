@@ -70,15 +70,15 @@ class Assembler:
         readings = state.waiting.setdefault(str(slot), {})
         if tag not in readings or readings[tag][0] <= stamp:
             readings[tag] = stamp, value
-        state.newest[tag] = max(stamp, state.newest.get(tag, stamp))
+        state.newest[tag] = stamp
         return None
 
-    def complete(self) -> Iterator[Row]:
-        if stamps := self.state.newest.values():
-            reached = max(stamps) - self._delay - 1
-            if len(stamps) == len(self._signals):
-                reached = max(reached, min(stamps))
-            yield from self.until(reached)
+    def complete(self, stamp: int) -> Iterator[Row]:
+        """The rows that need wait no longer, now that a reading with this time has come."""
+        reached, stamps = stamp - self._delay - 1, self.state.newest.values()
+        if len(stamps) == len(self._signals):
+            reached = max(reached, min(stamps))
+        return self.until(reached)
 
     def flush(self) -> Iterator[Row]:
         if self.state.waiting:
@@ -88,11 +88,13 @@ class Assembler:
         self.state.held.clear()
         self.state.newest.clear()
 
-    def until(self, stamp: int) -> Iterator[Row]:
+    def until(self, stamp: int, *, is_heartbeat: bool = False) -> Iterator[Row]:
         """The rows up to this time."""
         state, last = self.state, stamp // self._period
         while state.closed is not None or state.waiting:
             slot = min(map(int, state.waiting), default=last)
+            if is_heartbeat and state.closed is not None:
+                slot = min(slot, last)
             if state.closed is not None and slot - state.closed <= _LONGEST_SILENCE:
                 slot = state.closed + 1
             if slot > last:

@@ -2,7 +2,6 @@
 
 import io
 import math
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
@@ -18,14 +17,13 @@ from fdi.io.cells import to_number
 from fdi.io.delimiter import split_rows
 from fdi.io.grid import Grid
 from fdi.io.layout import find_layout
-from fdi.io.long_layout import find_long_columns
+from fdi.io.long_layout import _GOOD, _good_codes, find_long_columns
 from fdi.io.notes import Notes
 from fdi.io.numbers import find_decimal
 from fdi.io.text import Text
 from fdi.io.time_column import find_time_columns, time_reader
 
 UNREADABLE = "unreadable_line"
-_GOOD = re.compile(r"good.*|ok|valid|true|gut|19[2-9]|2[01]\d|")
 _DAY_COUNTERS = ("_days_passed", "_last_clock")
 
 
@@ -55,6 +53,10 @@ class LiveTable:
         self._times: Any = time_reader(grid, times, decimal, options, notes) if times else None
         self._sentinels = {to_number(word.replace(",", "."), ".") for word in options.missing}
         self._good = {word.strip().casefold() for word in options.good_quality}
+        if self._long and (column := self._long.quality) is not None:
+            codes = {row[column].casefold() for row in layout.sample}
+            self._good |= _good_codes(codes, layout.names[column], options, notes)
+        self._only_good = bool(options.good_quality)
 
     @property
     def clock(self) -> dict[str, Any]:
@@ -129,7 +131,7 @@ class LiveTable:
         return not (cells[0] == "#" or cells[0].startswith("# "))
 
     def _is_good(self, quality: str) -> bool:
-        return quality in self._good if self._good else bool(_GOOD.fullmatch(quality))
+        return quality in self._good or (not self._only_good and bool(_GOOD.fullmatch(quality)))
 
     def _number(self, cell: str) -> float:
         number = to_number(cell, self._decimal or ("," if "," in cell else "."))
