@@ -1,3 +1,3 @@
-from fdi.cli import main
+from fdi.cli import start
 
-main()
+start()

@@ -1,9 +1,13 @@
 """The one way in which recursions are compiled."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar, cast
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+first_compile_callbacks: list[Callable[[], None]] = []
+"""Called once, when something has to be compiled and is not found on disk."""
 
 
 def compiled(function: _Function) -> _Function:
@@ -15,8 +19,24 @@ def compiled(function: _Function) -> _Function:
     """
     import numba
 
+    _listen()
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable, or the function has no file
         return cast(_Function, numba.njit(**options)(function))
+
+
+@cache
+def _listen() -> None:
+    from numba.core import event
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, event: object) -> None:
+            while first_compile_callbacks:
+                first_compile_callbacks.pop()()
+
+        def on_end(self, event: object) -> None:
+            pass
+
+    event.register("numba:compile", Listener())

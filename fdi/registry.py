@@ -1,6 +1,7 @@
 """Finding plugins by role and kind."""
 
-from collections.abc import Iterable
+import threading
+from collections.abc import Callable, Iterable
 from functools import cache
 from importlib.metadata import entry_points
 from typing import Any, TypeVar
@@ -47,6 +48,8 @@ class Registry:
 
     def __init__(self, only: Iterable[str] | None = None) -> None:
         self._classes: dict[tuple[str, str], list[type[Plugin]]] = {}
+        self._waiting: dict[tuple[str, str], list[Callable[[], object]]] = {}
+        self._lock = threading.RLock()
         self.failures: dict[str, str] = {}
         allowed = None if only is None else set(only)
         for entry in entry_points(group=hookspecs.PROJECT):
@@ -55,9 +58,7 @@ class Registry:
             try:
                 self.add_hooks(entry.load())
             except Exception as error:
-                self.failures[entry.name] = f"{type(error).__name__}: {error}"
-                message = f"the plugin {entry.name!r} ({entry.value}) did not load: {error}"
-                warn(message)
+                self._note_failure(entry.name, entry.value, error)
 
     def add_hooks(self, hooks: object) -> None:
         """Take the plugins of a module or object that implements `register_plugins`."""
@@ -66,7 +67,7 @@ class Registry:
         manager.add_hookspecs(hookspecs)
         manager.register(hooks)
         manager.check_pending()
-        manager.hook.register_plugins(register=self.register)
+        manager.hook.register_plugins(register=self.register, register_later=self._register_later)
 
     def register(self, plugin: type[_Plugin]) -> type[_Plugin]:
         """Add one class. Works as a decorator; defining the class again replaces it."""
@@ -81,9 +82,13 @@ class Registry:
         return plugin
 
     def kinds(self, role: str) -> list[str]:
+        for of_role, kind in list(self._waiting):
+            if of_role == role:
+                self._load(role, kind)
         return sorted(kind for of_role, kind in self._classes if of_role == role)
 
     def find(self, role: str, kind: str) -> type[Any]:
+        self._load(role, kind)
         classes = self._classes.get((role, kind))
         if not classes:
             problem = f"unknown {role} kind {kind!r}; {suggest(kind, self.kinds(role))}"
@@ -106,6 +111,21 @@ class Registry:
             origins = " and ".join(_origin(plugin) for plugin in takers)
             raise PluginError(f"the {role} scheme {scheme!r} is claimed by both {origins}")
         return takers[0]
+
+    def _register_later(self, role: str, kind: str, load: Callable[[], object]) -> None:
+        self._waiting.setdefault((role, kind), []).append(load)
+
+    def _load(self, role: str, kind: str) -> None:
+        with self._lock:
+            for load in self._waiting.pop((role, kind), ()):
+                try:
+                    load()
+                except Exception as error:
+                    self._note_failure(kind, f"a {role}", error)
+
+    def _note_failure(self, name: str, origin: str, error: Exception) -> None:
+        self.failures[name] = f"{type(error).__name__}: {error}"
+        warn(f"the plugin {name!r} ({origin}) did not load: {error}")
 
 
 @cache

@@ -1,5 +1,6 @@
 """The `fdi` command. Each subcommand is a module, and imports the heavy libraries when it runs."""
 
+import gc
 import io
 import os
 import sys
@@ -23,6 +24,7 @@ from fdi.cli import (
 )
 from fdi.cli.shared import note
 from fdi.errors import FdiError, FdiWarning
+from fdi.jit import first_compile_callbacks
 
 
 class _Commands(click.Group):
@@ -68,3 +70,14 @@ def main() -> None:
 
     Exits with 0 when the job ran, and with 2 for bad input.
     """
+
+
+def start() -> None:
+    """`main`, for a process of its own."""
+    first_compile_callbacks.append(lambda: note("note: compiling what this job needs, this once"))
+    # Importing numba and pandas makes many objects and little garbage.
+    gc.set_threshold(200_000)
+    try:
+        main()
+    finally:
+        gc.freeze()  # nor is there any point in collecting them on the way out

@@ -27,7 +27,7 @@ from fdi.contracts.state import State
 from fdi.contracts.threshold import Calibration, Threshold, ThresholdRequest
 from fdi.errors import ConfigError, DataError, suggest, warn
 from fdi.events import Candidate
-from fdi.hookspecs import Register, hookimpl
+from fdi.hookspecs import Register, RegisterLater, hookimpl
 from fdi.jit import compiled
 from fdi.models.faults import Fault
 from fdi.models.riccati import SteadyFilter, spectral_radius, steady_filter
@@ -58,6 +58,7 @@ __all__ = [
     "Plant",
     "Plugin",
     "Register",
+    "RegisterLater",
     "Residual",
     "ResidualGenerator",
     "Segmenter",

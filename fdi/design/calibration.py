@@ -8,11 +8,11 @@ import numpy as np
 from fdi.arrays import FloatArray
 from fdi.blas import one_thread
 from fdi.config.complete import complete, within
-from fdi.config.detector import DetectorConfig
+from fdi.config.detector import DetectorConfig, MonitorConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import build_plant
 from fdi.contracts import Calibration
-from fdi.design.records import FEWEST_ROWS, read_periods
+from fdi.design.records import FEWEST_ROWS, clipped, read_periods
 from fdi.design.resampling import Resampler
 from fdi.engine.assembly import Blueprint
 from fdi.engine.detector import Detector
@@ -21,6 +21,7 @@ from fdi.engine.observations import Table
 from fdi.engine.streams import HealthyStream
 from fdi.engine.thresholds import FROM_DATA, is_automatic, settle, share_of_budget
 from fdi.errors import DataError, warn
+from fdi.parallel import in_parallel
 from fdi.registry import Registry, default_registry
 
 Budget = float | str | timedelta
@@ -69,14 +70,21 @@ def calibrate_on(
 ) -> Detector:
     """The detector, each automatic threshold set from its monitor's held-out residuals."""
     plant, run_length = build_plant(config, registry), share_of_budget(config)
-    monitors = list(config.monitors)
-    for number, monitor in enumerate(config.monitors):
-        if is_automatic(monitor):
-            blueprint = Blueprint(monitor, plant, registry)
+    blueprints = [Blueprint(monitor, plant, registry) for monitor in config.monitors]
+    residuals = {}
+    for number, blueprint in enumerate(blueprints):
+        if is_automatic(blueprint.config):
             with within(f"monitors[{number}]"):
-                residuals = residuals_of(number, blueprint)
-                calibration = _from_residuals(config, blueprint, run_length, residuals)
-            monitors[number] = monitor.model_copy(update={"calibration": calibration})
+                residuals[number] = residuals_of(number, blueprint)
+
+    def calibrated(number: int) -> MonitorConfig:
+        if number not in residuals:
+            return config.monitors[number]
+        with within(f"monitors[{number}]"):
+            found = _from_residuals(config, blueprints[number], run_length, residuals[number])
+        return config.monitors[number].model_copy(update={"calibration": found})
+
+    monitors = in_parallel(calibrated, range(len(blueprints)))
     detector = Detector(config.model_copy(update={"monitors": tuple(monitors)}), registry=registry)
     for note in dict.fromkeys(
         note for found in detector.calibration.values() for note in found.notes
@@ -88,7 +96,8 @@ def calibrate_on(
 def _from_residuals(
     config: DetectorConfig, blueprint: Blueprint, run_length: float, residuals: FloatArray
 ) -> Calibration | None:
-    residuals = residuals[~np.isnan(residuals).all(axis=1)]
+    is_empty = np.isnan(residuals).all(axis=1)
+    residuals = residuals[~is_empty] if is_empty.any() else residuals
     if len(residuals) < FEWEST_ROWS:
         raise DataError(
             f"calibration needs at least {FEWEST_ROWS} healthy rows, but has {len(residuals)}"
@@ -96,7 +105,7 @@ def _from_residuals(
     monitor = blueprint.monitor()
     described = monitor.generator.residual
     limits = clip_limits(blueprint.config, described)
-    residuals = residuals.clip(-limits, limits)
+    residuals = clipped(residuals, limits)
     stream = HealthyStream(
         FROM_DATA,
         lambda: blueprint.monitor_of(described),

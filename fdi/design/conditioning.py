@@ -39,8 +39,6 @@ def remarks_on(signals: SignalsConfig) -> dict[str, list[str]]:
     for name, cycle in (signals.daily or {}).items():
         shape = "shift pattern" if len(set(cycle.hours)) < len(cycle.hours) else "cycle"
         remarks[name].append(f"a daily {shape} spanning {np.ptp(cycle.values):.3g} is subtracted")
-    for name, rounding in (signals.rounding or {}).items():
-        remarks[name].append(f"needs steps finer than {rounding.step:g}")
     return remarks
 
 

@@ -50,7 +50,7 @@ def write_report(
 
 def _relations(plant: Plant, values: FloatArray) -> dict[str, str]:
     """The tags that earlier ones determine."""
-    rows = values[~np.isnan(values).any(axis=1)][:_MOST_ROWS]
+    rows = values[np.flatnonzero(~np.isnan(values).any(axis=1))[:_MOST_ROWS]]
     if len(rows) <= 2 * rows.shape[1]:
         return {}
     moving = np.flatnonzero(np.ptp(rows, axis=0) > 0)

@@ -119,7 +119,7 @@ def _with_clips(
     monitor: MonitorConfig, names: tuple[str, ...], residuals: FloatArray
 ) -> MonitorConfig:
     """Clip what has heavy tails or never moved, or its spikes would set the threshold for all."""
-    largest = np.fmax.reduce(np.abs(residuals), initial=0.0)
+    largest = np.fmax(np.fmax.reduce(residuals, initial=0.0), -np.fmin.reduce(residuals))
     gaussian_largest = math.sqrt(2 * math.log(residuals.size)) + 2
     is_wild = (largest > gaussian_largest) | (largest < 1e-3)
     return monitor.model_copy(update={"clip": dict.fromkeys(compress(names, is_wild), _CLIP)})

@@ -11,24 +11,32 @@ from fdi.config.complete import plugin_of, within
 from fdi.config.detector import DetectorConfig, MonitorConfig, Section
 from fdi.config.plant import bare_plant, build_plant
 from fdi.contracts import Plant, Plugin
-from fdi.design.records import Record
+from fdi.design.records import Record, clipped, stretches
 from fdi.engine.assembly import Blueprint
 from fdi.engine.monitor import clip_limits
 from fdi.errors import DataError
 from fdi.registry import Registry
 
 _FOLDS = 5
-_WARM_UP = 10_000
+_WARM_UP, _GAP = 10_000, 200
+_MOST_CELLS_LEARNED = 3_000_000
 _Section = TypeVar("_Section", bound=Section)
 
 
 class Learner:
-    """Learns from `clean`, which is the record's values less what would mislead a fit."""
+    """Learns from `clean`, which is the record's values less what would mislead a fit.
+
+    Of a very long record it learns from evenly spread stretches, and the rest is held out.
+    """
 
     def __init__(
         self, draft: DetectorConfig, record: Record, clean: FloatArray, registry: Registry
     ) -> None:
         self._record, self._clean, self._registry = record, clean, registry
+        self._lessons = stretches(clean, _MOST_CELLS_LEARNED)
+        if len(self._lessons) > 1:
+            gap = np.full((_GAP, clean.shape[1]), np.nan)
+            clean = np.concatenate([part for rows in self._lessons for part in (clean[rows], gap)])
         if draft.model is not None:
             with within("model"):
                 model = self._ask("choose", "model", draft.model, clean, bare_plant(draft))
@@ -43,14 +51,19 @@ class Learner:
         for earlier, residuals in self._residuals:
             if earlier == section:
                 return residuals
-        parts = []
+        held_out, filled = None, 0
         for rows, config, plant in self._folds:
             generator = Blueprint(config.monitors[number], plant, self._registry).generator()
-            first = max(rows.start - _WARM_UP, 0)
+            if held_out is None:
+                length = sum(fold.stop - fold.start for fold, _, _ in self._folds)
+                held_out = np.empty((length, generator.residual.size))
+            first = max(rows.start - min(_WARM_UP, (rows.stop - rows.start) // 4 + 1000), 0)
             residuals = self._record.residuals(generator, slice(first, rows.stop))
-            parts.append(residuals[rows.start - first :])
-        self._residuals.append((section, np.concatenate(parts)))
-        return self._residuals[-1][1]
+            held_out[filled:][: rows.stop - rows.start] = residuals[rows.start - first :]
+            filled += rows.stop - rows.start
+        assert held_out is not None
+        self._residuals.append((section, held_out))
+        return held_out
 
     def learn_rules(self, adjust: Callable[[int, MonitorConfig], MonitorConfig]) -> DetectorConfig:
         """The config with its rules and diagnoses learned too, each monitor first `adjust`ed."""
@@ -70,7 +83,7 @@ class Learner:
                 and self._registry.find(role, section.kind).learn is not Plugin.learn
             ):
                 with within(role):
-                    residuals = self.held_out(number).clip(-limits, limits)
+                    residuals = clipped(self.held_out(number), limits)
                     section = self._ask("learn", role, section, residuals, self.plant, described)
                 monitor = monitor.model_copy(update={role: section})
         return monitor
@@ -79,6 +92,13 @@ class Learner:
     def _folds(self) -> list[tuple[slice, DetectorConfig, Plant]]:
         if _generators_of(self.config) == _generators_of(self._draft):
             return [(slice(0, len(self._clean)), self.config, self.plant)]
+        if len(self._lessons) > 1:
+            starts, stops = (
+                [rows.stop for rows in self._lessons],
+                [rows.start for rows in self._lessons[1:]],
+            )
+            between = map(slice, starts, [*stops, len(self._clean)])
+            return [(rows, self.config, self.plant) for rows in between]
         seen = np.flatnonzero(~np.isnan(self._clean).all(axis=1))
         edges = [0, *(part[0] for part in np.array_split(seen, _FOLDS)[1:]), len(self._clean)]
         return [(rows, *self._without(rows)) for rows in map(slice, edges, edges[1:])]

@@ -16,7 +16,7 @@ _HEALTHY_SHARE_LOST = 1e-5
 
 def conditional_noise(values: FloatArray) -> FloatArray:
     """What is left of each column, given the other columns and the recent past of all."""
-    values = values[~np.isnan(values).all(axis=1)][:_MOST_ROWS]
+    values = values[np.flatnonzero(~np.isnan(values).all(axis=1))[:_MOST_ROWS]]
     noise = np.zeros(values.shape[1])
     for i, column in enumerate(values.T):
         steps = np.diff(column[~np.isnan(column)])

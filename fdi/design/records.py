@@ -19,6 +19,7 @@ from fdi.engine.times import NO_TIME
 from fdi.errors import DataError, warn
 
 FEWEST_ROWS = 30
+_STRETCHES = 20
 # Long gaps share this many empty rows, though each may have enough to outlast a usual memory.
 _EMPTY_ROWS, _EMPTY_ROWS_PER_GAP = 100_000, 200
 _FEWEST_EMPTY_ROWS_PER_STOP = 30
@@ -81,7 +82,8 @@ def read_with_cycles(data: Table, signals: SignalsConfig) -> tuple[Record, IntAr
 
 def _read(data: Table, signals: SignalsConfig) -> tuple[Record, IntArray]:
     values, times, _ = read_block(data, signals.columns)
-    values = np.ascontiguousarray(np.where(np.abs(values) < LARGEST_READING, values, np.nan))
+    values = np.array(values, order="C")
+    values[(values >= LARGEST_READING) | (values <= -LARGEST_READING)] = np.nan
     steps, samples = Clock(signals).steps(times, len(values))[0], np.arange(len(values))
     if signals.daily:
         cycles = DailyCycles(signals)
@@ -145,3 +147,16 @@ def longest_repeats(values: FloatArray) -> list[int]:
         ends = np.flatnonzero(np.diff(readings, prepend=np.nan, append=np.nan) != 0)
         longest.append(int(np.diff(ends).max(initial=0)))
     return longest
+
+
+def stretches(values: FloatArray, most_cells: int) -> list[slice]:
+    """All the rows or, if they hold over twice `most_cells`, evenly spread stretches of so many."""
+    if values.size <= 2 * most_cells:
+        return [slice(0, len(values))]
+    length = most_cells // values.shape[1] // _STRETCHES
+    starts = np.arange(_STRETCHES) * (len(values) // _STRETCHES)
+    return [slice(start, start + length) for start in starts.tolist()]
+
+
+def clipped(residuals: FloatArray, limits: FloatArray) -> FloatArray:
+    return residuals.clip(-limits, limits) if np.isfinite(limits).any() else residuals

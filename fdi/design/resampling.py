@@ -14,9 +14,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from fdi.arrays import FloatArray, IntArray
+from fdi.design.records import stretches
 
 _HIGHEST_ORDER = 40
 _MOST_ROWS_FITTED = 100_000
+_MOST_CELLS = 5_000_000
 _PARTS = 5
 _SEGMENT, _SEGMENTS_PER_BLOCK = 256, 32
 
@@ -25,6 +27,8 @@ class Resampler:
     def __init__(self, residuals: FloatArray, run_length: float) -> None:
         from scipy.signal import lfilter
 
+        octaves = math.log2(1 + run_length / len(residuals))
+        residuals = np.concatenate([residuals[rows] for rows in stretches(residuals, _MOST_CELLS)])
         self._missing = np.isnan(residuals)
         self._mean = np.nansum(residuals, axis=0) / np.maximum((~self._missing).sum(axis=0), 1)
         centred = np.nan_to_num(residuals - self._mean)
@@ -39,7 +43,7 @@ class Resampler:
         )
 
         # Flicker noise adds half its Allan variance in each octave.
-        parts, octaves = np.array_split(centred, _PARTS), math.log2(1 + run_length / len(residuals))
+        parts = np.array_split(centred, _PARTS)
         weight = math.sqrt(octaves / 4 / (_PARTS - 1))
         powers = np.array([np.mean(part**2, axis=0) for part in parts])
         powers /= powers.mean(axis=0) + 1e-300

@@ -3,12 +3,11 @@
 import math
 
 import numpy as np
-from scipy.special import pdtrik
 
 from fdi.contracts import Calibration
 from fdi.engine.latch import episode_peaks
 from fdi.engine.search import search
-from fdi.engine.streams import HealthyStream
+from fdi.engine.streams import BLOCK, HealthyStream
 
 # About this many of a record's highest peaks decide the tail that is drawn from it.
 _PEAKS_IN_A_TAIL = 20
@@ -59,9 +58,14 @@ def _lowest_believable(stream: HealthyStream, found: Calibration, expected: floa
 
     Below this level it raises more alarms than its budget would one time in ten.
     """
+    from scipy.special import pdtrik
+
     assert stream.record is not None
-    monitor = stream.monitor()
-    statistics = monitor.survey(stream.record, found.threshold)
+    monitor, blocks = (
+        stream.monitor(),
+        np.array_split(stream.record, len(stream.record) // BLOCK + 1),
+    )
+    statistics = np.concatenate([monitor.survey(block, found.threshold) for block in blocks])
     clear_below = found.threshold if found.clear_below is None else found.clear_below
     peaks = np.sort(episode_peaks(statistics, found.threshold, clear_below, monitor.clear_after))
     allowed = math.ceil(pdtrik(0.9, expected))

@@ -73,7 +73,7 @@ def as_frame(data: Table) -> "pd.DataFrame":
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise DataError(f"expected a table, not the path {data!r}; read it with fdi.read_table")
     try:
-        return data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
+        return data if isinstance(data, pd.DataFrame) else pd.DataFrame(data, copy=False)
     except (TypeError, ValueError) as error:
         raise DataError(f"the data are not a table: {error}") from None
 

@@ -43,6 +43,7 @@ class Traits:
 
 
 def survey(column: FloatArray) -> Traits:
+    column = np.ascontiguousarray(column)
     readings = column[~np.isnan(column)]
     distinct = np.unique(readings[:_MOST_ROWS])
     if len(distinct) < 3:
@@ -75,6 +76,7 @@ def independent_levels(readings: FloatArray) -> float:
 
 def lone_spikes(column: FloatArray) -> BoolArray:
     """Single readings far from both of their neighbours, which agree with each other."""
+    column = np.ascontiguousarray(column)
     spikes, rows = np.zeros(len(column), dtype=bool), np.flatnonzero(~np.isnan(column))
     if len(rows) < 10:
         return spikes

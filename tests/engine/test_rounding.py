@@ -37,4 +37,4 @@ def test_readings_as_fine_as_those_fitted_are_used():
     result = detector.run(readings(1).round(4), residuals=True)
     assert not of_type(result.events, "data_quality")
     assert np.isnan(result.trace["mean.residual.0"]).mean() < 0.005
-    assert "steps finer than" in detector.report.tags["0"]
+    assert "0" in detector.config.signals.rounding

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtr
 
 from fdi.contracts import FloatArray
 
@@ -17,6 +16,8 @@ def cusum_run_length(drift: float, threshold: float) -> float:
     Page's form of the integral equation: the sum is a row of sequential tests, so the run length
     is one test's mean length over its chance to end above. It stays accurate past 10¹².
     """
+    from scipy.special import ndtr
+
     nodes, weights = np.polynomial.legendre.leggauss(min(int(24 + 2 * threshold), _MOST_NODES))
     nodes, weights = (nodes + 1) * threshold / 2, weights * threshold / 2
     starts = np.concatenate([[0.0], nodes])
@@ -44,6 +45,8 @@ def threshold_with(run_length: float, run_length_at: Callable[[float], float]) -
 
 def overshoot(x: FloatArray | float) -> FloatArray:
     """Siegmund's ν: how much less often a random walk crosses a level than Brownian motion."""
+    from scipy.special import ndtr
+
     half = np.maximum(x, 1e-9) / 2
     return np.asarray((ndtr(half) - 0.5) / half / (half * ndtr(half) + _density(half)))
 

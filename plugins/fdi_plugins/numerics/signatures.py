@@ -6,7 +6,7 @@ import numpy as np
 
 from fdi.contracts import ConfigError, Fault, FloatArray, Residual, compiled
 
-_MOST_ROWS = 100_000
+_MOST_CELLS = 2_000_000
 _NEGLIGIBLE = 1e-10
 _LONGEST_SETTLING = 16_384
 
@@ -86,7 +86,9 @@ def steady_signatures(
 
 def dispersions(signatures: FloatArray, healthy: FloatArray, window: int) -> FloatArray:
     """For each fault and lag, the healthy variance of Σ ρ′z over that of white noise, Σ ρ′ρ."""
-    healthy = healthy[~np.isnan(healthy).all(axis=1)][:_MOST_ROWS]
+    healthy = healthy[
+        np.flatnonzero(~np.isnan(healthy).all(axis=1))[: _MOST_CELLS // len(signatures)]
+    ]
     known, present = np.nan_to_num(healthy).T, ~np.isnan(healthy).T
     matches, energies = np.zeros((2, len(signatures), len(healthy)))
     ratios = np.ones((len(signatures), window))
