@@ -1,6 +1,7 @@
 """The χ² test on a sliding window."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from pydantic import Field
@@ -53,14 +54,12 @@ class Chi2(DecisionRule):
     def thresholds(self, threshold: float) -> FloatArray | None:
         if self._absent is None or not 0 < threshold < math.inf:
             return None
-        absent, rows = np.unique(self._absent, return_inverse=True)
-        freedom = np.where(absent < self._freedom, self._freedom - absent, self._freedom)
-        tail = chdtrc(self._freedom, threshold)
-        if _SMALLEST_TAIL < tail < 1 - 1e-12:
-            lowered = chdtri(freedom, tail)
-        else:  # too far out for the inverse: keep the distance from the mean in √χ²
-            lowered = (math.sqrt(threshold) - math.sqrt(self._freedom) + np.sqrt(freedom)) ** 2
-        return np.where(freedom == self._freedom, threshold, lowered)[rows]
+        fewest = int(self._absent.min())
+        places = self._absent - fewest
+        lowered = np.bincount(places).astype(float)
+        for place in lowered.nonzero()[0].tolist():
+            lowered[place] = _as_rare(threshold, self._freedom, self._freedom - fewest - place)
+        return lowered[places]
 
     def change(self) -> Change:
         state = self.state
@@ -85,6 +84,18 @@ class Chi2(DecisionRule):
         pace = math.sqrt(self.residual.size) * excess
         forgetting = (1 + excess) * pace * float(overshoot(pace))
         return statistic / 2 - (self._freedom / 2 - 1) * math.log(statistic) - math.log(forgetting)
+
+
+@lru_cache(maxsize=4096)
+def _as_rare(threshold: float, freedom: int, remaining: int) -> float:
+    """The threshold that is crossed as seldom with only the `remaining` degrees of freedom."""
+    if remaining in (0, freedom):
+        return threshold
+    tail = chdtrc(freedom, threshold)
+    if _SMALLEST_TAIL < tail < 1 - 1e-12:
+        return float(chdtri(remaining, tail))
+    # Too far out for the inverse: keep the distance from the mean in √χ².
+    return (math.sqrt(threshold) - math.sqrt(freedom) + math.sqrt(remaining)) ** 2
 
 
 @compiled
