@@ -7,6 +7,7 @@ import numpy as np
 from fdi.contracts import BoolArray, Fault, FloatArray, IntArray, compiled
 
 NEGLIGIBLE = 1e-9
+_ROUNDING = 1e-13
 
 
 def left_null_space(matrix: FloatArray) -> FloatArray:
@@ -38,17 +39,21 @@ class Relations:
     def __init__(self, whitened: FloatArray, width: int, checked: Sequence[int]) -> None:
         cells = whitened.shape[1]
         self.order = cells // width - 1
-        self._columns = np.ascontiguousarray(whitened.T)
-        newest = cells - width + np.array(sorted(checked), dtype=np.int64)
-        gain = _gain(self._columns, np.zeros(cells, dtype=np.bool_), newest)
-        closes = ~np.isnan(gain[:, 0])
-        self._newest, self.gain = newest[closes], gain[closes]
+        newest = cells - width + np.array(sorted(checked, reverse=True), dtype=np.int64)
+        basis, closes = _basis(np.ascontiguousarray(whitened.T[newest]))
+        self._newest = newest[closes][::-1].copy()
+        # The relations that no newest cell is in come first: they predict what is missing.
+        older = np.linalg.qr(basis.T, mode="complete")[0].T[len(basis) :]
+        self._lengths = np.linalg.norm(whitened, axis=0)
+        self._triangle = np.vstack([older, basis[::-1]]) @ whitened
+        self._triangle[np.abs(self._triangle) <= _ROUNDING * self._lengths] = 0.0
+        self.gain = self._triangle[len(older) :]
         self.closers: list[int] = (self._newest - cells + width).tolist()
 
     def apply(self, rows: FloatArray) -> FloatArray:
         """The residual of each row but the first `order`, from the relations that avoid NaN."""
         residuals = np.empty((len(rows) - self.order, len(self.gain)))
-        _slide(self._columns, self._newest, self.gain, rows.ravel(), rows.shape[1], residuals)
+        _slide(self._triangle, self._lengths, self._newest, rows.ravel(), rows.shape[1], residuals)
         return residuals
 
     def signatures(
@@ -64,25 +69,17 @@ class Relations:
 
 
 @compiled
-def _gain(columns: FloatArray, missing: BoolArray, newest: IntArray) -> FloatArray:
-    """Each newest cell's residual as weights on the window, or NaN if nothing predicts it.
+def _basis(columns: FloatArray) -> tuple[FloatArray, BoolArray]:
+    """Gram-Schmidt on cells' columns, and which of them add to it.
 
-    Gram-Schmidt on the cells' columns: what is orthogonal to a column does not involve its cell.
+    What is orthogonal to a column does not involve its cell.
     """
-    cells, count = columns.shape
-    gain = np.full((len(newest), cells), np.nan)
-    basis, found = np.empty((count + 1, count)), 0
-    for cell in range(cells):
-        if missing[cell] and _extend(basis, found, columns[cell]):
-            found += 1
-    for k in range(len(newest) - 1, -1, -1):
-        if not missing[newest[k]] and _extend(basis, found, columns[newest[k]]):
-            for cell in range(cells):
-                weight = _dot(basis[found], columns[cell])
-                is_real = weight * weight > 1e-26 * _dot(columns[cell], columns[cell])
-                gain[k, cell] = weight if is_real and not missing[cell] else 0.0
-            found += 1
-    return gain
+    basis, found = np.empty((columns.shape[1] + 1, columns.shape[1])), 0
+    is_new = np.zeros(len(columns), dtype=np.bool_)
+    for cell in range(len(columns)):
+        is_new[cell] = _extend(basis, found, columns[cell])
+        found += is_new[cell]
+    return basis[:found], is_new
 
 
 @compiled
@@ -113,16 +110,44 @@ def _dot(a: FloatArray, b: FloatArray) -> float:
 
 
 @compiled
+def _eliminate(
+    relations: FloatArray, older: int, cell: int, lengths: FloatArray, is_spent: BoolArray
+) -> None:
+    """Spend the first relation that has `cell` on rotating it out of the later ones.
+
+    Each takes in only earlier relations, so it still ends at its own cell.
+    """
+    first = -1
+    for row in range(len(relations)):
+        if is_spent[row] or relations[row, cell] == 0:
+            continue
+        if first < 0:
+            if abs(relations[row, cell]) > NEGLIGIBLE * lengths[cell]:
+                first, is_spent[row] = row, True
+            continue
+        spent, later = relations[first], relations[row]
+        norm = np.copysign(np.sqrt(spent[cell] ** 2 + later[cell] ** 2), spent[cell])
+        cos, sin = spent[cell] / norm, later[cell] / norm
+        for i in range(len(later)):
+            spent[i], later[i] = cos * spent[i] + sin * later[i], cos * later[i] - sin * spent[i]
+        # A cell that has dropped out must leave no rounding behind, for its value may be huge.
+        for i in range(len(later) if row >= older else 0):
+            later[i] = later[i] if abs(later[i]) > _ROUNDING * lengths[i] else 0.0
+
+
+@compiled
 def _slide(
-    columns: FloatArray,
+    triangle: FloatArray,
+    lengths: FloatArray,
     newest: IntArray,
-    full_gain: FloatArray,
     values: FloatArray,
     width: int,
     residuals: FloatArray,
 ) -> None:
-    cells = len(columns)
-    gain, window, missing = full_gain, np.empty(cells), np.zeros(cells, dtype=np.bool_)
+    """The last rows of `triangle` end at the `newest` cells, one at each."""
+    older, cells = len(triangle) - len(newest), len(lengths)
+    relations, is_spent = triangle, np.zeros(len(triangle), dtype=np.bool_)
+    window, missing = np.empty(cells), np.zeros(cells, dtype=np.bool_)
     for t in range(len(residuals)):
         has_changed, has_gaps = False, False
         for cell in range(cells):
@@ -132,9 +157,13 @@ def _slide(
             has_gaps |= is_missing
             missing[cell], window[cell] = is_missing, 0.0 if is_missing else value
         if has_changed:
-            gain = _gain(columns, missing, newest) if has_gaps else full_gain
-        for k in range(len(newest)):
-            total = 0.0
+            relations = triangle.copy() if has_gaps else triangle
+            is_spent[:] = False
             for cell in range(cells):
-                total += gain[k, cell] * window[cell]
-            residuals[t, k] = total
+                if missing[cell]:
+                    _eliminate(relations, older, cell, lengths, is_spent)
+        for k in range(len(newest)):
+            row, total = older + k, 0.0
+            for cell in range(cells):
+                total += relations[row, cell] * window[cell]
+            residuals[t, k] = np.nan if is_spent[row] or missing[newest[k]] else total
