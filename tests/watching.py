@@ -9,7 +9,8 @@ import pytest
 import fdi
 from tests.support import _flat, noise, tank
 
-CONFIG = tank({"kind": "glr", "window": 10, "threshold": 12}, diagnosis={"kind": "glr_bank"})
+_RULE = {"kind": "glr", "window": 10, "threshold": 12}
+CONFIG, DIAGNOSING = tank(_RULE), tank(_RULE, diagnosis={"kind": "glr_bank"})
 
 
 def record(rows=600):

@@ -99,8 +99,8 @@ class Intake:
             self._feed(assembler.until(stamp - 1, is_heartbeat=True))
         for signal, value in values.items():
             self.is_silent = False
-            if problem := assembler.add(signal, value, stamp):
-                self._report(problem, signal, message.time)
+            if mistake := assembler.add(signal, value, stamp):
+                self._report(mistake, signal, message.time)
         if values:
             self._feed(assembler.complete(stamp))
 

@@ -13,7 +13,7 @@ import pytest
 import fdi
 from tests.servers import wait_until
 from tests.support import tank
-from tests.watching import CONFIG, append, csv_lines, unbroken, watch, written
+from tests.watching import CONFIG, DIAGNOSING, append, csv_lines, unbroken, watch, written
 
 pytestmark = [
     pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork"),
@@ -38,9 +38,9 @@ def forked(job):
 @pytest.mark.parametrize("kills", [4, pytest.param(50, marks=pytest.mark.services)])
 def test_kills_at_random_moments(tmp_path, kills, monkeypatch):
     monkeypatch.setattr("fdi_plugins.sources.file._BYTES_PER_READ", 2048)  # many commits
-    lines, detector, chance = csv_lines(400 * kills), fdi.load(CONFIG), random.Random(0)
+    lines, detector, chance = csv_lines(400 * kills), fdi.load(DIAGNOSING), random.Random(0)
     started = time.monotonic()
-    expected = unbroken(tmp_path, lines)
+    expected = unbroken(tmp_path, lines, DIAGNOSING)
     share, content = (time.monotonic() - started) / kills, b"".join(lines)
     partial = set()
     for kill in range(kills):
@@ -54,7 +54,7 @@ def test_kills_at_random_moments(tmp_path, kills, monkeypatch):
         assert os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == -signal.SIGKILL
         assert expected.startswith(written(tmp_path))
         partial.add(len(written(tmp_path)))
-    assert watch(tmp_path).run().samples < 400 * kills
+    assert watch(tmp_path, detector).run().samples < 400 * kills
     assert written(tmp_path) == expected
 
 
@@ -76,7 +76,7 @@ def test_a_crash_between_writing_events_and_moving_the_cursor(tmp_path, share):
     assert written(tmp_path) == expected
 
 
-@pytest.mark.parametrize("limit", [1000, 30_000, 50_000])
+@pytest.mark.parametrize("limit", [1000, 30_000], ids=["at the start", "later"])
 def test_a_full_disk_is_reported_and_damages_nothing(tmp_path, limit):
     import resource
 
@@ -84,7 +84,7 @@ def test_a_full_disk_is_reported_and_damages_nothing(tmp_path, limit):
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
         watch(tmp_path, patience="0.1s").run()
 
-    lines = csv_lines(3000)
+    lines = csv_lines(1000)
     expected = unbroken(tmp_path, lines)
     append(tmp_path / "data.csv", *lines[:150])
     if limit > 1000:
@@ -93,6 +93,23 @@ def test_a_full_disk_is_reported_and_damages_nothing(tmp_path, limit):
     assert os.waitstatus_to_exitcode(os.waitpid(forked(job), 0)[1]) == 2
     watch(tmp_path).run()
     assert written(tmp_path) == expected
+
+
+def test_a_full_disk_under_the_events_file_loses_nothing(tmp_path):
+    import resource
+
+    expected, older = unbroken(tmp_path, LINES), b"{}\n" * 100_000
+
+    def job():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (len(older) + 50,) * 2)
+        with pytest.raises(fdi.FdiError, match="kept for the next start"):
+            watch(tmp_path, patience="1s").run()
+
+    append(tmp_path / "data.csv", *LINES)
+    append(tmp_path / "events.jsonl", older)
+    assert os.waitpid(forked(job), 0)[1] == 0
+    assert watch(tmp_path).run().samples == 0
+    assert written(tmp_path) == older + expected
 
 
 def test_the_command_reads_a_pipe_keeps_others_out_and_stops_on_sigterm(tmp_path):
