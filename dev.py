@@ -16,6 +16,10 @@ SCRIPTS = VENV / ("Scripts" if os.name == "nt" else "bin")
 TASKS = {
     "demo": ("", [["python", "examples/tanks.py"]]),
     "test": ("[test]", [["pytest", "-q", "-n", "auto"]]),
+    "services": (
+        "[test,browser,mqtt,opcua,prometheus,spark]",
+        [["pytest", "-q", "-m", "services", "--services"]],
+    ),
     "lint": (
         "[lint]",
         [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]],

@@ -151,5 +151,5 @@ def test_two_plugins_with_one_name_are_an_error_that_names_both():
 
     registry = fdi.Registry()
     registry.register(Rival)
-    with pytest.raises(fdi.PluginError, match=r"Chi2 and .*Rival"):
+    with pytest.raises(fdi.PluginError, match=r"Rival and .*Chi2"):
         fdi.load(plain({"kind": "chi2"}), registry=registry)

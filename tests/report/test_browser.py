@@ -9,10 +9,10 @@ FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 VIEWS = "charts.map(chart => [chart.scales.x.min, chart.scales.x.max])"
 
 
+@pytest.mark.services
 @pytest.mark.skipif(CHROMIUM is None, reason="needs chromium on PATH")
 def test_the_report_draws_and_zooms_offline_without_an_error(tmp_path):
-    from playwright.sync_api import sync_playwright
-
+    sync_playwright = pytest.importorskip("playwright.sync_api").sync_playwright
     path = tmp_path / "report.html"
     plants.result(plants.ODD_NAMES, "Asia/Tokyo").save_report(path)
     complaints, requests = [], []
