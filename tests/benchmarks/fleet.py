@@ -55,10 +55,10 @@ def live(assets=10_000, seconds=20):
 
 
 def table(model, assets, rows):
-    """Interleaved assets, of which one in ten has a fault for a while."""
+    """Interleaved assets, of which the first has a fault for a while."""
     healthy = fdi.simulate(model, rows + assets).to_numpy()
     values = np.stack([healthy[n : n + rows] for n in range(assets)], axis=1)
-    values[rows // 2 : rows // 2 + 100, ::10, 2] += 1
+    values[rows // 2 : rows // 2 + 100, 0, 2] += 1
     times = pd.to_datetime(START + np.arange(rows).repeat(assets), unit="s")
     frame = pd.DataFrame(values.reshape(rows * assets, -1), times, list(model.signals))
     return frame.assign(asset=np.tile([f"asset{n}" for n in range(assets)], rows))
