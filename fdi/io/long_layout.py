@@ -22,7 +22,7 @@ from fdi.io.options import NO_COLUMN, ReadOptions, flag
 _TAG = re.compile(r"(tag|signal|sensor|variable|var|point|item|channel|parameter)(name|id)?|name")
 _VALUE = re.compile(r"(tag|var)?value|val|reading|(mess)?wert")
 _QUALITY = re.compile(r"(opc)?quality(code)?|valid(ity)?|status(code)?|qualität")
-_GOOD = re.compile(r"good.*|ok|valid|true|gut|19[2-9]|2[01]\d|")  # OPC DA counts from 192
+GOOD = re.compile(r"good.*|ok|valid|true|gut|19[2-9]|2[01]\d|")  # OPC DA counts from 192
 _TIMES_SAMPLED = 1000
 _CELLS_PER_TABLE = 1 << 20
 
@@ -102,7 +102,7 @@ class Pivot:
         schedules = {(counts[tag], tags[tag].tobytes()) for tag in self._tags}
         self.is_complete = len(schedules) == 1  # whether all tags are read at the same times
         quality = "" if columns.quality is None else names[columns.quality]
-        self._good = _good_codes(codes, quality, options, notes)
+        self._good = good_codes(codes, quality, options, notes)
 
     def readings(self, block: pd.DataFrame, numbers: Numbers) -> pd.DataFrame:
         """The tag and the value of each row."""
@@ -153,10 +153,10 @@ class Pivot:
         return wide.rename_axis(columns=None)
 
 
-def _good_codes(codes: set[str], name: str, options: ReadOptions, notes: Notes) -> set[str]:
+def good_codes(codes: set[str], name: str, options: ReadOptions, notes: Notes) -> set[str]:
     if options.good_quality:
         return {_code(code) for code in options.good_quality}
-    good = {code for code in codes if _GOOD.fullmatch(code)}
+    good = {code for code in codes if GOOD.fullmatch(code)}
     if folded(name).startswith("valid"):
         return good | {"1"}
     unknown = sorted(code for code in codes if code and not re.match("bad|invalid|uncertain", code))

@@ -33,7 +33,7 @@ class WallClock:
 
     def __init__(self, zone: str | None) -> None:
         self.zone = zone
-        self._recent = np.array([NO_TIME, NO_TIME])
+        self.recent = np.array([NO_TIME, NO_TIME])
 
     def index(self, times: NDArray[np.int64], in_utc: NDArray[np.bool_] | bool) -> pd.DatetimeIndex:
         if self.zone is None:
@@ -46,13 +46,13 @@ class WallClock:
             for summer in (True, False)
         )
         early, late = np.where(in_utc, times, np.sort([early, late], axis=0))
-        placed = np.concatenate([self._recent, early])
+        placed = np.concatenate([self.recent, early])
         for i in np.flatnonzero(early != late):
             before, last = int(placed[i]), int(placed[i + 1])
             hourly_repeat = early[i] == last and last - before == late[i] - early[i]
             if early[i] < last <= late[i] or hourly_repeat:
                 placed[i + 2] = late[i]
-        self._recent = placed[-2:]
+        self.recent = placed[-2:]
         return _naive(placed[2:]).tz_localize("UTC").tz_convert(self.zone)
 
 
@@ -64,15 +64,15 @@ class WrittenTimes:
         self._has_date = bool(first and first.date)
         self._has_offset = bool(first and first.offset is not None)
         self._order = order
-        self._wall = WallClock(zone)
-        self._days_passed = self._last_clock = 0
+        self.wall = WallClock(zone)
+        self.days_passed = self.last_clock = 0
 
     def read(self, cells: pd.Series) -> pd.DatetimeIndex:
         plain = plain_times(cells, self._order, self._has_offset) if self._has_date else None
         if plain is not None:
-            return self._wall.index(plain, self._has_offset)
+            return self.wall.index(plain, self._has_offset)
         pairs = np.array([self._time(line, cell) for line, cell in cells.items()], np.int64)
-        return self._wall.index(pairs[:, 0], pairs[:, 1].astype(bool))
+        return self.wall.index(pairs[:, 0], pairs[:, 1].astype(bool))
 
     def _time(self, line: Hashable, cell: str) -> tuple[int, bool]:
         """Nanoseconds from the epoch, and whether they are in UTC."""
@@ -80,7 +80,7 @@ class WrittenTimes:
         if stamp is None or bool(stamp.date) != self._has_date:
             return NO_TIME, self._has_offset
         has_offset = stamp.offset is not None
-        if has_offset != self._has_offset and self._wall.zone is None:
+        if has_offset != self._has_offset and self.wall.zone is None:
             raise DataError(
                 f"some times name their zone and some do not, from {quote(cell)} on line {line}; "
                 f"set {flag('timezone')}"
@@ -100,9 +100,9 @@ class WrittenTimes:
         return day
 
     def _day_of(self, clock: int) -> int:
-        self._days_passed += clock < self._last_clock - DAY // 2
-        self._last_clock = clock
-        return self._days_passed % 100_000 * DAY
+        self.days_passed += clock < self.last_clock - DAY // 2
+        self.last_clock = clock
+        return self.days_passed % 100_000 * DAY
 
 
 @dataclass

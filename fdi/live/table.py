@@ -17,14 +17,14 @@ from fdi.io.cells import to_number
 from fdi.io.delimiter import split_rows
 from fdi.io.grid import Grid
 from fdi.io.layout import find_layout
-from fdi.io.long_layout import _GOOD, _good_codes, find_long_columns
+from fdi.io.long_layout import GOOD, find_long_columns, good_codes
 from fdi.io.notes import Notes
 from fdi.io.numbers import find_decimal
 from fdi.io.text import Text
 from fdi.io.time_column import find_time_columns, time_reader
 
 UNREADABLE = "unreadable_line"
-_DAY_COUNTERS = ("_days_passed", "_last_clock")
+_DAY_COUNTERS = ("days_passed", "last_clock")
 
 
 def spelling(name: str) -> str:
@@ -55,20 +55,20 @@ class LiveTable:
         self._good = {word.strip().casefold() for word in options.good_quality}
         if self._long and (column := self._long.quality) is not None:
             codes = {row[column].casefold() for row in layout.sample}
-            self._good |= _good_codes(codes, layout.names[column], options, notes)
+            self._good |= good_codes(codes, layout.names[column], options, notes)
         self._only_good = bool(options.good_quality)
 
     @property
     def clock(self) -> dict[str, Any]:
         """What the reader of times carries from row to row: midnights, and autumn's extra hour."""
         saved = {name: int(getattr(self._times, name, 0)) for name in _DAY_COUNTERS}
-        return saved | {"recent": self._wall()._recent.tolist()} if self._times else {}
+        return saved | {"recent": self._wall().recent.tolist()} if self._times else {}
 
     @clock.setter
     def clock(self, saved: dict[str, Any]) -> None:
         if self._times and saved:
             vars(self._times).update({name: saved[name] for name in _DAY_COUNTERS})
-            self._wall()._recent = np.array(saved["recent"])
+            self._wall().recent = np.array(saved["recent"])
 
     def split(self, line: str) -> list[str]:
         with suppress(DataError):
@@ -131,7 +131,7 @@ class LiveTable:
         return not (cells[0] == "#" or cells[0].startswith("# "))
 
     def _is_good(self, quality: str) -> bool:
-        return quality in self._good or (not self._only_good and bool(_GOOD.fullmatch(quality)))
+        return quality in self._good or (not self._only_good and bool(GOOD.fullmatch(quality)))
 
     def _number(self, cell: str) -> float:
         number = to_number(cell, self._decimal or ("," if "," in cell else "."))
@@ -153,4 +153,4 @@ class LiveTable:
         return [None if time is pd.NaT else time for time in index.to_pydatetime()]
 
     def _wall(self) -> Any:
-        return getattr(self._times, "wall", None) or self._times._wall
+        return self._times.wall

@@ -26,10 +26,10 @@ def blank_memory(size: int) -> FloatArray:
 def recall(memory: FloatArray, j: int, value: float, unseen: float) -> float:
     """Note a reading, or hold the last one. Returns how far off the held value may be."""
     if np.isnan(value):
-        if np.isnan(memory[j, HELD]):
-            return unseen
         memory[j, _ABSENT_FOR] += 1
         absent = memory[j, _ABSENT_FOR]
+        if np.isnan(memory[j, HELD]):
+            return unseen if absent <= _LONGEST_DOUBT else 0.0
         offset = min(memory[j, _LARGEST_STEP] * absent, memory[j, _HIGHEST] - memory[j, _LOWEST])
         # The error is a lasting offset, and white noise must be this much larger to match it.
         return float(offset * np.sqrt(min(absent, _LONGEST_DOUBT)))

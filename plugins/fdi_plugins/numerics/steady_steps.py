@@ -254,9 +254,9 @@ def _take_input(inputs: FloatArray, j: int, values: FloatArray, t: int, unseen: 
     if not np.isnan(values[t, j]):
         _note_input(inputs, j, values[t, j])
         return 0.0
-    if np.isnan(inputs[j, _HELD]):
-        return unseen
     inputs[j, _ABSENT_FOR] += 1
+    if np.isnan(inputs[j, _HELD]):  # endless doubt would hide every fault that it might mimic
+        return unseen if inputs[j, _ABSENT_FOR] <= _LONGEST_DOUBT else 0.0
     absent, is_blind = inputs[j, _ABSENT_FOR], True
     for i in range(len(inputs), values.shape[1]):
         is_blind &= np.isnan(values[t, i])

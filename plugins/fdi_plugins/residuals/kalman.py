@@ -28,6 +28,7 @@ class Kalman(ResidualGenerator):
 
     Ω^(1/2) is the Cholesky factor over the outputs that are present. A missing input holds its
     last value, and the filter doubts that value by as much as the input has been seen to move.
+    One that has had no value in the first 100 samples is taken to be at the operating point.
     Under `adapt`, a rule's estimate of the fault corrects the state (Willsky and Jones, 1976).
     """
 

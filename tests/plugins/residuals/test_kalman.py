@@ -197,3 +197,10 @@ def test_noise_that_reaches_an_exact_sensor_only_later_is_enough():
     config = watch({"A": [[0.5, 1], [0, 0.5]], "C": [[1, 0]], "Q": np.diag([0, 1e-14]), "R": 0})
     found = statistics(config, fdi.simulate(config, 2000))
     assert found.mean() == pytest.approx(1, abs=4 * np.sqrt(2 / 2000))
+
+
+def test_an_input_that_never_arrives_does_not_silence_the_detector():
+    config = watch({"A": 0.9, "B": 1, "C": 1, "Q": 0.01, "R": 0.04, "u0": 3})
+    data = fdi.simulate(config, 300, faults=[fdi.Injection("y1", 200, size=3)]).assign(u1=np.nan)
+    found = statistics(config, data)
+    assert found[:200].max() < 20 < found[200]
