@@ -129,7 +129,12 @@ class EventLoop:
         if self._cycles is not None:
             self._cycles.subtract(values, self._cycles.follow(times, len(values)))
         for row, signal, problem in problems:
-            events.append(DataQualityEvent(**self._at(times, row), signal=signal, problem=problem))
+            index, time = self.clock.state.index + row, self.clock.time_of(times, row)
+            events.append(
+                DataQualityEvent(
+                    detector=self.name, index=index, time=time, signal=signal, problem=problem
+                )
+            )
 
         outcomes, is_eventful = [], trace is not None or bool(self.investigators)
         for monitor in self.monitors:
@@ -141,7 +146,7 @@ class EventLoop:
             events += self._report(values, times, outcomes, trace, start)
         self.clock.advance(times, len(values))
         if len(events) > 1:
-            events.sort(key=lambda event: (event.index, isinstance(event, ClearEvent)))
+            events.sort(key=lambda event: 2 * event.index + (type(event) is ClearEvent))
         return events
 
     def _report(

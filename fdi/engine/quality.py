@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fdi.arrays import FloatArray
+from fdi.arrays import FloatArray, IntArray
 from fdi.config.detector import SignalsConfig
 from fdi.contracts import State
 from fdi.errors import ConfigError, suggest
@@ -18,29 +18,32 @@ LARGEST_READING = 1e30
 
 _PROBLEMS = ("", "missing", "out_of_range", "frozen")
 _MISSING, _OUT_OF_RANGE, _FROZEN = 1, 2, 3
-_LAST, _REPEATS, _MOVES, _HEALING, _REPORT = range(5)
+_LAST, _REPEATS, _MOVES, _HEALING = range(4)
 # A signal that has hardly ever moved is a set point or a switch, not a frozen sensor.
 _MOVES_OF_A_LIVE_SIGNAL = 10
+_NOTES_AT_A_TIME = 64
 
 
 class QualityWatch:
     def __init__(self, signals: SignalsConfig) -> None:
         self._names = signals.inputs + signals.outputs
         self._frozen_after = np.array([0.0] * len(signals.inputs) + _frozen_after(signals))
-        self.state = State(signals=np.zeros((len(self._names), 5)))
+        self._notes = np.zeros((len(self._names) + _NOTES_AT_A_TIME, 3), dtype=np.int64)
+        self.state = State(signals=np.zeros((len(self._names), 4)))
         self.state.signals[:, _LAST] = np.nan
         if isinstance(signals.frozen_after, Mapping):
             self.state.signals[:, _MOVES] = _MOVES_OF_A_LIVE_SIGNAL
 
     def inspect(self, values: FloatArray) -> list[tuple[int, str, str]]:
         """Each new problem's row, signal and name. Impossible readings become NaN in place."""
-        found, memory = [], self.state.signals
-        row = _next_problem(values, 0, self._frozen_after, memory)
-        while row >= 0:
-            for signal in np.flatnonzero(memory[:, _REPORT]):
-                found.append((row, self._names[signal], _PROBLEMS[int(memory[signal, _REPORT])]))
-            memory[:, _REPORT] = 0
-            row = _next_problem(values, row + 1, self._frozen_after, memory)
+        found: list[tuple[int, str, str]] = []
+        notes, done = self._notes, 0
+        while done < len(values):
+            done = _note_problems(values, done, self._frozen_after, self.state.signals, notes)
+            if done < 0:
+                break
+            for row, signal, problem in notes[1 : notes[0, 0] + 1].tolist():
+                found.append((row, self._names[signal], _PROBLEMS[problem]))
         return found
 
 
@@ -74,33 +77,37 @@ def _skip_if_plain(values: FloatArray, frozen_after: FloatArray, memory: FloatAr
 
 
 @compiled
-def _next_problem(
-    values: FloatArray, start: int, frozen_after: FloatArray, memory: FloatArray
+def _note_problems(
+    values: FloatArray, start: int, frozen_after: FloatArray, memory: FloatArray, notes: IntArray
 ) -> int:
+    """Note each problem's row, signal and kind, under their count, until `notes` is nearly full.
+
+    Returns the next row to look at, or −1 if there was no problem up to the end.
+    """
+    count, end = 0, len(values)
     for t in range(start, len(values)):
         if t == 1 and _skip_if_plain(values, frozen_after, memory):
             break
-        found = False
+        if count + values.shape[1] >= len(notes):
+            end = t
+            break
         for i in range(values.shape[1]):
-            value = values[t, i]
+            value, problem = values[t, i], 0
             if not abs(value) < LARGEST_READING:
                 if memory[i, _HEALING] == 0:
-                    memory[i, _REPORT] = _MISSING if np.isnan(value) else _OUT_OF_RANGE
-                    found = True
-                memory[i, _HEALING] = EPISODE_ENDS_AFTER
-                values[t, i] = np.nan
-                continue
-            if memory[i, _HEALING] > 0:
-                memory[i, _HEALING] -= 1
-            if value != memory[i, _LAST]:
-                memory[i, _LAST], memory[i, _REPEATS] = value, 1
-                memory[i, _MOVES] += 1
-                continue
-            memory[i, _REPEATS] += 1
-            is_live = memory[i, _MOVES] >= _MOVES_OF_A_LIVE_SIGNAL
-            if is_live and memory[i, _REPEATS] == frozen_after[i]:
-                memory[i, _REPORT] = _FROZEN
-                found = True
-        if found:
-            return t
-    return -1
+                    problem = _MISSING if np.isnan(value) else _OUT_OF_RANGE
+                memory[i, _HEALING], values[t, i] = EPISODE_ENDS_AFTER, np.nan
+            else:
+                memory[i, _HEALING] = max(memory[i, _HEALING] - 1, 0)
+                if value != memory[i, _LAST]:
+                    memory[i, _LAST], memory[i, _REPEATS] = value, 1
+                    memory[i, _MOVES] += 1
+                    continue
+                memory[i, _REPEATS] += 1
+                is_live = memory[i, _MOVES] >= _MOVES_OF_A_LIVE_SIGNAL
+                problem = _FROZEN if is_live and memory[i, _REPEATS] == frozen_after[i] else 0
+            if problem:
+                count += 1
+                notes[count, 0], notes[count, 1], notes[count, 2] = t, i, problem
+    notes[0, 0] = count
+    return end if count else -1
