@@ -13,6 +13,7 @@ from fdi.contracts import (
     DecisionRule,
     Diagnosis,
     Model,
+    Options,
     Plugin,
     ResidualGenerator,
     Segmenter,
@@ -51,13 +52,15 @@ class Registry:
         self._waiting: dict[tuple[str, str], list[Callable[[], object]]] = {}
         self._lock = threading.RLock()
         self.failures: dict[str, str] = {}
-        allowed = None if only is None else set(only)
-        for entry in entry_points(group=hookspecs.PROJECT):
-            if allowed is not None and entry.name not in allowed:
-                continue
+        entries = list(entry_points(group=hookspecs.PROJECT))
+        installed = {entry.name for entry in entries}
+        allowed = installed if only is None else {only} if isinstance(only, str) else set(only)
+        for name in sorted(allowed - installed):
+            warn(f"no plugin package {name!r} is installed; {suggest(name, sorted(installed))}")
+        for entry in (entry for entry in entries if entry.name in allowed):
             try:
                 self.add_hooks(entry.load())
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 self._note_failure(entry.name, entry.value, error)
 
     def add_hooks(self, hooks: object) -> None:
@@ -67,6 +70,8 @@ class Registry:
         manager.add_hookspecs(hookspecs)
         manager.register(hooks)
         manager.check_pending()
+        if not manager.hook.register_plugins.get_hookimpls():
+            raise PluginError("it has no function `register_plugins` marked with @hookimpl")
         manager.hook.register_plugins(register=self.register, register_later=self._register_later)
 
     def register(self, plugin: type[_Plugin]) -> type[_Plugin]:
@@ -76,6 +81,8 @@ class Registry:
             raise PluginError(f"{plugin!r} must be a subclass of one of {bases}")
         if not isinstance(vars(plugin).get("kind"), str):
             raise PluginError(f'{_origin(plugin)} needs a name for configs: kind = "…"')
+        if not issubclass(plugin.Options, Options):
+            raise PluginError(f"{_origin(plugin)}.Options must subclass its base class's Options")
         key = (plugin.role, plugin.kind)
         rivals = [c for c in self._classes.get(key, []) if _origin(c) != _origin(plugin)]
         self._classes[key] = [*rivals, plugin]
@@ -87,6 +94,10 @@ class Registry:
                 self._load(role, kind)
         return sorted(kind for of_role, kind in self._classes if of_role == role)
 
+    def plugins(self, role: str) -> list[type[Any]]:
+        """Every class of a role in order of kind, with each of those that claim the same kind."""
+        return [plugin for kind in self.kinds(role) for plugin in self._classes[role, kind]]
+
     def find(self, role: str, kind: str) -> type[Any]:
         self._load(role, kind)
         classes = self._classes.get((role, kind))
@@ -97,12 +108,14 @@ class Registry:
             raise ConfigError(problem, "kind")
         if len(classes) > 1:
             origins = " and ".join(_origin(plugin) for plugin in classes)
-            raise PluginError(f"the {role} kind {kind!r} is claimed by both {origins}")
+            raise PluginError(
+                f"the {role} kind {kind!r} is claimed by both {origins}; rename or uninstall one"
+            )
         return classes[0]
 
     def for_scheme(self, role: str, scheme: str) -> type[Any]:
         """The source or sink that takes URLs with this scheme."""
-        plugins = [self.find(role, kind) for kind in self.kinds(role)]
+        plugins = self.plugins(role)
         takers = [plugin for plugin in plugins if scheme in plugin.schemes]
         if not takers:
             known = sorted(name for plugin in plugins for name in plugin.schemes)
@@ -120,12 +133,12 @@ class Registry:
             for load in self._waiting.pop((role, kind), ()):
                 try:
                     load()
-                except Exception as error:
+                except (Exception, SystemExit) as error:
                     self._note_failure(kind, f"a {role}", error)
 
-    def _note_failure(self, name: str, origin: str, error: Exception) -> None:
+    def _note_failure(self, name: str, origin: str, error: BaseException) -> None:
         self.failures[name] = f"{type(error).__name__}: {error}"
-        warn(f"the plugin {name!r} ({origin}) did not load: {error}")
+        warn(f"the plugin {name!r} ({origin}) did not load: {self.failures[name]}")
 
 
 @cache

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from fdi.errors import ConfigError, suggest
+from fdi.errors import ConfigError, PluginError, suggest, warn
 
 
 @click.command()
@@ -16,12 +16,17 @@ def plugins(kind: str | None) -> None:
     from fdi.registry import ROLES, default_registry
 
     registry = default_registry()
-    installed = [registry.find(role, name) for role in ROLES for name in registry.kinds(role)]
+    installed = [plugin for role in ROLES for plugin in registry.plugins(role)]
+    for role, name in dict.fromkeys((plugin.role, plugin.kind) for plugin in installed):
+        try:
+            registry.find(role, name)
+        except PluginError as clash:
+            warn(str(clash))
     if kind is None or kind in ROLES:
         for role in [kind] if kind else ROLES:
             click.echo(f"{role}:")
             for plugin in (plugin for plugin in installed if plugin.role == role):
-                click.echo(f"  {plugin.kind:<18}{_description(plugin).partition(chr(10))[0]}")
+                click.echo(f"  {plugin.kind:<17} {_description(plugin).partition(chr(10))[0]}")
         return
     chosen = [plugin for plugin in installed if plugin.kind == kind]
     if not chosen:

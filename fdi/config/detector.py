@@ -220,6 +220,13 @@ class DetectorConfig(Options):
             )
         return values
 
+    @model_validator(mode="before")
+    @classmethod
+    def _skip_editor_key(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        return {key: value for key, value in values.items() if key != "$schema"}
+
     @field_validator("faults", "monitors")
     @classmethod
     def _names_differ(cls, items: tuple[FaultConfig | MonitorConfig, ...]) -> Any:

@@ -2,23 +2,34 @@
 
 from typing import Any
 
+from pydantic import PydanticUserError
+
 from fdi.config.detector import DetectorConfig
+from fdi.errors import PluginError, warn
 from fdi.registry import ROLES, Registry
 
 
 def json_schema(registry: Registry) -> dict[str, Any]:
     schema = DetectorConfig.model_json_schema()
     definitions = schema["$defs"]
+    schema["properties"]["$schema"] = {
+        "type": "string",
+        "description": "For editors; fdi skips it.",
+    }
     threshold = definitions["DecisionSection"]["properties"]["threshold"]
     threshold["anyOf"] = [{"type": "number"}, _reference("threshold"), {"type": "null"}]
     for role in ROLES:
         if role in ("source", "sink"):  # URLs name these, and configs do not
             continue
-        kinds = registry.kinds(role)
-        sections = [_section(registry.find(role, kind), definitions) for kind in kinds]
-        for section in sections if role == "decision" else ():
+        sections = {}
+        for kind in registry.kinds(role):
+            try:
+                sections[kind] = _section(registry.find(role, kind), definitions)
+            except (PluginError, PydanticUserError) as error:
+                warn(f"the schema leaves out {kind!r}: {str(error).splitlines()[0]}")
+        for section in sections.values() if role == "decision" else ():
             section["properties"]["threshold"] = threshold
-        definitions[role] = {"anyOf": [{"enum": kinds}, *sections]}
+        definitions[role] = {"anyOf": [{"enum": list(sections)}, *sections.values()]}
 
     monitor = definitions["MonitorConfig"]["properties"]
     for role, owner in (
