@@ -1,0 +1,133 @@
+"""Feeding generators, rules and diagnoses alike: rows go in, and a row comes out for each."""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fdi.arrays import FloatArray
+from fdi.config.detector import Section
+from fdi.contracts import Episode, State
+from fdi.errors import ConfigError
+from fdi.testing._bench import LENGTH, ONSET, Bench, first_accepted, with_holes
+from fdi.testing._failure import BreachError, checking, require_unchanged
+
+# A diagnosis sees an alarm of this length three times in a stream, the last just after the onset.
+_CYCLE, _EPISODE, _DELAY = LENGTH // 3, 100, 5
+
+
+class Driver:
+    """One started stage. `own` is what the engine would remember on its behalf."""
+
+    def __init__(self, stage: Any) -> None:
+        self.stage, self.own = stage, State()
+        stage.start()
+
+    def states(self) -> dict[str, State]:
+        return {"stage": self.stage.state, "engine": self.own}
+
+    def feed(self, stream: FloatArray, start: int = 0, stop: int = LENGTH) -> FloatArray:
+        given, is_rule = stream[start:stop].copy(), self.stage.role == "decision"
+        result = self.stage.process(given)
+        require_unchanged(given, stream[start:stop])
+        _require_shape(result, (len(given),) if is_rule else (len(given), self.stage.residual.size))
+        if np.shares_memory(result, given):
+            raise BreachError("result", "it returned its input", "return a new array")
+        return np.array(result).reshape(len(given), -1)
+
+
+class _DiagnosisDriver(Driver):
+    """A row holds the values, then the residuals. Out come its columns, then its verdict."""
+
+    def __init__(self, stage: Any) -> None:
+        super().__init__(stage)
+        self.own.look_at = -1
+
+    def feed(self, stream: FloatArray, start: int = 0, stop: int = LENGTH) -> FloatArray:
+        results, seen = np.zeros((stop - start, len(self.stage.columns) + 4)), start
+        for now in range(start, stop):
+            waited = (now - ONSET - _DELAY) % _CYCLE
+            is_open = self.own.look_at >= 0
+            is_due = waited == 0 or now == self.own.look_at or (is_open and waited == _EPISODE)
+            if is_due or now == stop - 1:
+                results[seen - start : now + 1 - start, :-4] = self._observe(stream[seen : now + 1])
+                seen = now + 1
+            if is_due:
+                results[now - start, -4:] = self._look(stream, now, waited)
+        return results
+
+    def _observe(self, rows: FloatArray) -> FloatArray:
+        parts = [part.copy() for part in np.hsplit(rows, [len(self.stage.plant.signals)])]
+        columns = self.stage.observe(*parts)
+        require_unchanged(np.hstack(parts), rows)
+        if not self.stage.columns:
+            return np.empty((len(rows), 0))
+        _require_shape(columns, (len(rows), len(self.stage.columns)))
+        return np.array(columns)
+
+    def _look(self, stream: FloatArray, now: int, waited: int) -> list[float]:
+        stage, is_last = self.stage, waited == _EPISODE
+        recent = stream[: now + 1, len(stage.plant.signals) :][-stage.history :].copy()
+        alarms = dict.fromkeys(stage.monitors, not is_last)
+        episode = Episode(recent, waited + _DELAY, waited, is_last, alarms)
+        verdict = stage.diagnose(episode)
+        wait = None if is_last else stage.next_look(episode, verdict)
+        self.own.look_at = -1 if wait is None else now + max(int(wait), 1)
+        if verdict is None or not verdict.candidates:
+            return [0.0] * 4
+        best = max(verdict.candidates, key=lambda candidate: candidate.probability)
+        name = zlib.crc32(best.fault.encode()) % 10**6
+        return [name, best.probability, best.size or 0.0, verdict.age or 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Fresh stages, and what to feed them: a stream, an unrelated one, and one with holes."""
+
+    fresh: Callable[[], Driver]
+    stream: FloatArray
+    other: FloatArray
+    holed: FloatArray
+
+
+def trial_of(bench: Bench) -> Trial:
+    streams = bench.faulty(), bench.faulty(seed=2), with_holes(bench.faulty())
+    if bench.plugin.role == "residual":
+        make = bench.generator_maker(bench.section)
+        return Trial(lambda: Driver(make()), *streams)
+    return first_accepted(lambda section: _after(section, bench, streams), bench.generators())
+
+
+def _after(generator: Section, bench: Bench, streams: tuple[FloatArray, ...]) -> Trial:
+    """The trial of a rule or a diagnosis that follows this generator."""
+    make_generator, plugin = bench.generator_maker(generator), bench.plugin
+
+    def residuals(values: FloatArray) -> FloatArray:
+        with checking("the residual generator before it"):
+            return Driver(make_generator()).feed(values, 0, len(values))
+
+    context: list[Any] = [bench.plant, Driver(make_generator()).stage.residual]
+    if plugin.role == "diagnosis":
+        context.append(tuple(m.name or m.decision.kind for m in bench.draft.monitors) or ("m",))
+    elif tuple(plugin.accepts) == ("raw",):  # any residual will pass for unscaled values
+        context[1] = replace(context[1], scale="raw")
+    elif context[1].scale not in plugin.accepts:
+        raise ConfigError(f"it does not accept the residuals of {generator.kind!r}")
+    make = bench.maker(plugin.role, bench.section, residuals(bench.healthy), *context)
+    make().setup()
+    if plugin.role == "decision":
+        return Trial(lambda: Driver(make()), *map(residuals, streams))
+    paired = (np.hstack([values, residuals(values)]) for values in streams)
+    return Trial(lambda: _DiagnosisDriver(make()), *paired)
+
+
+def _require_shape(result: object, shape: tuple[int, ...]) -> None:
+    if not isinstance(result, np.ndarray) or result.shape != shape:
+        found = f"shape {result.shape}" if isinstance(result, np.ndarray) else type(result).__name__
+        raise BreachError(
+            "result",
+            f"it returned {found}, not an array of shape {shape}",
+            "return a row for each sample; a generator names its columns in `describe`",
+        )
