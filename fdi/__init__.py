@@ -15,7 +15,15 @@ from fdi.errors import (
     PluginError,
     SnapshotError,
 )
-from fdi.events import AlarmEvent, Candidate, ClearEvent, DataQualityEvent, DiagnosisEvent, Event
+from fdi.events import (
+    AlarmEvent,
+    Candidate,
+    ClearEvent,
+    DataQualityEvent,
+    DiagnosisEvent,
+    Event,
+    FailureEvent,
+)
 
 if TYPE_CHECKING:
     from fdi.config.detector import DetectorConfig
@@ -29,7 +37,6 @@ if TYPE_CHECKING:
     from fdi.design.scorecard import Evaluation
     from fdi.design.segmentation import ChangePoint, Segmentation, segment
     from fdi.design.simulation import Injection, simulate
-    from fdi.engine.assets import FailureEvent
     from fdi.engine.detector import Detector, load
     from fdi.engine.fleet import Fleet, FleetResult
     from fdi.engine.result import Result
@@ -45,7 +52,6 @@ _HOMES = {
     "Detector": "fdi.engine.detector",
     "DetectorConfig": "fdi.config.detector",
     "Evaluation": "fdi.design.scorecard",
-    "FailureEvent": "fdi.engine.assets",
     "Fleet": "fdi.engine.fleet",
     "FleetResult": "fdi.engine.fleet",
     "Injection": "fdi.design.simulation",

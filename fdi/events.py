@@ -116,6 +116,22 @@ class DataQualityEvent(Event):
         return f"{self.signal or 'time'}: {self.problem.replace('_', ' ')}"
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FailureEvent(Event):
+    """An asset of a fleet could not take its data. `problem` says what became of it.
+
+    "refused": the data were left out, and the asset is as it was. "restarted": a plugin raised an
+    exception, and the asset goes on from the next sample as if just loaded, but for its `index`.
+    """
+
+    type: ClassVar[str] = "failure"
+    problem: str
+    message: str
+
+    def _details(self) -> str:
+        return f"{self.problem}: {self.message}"
+
+
 def _moment(index: int, time: datetime | None) -> str:
     return f"sample {index}" if time is None else time.isoformat(sep=" ")
 

@@ -3,7 +3,6 @@
 from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -12,7 +11,7 @@ import fdi
 from fdi.cli.shared import note, printable, read_in_pieces, reading_options, streamed
 
 if TYPE_CHECKING:
-    import pandas as pd
+    pass
 
 _CONFIG_SUFFIXES = (".json", ".toml", ".yaml", ".yml")
 
@@ -95,7 +94,7 @@ def _run_fleet(
     """Returns the number of alarms."""
     from fdi.io import ReadOptions
     from fdi.io.reading import Reading
-    from fdi.report.tables import TableWriter
+    from fdi.report.tables import TableWriter, table_of_events
 
     counts: Counter[str] = Counter()
     samples = 0
@@ -115,7 +114,7 @@ def _run_fleet(
                 counts[event.type] += 1
                 click.echo(event.to_json() if as_json else _with_asset(event))
             if writer:
-                writer.write(_events_table(events, getattr(piece.index, "tz", None)))
+                writer.write(table_of_events(events, getattr(piece.index, "tz", None)))
     for text in reading.notes:
         note(f"note: {text}")
     for verdict in fleet.open_diagnoses():
@@ -138,14 +137,6 @@ def _load_fleet(config: Path) -> "fdi.Fleet":
     if not configs:
         raise fdi.ConfigError(f"{config} has no file that ends in {', '.join(_CONFIG_SUFFIXES)}")
     return fdi.Fleet(configs=configs)
-
-
-def _events_table(events: list[fdi.Event], zone: Any) -> "pd.DataFrame":
-    from fdi.report.tables import events_table
-
-    # All that the table asks of a result.
-    result: Any = SimpleNamespace(events=events, _context=SimpleNamespace(zone=zone))
-    return events_table(result)
 
 
 def _with_asset(event: fdi.Event) -> str:

@@ -4,8 +4,8 @@ import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from fdi.engine.detector import Detector
 from fdi.engine.observations import Sample, read_sample
 from fdi.engine.times import Times, one_time, to_datetime
 from fdi.errors import ConfigError, DataError
-from fdi.events import DiagnosisEvent, Event
+from fdi.events import DiagnosisEvent, Event, FailureEvent
 from fdi.registry import Registry
 
 _CELLS_PER_BLOCK = 2**16
@@ -25,22 +25,6 @@ _FEWEST_ROWS_PER_BLOCK = 1024
 _LOADING = threading.Lock()
 
 Entries = list[dict[str, Any]]
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class FailureEvent(Event):
-    """An asset of a fleet could not take its data. `problem` says what became of it.
-
-    "refused": the data were left out, and the asset is as it was. "restarted": a plugin raised an
-    exception, and the asset goes on from the next sample as if just loaded, but for its `index`.
-    """
-
-    type: ClassVar[str] = "failure"
-    problem: str
-    message: str
-
-    def _details(self) -> str:
-        return f"{self.problem}: {self.message}"
 
 
 def refusal(asset: str, message: str, index: int = 0) -> FailureEvent:

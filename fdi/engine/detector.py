@@ -174,6 +174,13 @@ class Detector:
         """Write the config and all that was learned, as .json, .toml or .yaml, for `load`."""
         write_config(self.config, path)
 
+    def __deepcopy__(self, memo: object) -> "Detector":
+        return _resumed(self.config, self.snapshot(), self.registry)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For multiprocessing. To store a detector, use `save` and `snapshot`."""
+        return _resumed, (self.config, self.snapshot())
+
     def __repr__(self) -> str:
         monitors = ", ".join(monitor.name for monitor in self._loop.monitors)
         return f"<Detector {self.name!r}: {len(self.signals)} signals; monitors {monitors}>"
@@ -198,6 +205,12 @@ class Detector:
     def _reinstate(self, states: dict[str, dict[str, Any]]) -> None:
         for name, state in self._loop.states().items():
             reinstate(state, states[name])
+
+
+def _resumed(config: DetectorConfig, blob: bytes, registry: Registry | None = None) -> Detector:
+    detector = Detector(config, registry=registry)
+    detector.restore(blob)
+    return detector
 
 
 def _unready_message(config: DetectorConfig) -> str:

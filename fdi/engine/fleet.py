@@ -22,6 +22,7 @@ from fdi.engine.observations import Observations, Sample, Table, as_frame, read_
 from fdi.engine.times import Times
 from fdi.errors import ConfigError, DataError, SnapshotError, suggest
 from fdi.events import AlarmEvent, DiagnosisEvent, Event
+from fdi.parallel import cores
 from fdi.registry import Registry
 
 if TYPE_CHECKING:
@@ -131,7 +132,7 @@ class Fleet:
         shares = _shares_of(data) if by is None else self._shares_by(as_frame(data), by)
         if threads is None:
             rows = sum(len(share.rows) for share in shares)
-            threads = _cores() if rows >= _FEWEST_ROWS_FOR_THREADS * len(shares) else 1
+            threads = cores() if rows >= _FEWEST_ROWS_FOR_THREADS * len(shares) else 1
         for share in shares:  # in the order of the data, whichever thread comes first
             self._join(share.name)
         if min(threads, len(shares)) > 1:
@@ -270,7 +271,3 @@ def _name(key: object) -> str:
 
     is_missing: Any = pd.isna
     return "" if is_missing(key) is True else str(key)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

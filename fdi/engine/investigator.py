@@ -48,6 +48,19 @@ class Investigator:
 
         `watched` has the other monitors that wake it, each with its outcome.
         """
+        if watched or outcome.transitions or self.state.look_at >= 0:
+            return self._investigate(values, outcome, alarms_at, watched)
+        self._remember(outcome.residuals)
+        columns = self.diagnosis.observe(values, outcome.residuals)
+        return [], [] if columns is None else [columns]
+
+    def _investigate(
+        self,
+        values: FloatArray,
+        outcome: Outcome,
+        alarms_at: AlarmsAt,
+        watched: Sequence[tuple[Monitor, Outcome]],
+    ) -> tuple[list[Finding], list[FloatArray]]:
         state, first = self.state, self.state.seen
         findings: list[Finding] = []
         traced: list[FloatArray] = []

@@ -175,7 +175,8 @@ class EventLoop:
             others = self._watched.get(monitor.name)
             watched = [(self.monitors[n], outcomes[n]) for n in others] if others else ()
             findings, traced = investigator.process(values, outcome, alarms_at, watched)
-            events += [self._diagnosis_event(monitor.name, found, times) for found in findings]
+            for finding in findings:
+                events.append(self._diagnosis_event(monitor.name, finding, times))
             if trace is not None and traced:
                 columns = investigator.diagnosis.columns
                 trace.record_extra(start, monitor, columns, np.concatenate(traced))

@@ -2,8 +2,9 @@
 
 import csv
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -38,10 +39,14 @@ _EVENT_COLUMNS = {
 
 
 def events_table(result: "Result") -> "pd.DataFrame":
+    return table_of_events(result.events, result._context.zone)
+
+
+def table_of_events(events: Sequence[Event], zone: tzinfo | None) -> "pd.DataFrame":
     """A row for each event; a diagnosis gives its best candidate."""
     import pandas as pd
 
-    rows, zone = [_cells(event) for event in result.events], result._context.zone
+    rows = [_cells(event) for event in events]
     columns: dict[str, Any] = {}
     for name, dtype in _EVENT_COLUMNS.items():
         cells: Any = [row[name] for row in rows]

@@ -1,4 +1,6 @@
+import copy
 import json
+import pickle
 import subprocess
 import sys
 
@@ -114,3 +116,11 @@ def test_a_bad_snapshot_is_refused_and_changes_nothing(damage, reason):
     with pytest.raises(fdi.SnapshotError, match=reason):
         detector.restore(damage(before))
     assert detector.snapshot() == before
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda d: pickle.loads(pickle.dumps(d))])
+def test_a_copy_goes_on_by_itself(duplicate):
+    frame, detector = rough_record(5), fdi.load(config("hold", False))
+    detector.run(frame[:90])
+    twin = duplicate(detector)
+    assert_same_events(twin.run(frame[90:]).events, detector.run(frame[90:]).events)

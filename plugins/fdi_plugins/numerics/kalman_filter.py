@@ -243,7 +243,8 @@ class KalmanFilter:
 
 def covariance_factor(state: State) -> FloatArray:
     """L, with L L′ the covariance of the predicted state's error. It may be wide."""
-    return np.hstack([state.factor, state.excess[: state.rank].T])
+    factor: FloatArray = state.factor
+    return np.hstack([factor, state.excess[: state.rank].T]) if state.rank else factor.copy()
 
 
 def unsettle(state: State, factor: FloatArray) -> None:

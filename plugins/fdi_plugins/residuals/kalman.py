@@ -51,9 +51,10 @@ class Kalman(ResidualGenerator):
         if not self._is_continuous:
             state = self.state
             return self._run(values) if state.learning_for else self._filter.run(state, values)
-        earlier = self._run(values[:-1])
-        self._remember_last(values[-1:])
-        return np.concatenate([earlier, self._run(values[-1:])])
+        if len(values) > 1:
+            return np.concatenate([self._run(values[:-1]), self.process(values[-1:])])
+        self._remember_last(values)
+        return self._run(values)
 
     def elapse(self, periods: float) -> None:
         state = self.state
