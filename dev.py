@@ -20,6 +20,7 @@ TASKS = {
         "[test,browser,mqtt,opcua,prometheus,spark]",
         [["pytest", "-q", "-m", "services", "--services"]],
     ),
+    "docs": ("[docs]", [["mkdocs", "build", "--strict"]]),
     "lint": (
         "[lint]",
         [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]],
