@@ -143,11 +143,17 @@ def run_command(arguments):
     assert result.exit_code == 0, f"fdi {shlex.join(arguments)}\n{result.output}"
 
 
+def briefly(evaluate, configs, data=None, **options):
+    fewer = {"runs": 5, "samples": 20_000} if data is None else {}
+    return evaluate(configs, data, **options | fewer)
+
+
 @pytest.fixture
 def sandbox(tmp_path, monkeypatch):
-    """An empty folder, a watch that ends, and a registry that forgets the page's plugins."""
+    """An empty folder, jobs that end soon, and a registry that forgets the page's plugins."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(fdi, "Watch", partial(fdi.Watch, once=True))
+    monkeypatch.setattr(fdi, "evaluate", partial(briefly, fdi.evaluate))
     registry = default_registry()
     for table in ("_classes", "_waiting"):
         monkeypatch.setattr(registry, table, dict(getattr(registry, table)))
