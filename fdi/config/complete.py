@@ -80,7 +80,7 @@ def digest(config: DetectorConfig, monitors: Sequence[MonitorConfig], registry: 
         essence("model", config.model),
         [fault.model_dump(exclude_defaults=True) for fault in config.faults],
         [
-            [monitor.after_alarm, monitor.clear_after, monitor.clip]
+            [monitor.after_alarm, monitor.clear_after, monitor.model_dump(include={"clip"})["clip"]]
             + [essence(role, getattr(monitor, role)) for role in _MONITOR_ROLES]
             for monitor in monitors
         ],

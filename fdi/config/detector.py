@@ -100,6 +100,10 @@ class SignalsConfig(Options):
     """The daily cycles to subtract, by signal. Left out, `fit` looks for them."""
     rounding: dict[str, Rounding] | None = None
     """The rounding that each output cannot bear. Left out, `fit` works it out."""
+    spikes: dict[str, Annotated[float, Field(gt=0)]] | None = None
+    """By signal, a jump that counts only once the next reading bears it out. `fit` finds them."""
+    hold: Names | None = None
+    """Inputs logged slowly or on change, whose last value holds for certain. `fit` finds them."""
 
     @model_validator(mode="after")
     def _roles_differ(self) -> Self:
@@ -149,6 +153,15 @@ class FaultConfig(Options):
         return self
 
 
+class Clip(Options):
+    """The rule sees a residual of at most `at`, unless it is beyond `up_to`."""
+
+    at: float = Field(gt=0)
+    """In standard deviations."""
+    up_to: float | None = Field(None, gt=0)
+    """Larger than any healthy outlier. Left out, all is clipped."""
+
+
 class MonitorConfig(Options):
     """One residual generator, one decision rule and, optionally, one diagnosis."""
 
@@ -164,8 +177,8 @@ class MonitorConfig(Options):
     """Hold the alarm until the fault ends, restart the rule, or accept the change as normal."""
     clear_after: int = Field(10, ge=1, le=10**9)
     """How many calm samples end a held alarm."""
-    clip: dict[str, Annotated[float, Field(gt=0)]] = Field(default_factory=dict)
-    """Residual components that the rule sees only up to a size, so lone spikes do not alarm."""
+    clip: dict[str, Clip] = Field(default_factory=dict)
+    """By name, the residual components whose healthy outliers are not to alarm."""
     calibration: Calibration | None = None
     """The threshold in use and its origin. Written by `fit`, `calibrate` and `save`."""
 

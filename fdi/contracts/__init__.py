@@ -32,7 +32,7 @@ from fdi.jit import compiled
 from fdi.models.faults import Fault
 from fdi.models.riccati import SteadyFilter, spectral_radius, steady_filter
 from fdi.models.state_space import Continuous, StateSpace
-from fdi.models.tags import Traits, lone_spikes, survey
+from fdi.models.tags import Traits, survey
 
 __all__ = [
     "Address",
@@ -78,7 +78,6 @@ __all__ = [
     "credential",
     "hookimpl",
     "is_positive_semidefinite",
-    "lone_spikes",
     "matrix",
     "redact",
     "spectral_radius",

@@ -12,11 +12,11 @@ from fdi.config.detector import DetectorConfig, MonitorConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import build_plant
 from fdi.contracts import Calibration
-from fdi.design.records import FEWEST_ROWS, clipped, read_periods
+from fdi.design.records import FEWEST_ROWS, read_periods
 from fdi.design.resampling import Resampler
 from fdi.engine.assembly import Blueprint
+from fdi.engine.clipping import Clipper
 from fdi.engine.detector import Detector
-from fdi.engine.monitor import clip_limits
 from fdi.engine.observations import Table
 from fdi.engine.streams import HealthyStream
 from fdi.engine.thresholds import FROM_DATA, is_automatic, settle, share_of_budget
@@ -104,8 +104,7 @@ def _from_residuals(
         )
     monitor = blueprint.monitor()
     described = monitor.generator.residual
-    limits = clip_limits(blueprint.config, described)
-    residuals = clipped(residuals, limits)
+    residuals = Clipper(blueprint.config, described)(residuals)
     stream = HealthyStream(
         FROM_DATA,
         lambda: blueprint.monitor_of(described),

@@ -1,6 +1,8 @@
 """Learning what a config's `[signals]` leaves open about preparing the samples."""
 
 from collections import defaultdict
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +12,10 @@ from fdi.design.cycles import find_cycle
 from fdi.design.precision import conditional_noise, find_rounding
 from fdi.design.records import Record, longest_repeats, read_with_cycles, without_cycles
 from fdi.engine.observations import Table
+from fdi.engine.tidying import Tidier
 from fdi.engine.times import NO_TIME
+from fdi.errors import warn
+from fdi.models.tags import impossible_readings, spike_height
 
 
 def learn_conditioning(draft: DetectorConfig, healthy: Table) -> tuple[SignalsConfig, Record]:
@@ -18,6 +23,10 @@ def learn_conditioning(draft: DetectorConfig, healthy: Table) -> tuple[SignalsCo
     signals = draft.signals
     raw, local = read_with_cycles(healthy, signals)
     columns = dict(zip(signals.inputs + signals.outputs, raw.values.T, strict=True))
+    impossible = {name: _blank_impossible(column) for name, column in columns.items()}
+    if blanked := [f"{count:,} in {name}" for name, count in impossible.items() if count]:
+        warn(f"left out readings far outside their tag's range: {', '.join(blanked)}")
+    signals = _with_tidying(signals, raw, columns)
     is_timed = signals.period is not None and np.any(local != NO_TIME)
     if signals.daily is None and is_timed and not _has_equations(draft):
         cycles = {name: find_cycle(column, local) for name, column in columns.items()}
@@ -32,6 +41,31 @@ def learn_conditioning(draft: DetectorConfig, healthy: Table) -> tuple[SignalsCo
     return _with_frozen_limits(signals, raw.values), record
 
 
+def _blank_impossible(column: FloatArray) -> int:
+    is_impossible = impossible_readings(column)
+    column[is_impossible] = np.nan
+    return int(is_impossible.sum())
+
+
+def _with_tidying(
+    signals: SignalsConfig, raw: Record, columns: dict[str, FloatArray]
+) -> SignalsConfig:
+    """Find the spiky tags and the sparse inputs, and tidy the record as a detector would."""
+    found: dict[str, Any] = {}
+    if signals.spikes is None:
+        heights = {name: spike_height(columns[name]) for name in signals.outputs}
+        found["spikes"] = {name: height for name, height in heights.items() if height} or None
+    if signals.hold is None and signals.inputs:
+        seen = ~np.isnan(raw.values[:, len(signals.inputs) :]).all(axis=1)
+        is_sparse = (
+            np.isnan(columns[name][seen]).sum() > seen.sum() / 3 for name in signals.inputs
+        )
+        found["hold"] = tuple(compress(signals.inputs, is_sparse)) or None
+    if any(found.values()):
+        Tidier(signals.model_copy(update={"spikes": None, "hold": None} | found)).tidy(raw.values)
+    return signals.model_copy(update=found)
+
+
 def remarks_on(signals: SignalsConfig) -> dict[str, list[str]]:
     remarks = defaultdict(list)
     if signals.suspend:
@@ -39,6 +73,10 @@ def remarks_on(signals: SignalsConfig) -> dict[str, list[str]]:
     for name, cycle in (signals.daily or {}).items():
         shape = "shift pattern" if len(set(cycle.hours)) < len(cycle.hours) else "cycle"
         remarks[name].append(f"a daily {shape} spanning {np.ptp(cycle.values):.3g} is subtracted")
+    for name, height in (signals.spikes or {}).items():
+        remarks[name].append(f"has lone spikes, so a jump over {height:.3g} must last two readings")
+    for name in signals.hold or ():
+        remarks[name].append("is seldom logged, so its last value holds")
     return remarks
 
 

@@ -10,7 +10,6 @@ from fdi.arrays import BoolArray, FloatArray, IntArray
 from fdi.config.conditioning import DailyCycle
 from fdi.engine.daily import DAY
 from fdi.engine.times import NO_TIME
-from fdi.models.tags import lone_spikes
 
 _MINUTES = 1440
 _FEWEST_DAYS = 3
@@ -28,7 +27,7 @@ _Shape = Callable[[FloatArray, FloatArray], FloatArray]
 
 def find_cycle(column: FloatArray, local: IntArray) -> DailyCycle | None:
     """The profile that best predicts days it has not seen, if the days agree beyond chance."""
-    rows = np.flatnonzero(~np.isnan(column) & (local != NO_TIME) & ~lone_spikes(column))
+    rows = np.flatnonzero(~np.isnan(column) & (local != NO_TIME))
     rows = rows[np.argsort(local[rows], kind="stable")]
     if not len(rows) or np.ptp(column[rows]) == 0:
         return None

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fdi.arrays import BoolArray, FloatArray
+from fdi.arrays import FloatArray
 from fdi.config.detector import DetectorConfig, FitReport
 from fdi.contracts import Plant, survey
 from fdi.design.conditioning import remarks_on
@@ -17,16 +17,15 @@ _COLLINEAR = 1e-6
 def write_report(
     config: DetectorConfig,
     plant: Plant,
-    clean: FloatArray,
-    spikes: BoolArray,
+    values: FloatArray,
     columns: Mapping[str, str],
     residuals: Mapping[str, tuple[tuple[str, ...], FloatArray]],
 ) -> FitReport:
     """`columns` has remarks made on choosing them; `residuals` each monitor's names and values."""
-    treatments, relations = plant.model.remarks() if plant.model else {}, _relations(plant, clean)
+    treatments, relations = plant.model.remarks() if plant.model else {}, _relations(plant, values)
     clipped = {name for monitor in config.monitors for name in monitor.clip}
     tags, conditioning = {}, remarks_on(config.signals)
-    for name, column, count in zip(plant.signals, clean.T, spikes.sum(axis=0), strict=True):
+    for name, column in zip(plant.signals, values.T, strict=True):
         traits = survey(column)
         remarks = [
             columns.get(name) or ("input" if name in plant.inputs else "monitored"),
@@ -35,14 +34,13 @@ def write_report(
             traits.real_points and f"straight lines between about {traits.real_points:,} points",
             relations.get(name),
             treatments.get(name),
-            count and f"{count:,} lone spike{'s' * int(count != 1)} left out of the model",
-            name in clipped and "only a change that lasts will alarm",
+            name in clipped and "its outliers count for little",
             *conditioning.pop(name, ()),
         ]
         tags[name] = "; ".join(str(remark) for remark in remarks if remark)
     tags |= {name: "; ".join(remarks) for name, remarks in conditioning.items()}
     return FitReport(
-        rows=int(np.sum(~np.isnan(clean).all(axis=1))),
+        rows=int(np.sum(~np.isnan(values).all(axis=1))),
         tags=tags | {name: remark for name, remark in columns.items() if name not in tags},
         coloured={monitor: _coloured(*residual) for monitor, residual in residuals.items()},
     )

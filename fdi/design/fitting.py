@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from fdi.arrays import BoolArray, FloatArray
+from fdi.arrays import FloatArray
 from fdi.blas import one_thread
 from fdi.config.complete import complete
-from fdi.config.detector import DetectorConfig, ModelSection, MonitorConfig
+from fdi.config.detector import Clip, DetectorConfig, ModelSection, MonitorConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import bare_plant
 from fdi.design.calibration import Budget, calibrate_on, with_budget
@@ -24,10 +23,9 @@ from fdi.engine.detector import Detector
 from fdi.engine.observations import Table, as_frame
 from fdi.engine.thresholds import is_automatic
 from fdi.errors import ConfigError, DataError
-from fdi.models.tags import lone_spikes
 from fdi.registry import Registry, default_registry
 
-_CLIP = 4.0
+_CLIP, _STILL = 4.0, 1e-3
 
 
 @one_thread()
@@ -65,17 +63,16 @@ def fit(
     fewest = FEWEST_ROWS if is_calibrated else 2
     if (rows := int(np.sum(~np.isnan(record.values).all(axis=1)))) < fewest:
         raise DataError(f"fit needs at least {fewest} healthy rows, but has {rows}")
-    spikes = _spikes(record.values, len(draft.signals.inputs))
-    clean = np.where(spikes, np.nan, record.values) if spikes.any() else record.values
-
-    learner = Learner(draft, record, clean, registry)
+    learner = Learner(draft, record, registry)
     names = [
         Blueprint(m, learner.plant, registry).generator().residual.names
         for m in learner.config.monitors
     ]
     learned = learner.learn_rules(
         lambda n, monitor: (
-            _with_clips(monitor, names[n], learner.held_out(n)) if is_default else monitor
+            _with_clips(monitor, names[n], learner.held_out(n), draft.budget)
+            if is_default
+            else monitor
         )
     )
     residuals = {
@@ -83,7 +80,7 @@ def fit(
         for number, monitor in enumerate(learned.monitors)
         if is_automatic(monitor)
     }
-    report = write_report(learned, learner.plant, clean, spikes, remarks, residuals)
+    report = write_report(learned, learner.plant, record.values, remarks, residuals)
     learned = learned.model_copy(update={"report": report})
     return calibrate_on(learned, registry, lambda number, _: learner.held_out(number))
 
@@ -108,18 +105,18 @@ def _needs_a_model(draft: DetectorConfig, registry: Registry) -> bool:
     return False
 
 
-def _spikes(values: FloatArray, n_inputs: int) -> BoolArray:
-    spikes = np.zeros(values.shape, dtype=bool)
-    for column in range(n_inputs, values.shape[1]):
-        spikes[:, column] = lone_spikes(values[:, column])
-    return spikes
-
-
 def _with_clips(
-    monitor: MonitorConfig, names: tuple[str, ...], residuals: FloatArray
+    monitor: MonitorConfig, names: tuple[str, ...], residuals: FloatArray, budget: float
 ) -> MonitorConfig:
-    """Clip what has heavy tails or never moved, or its spikes would set the threshold for all."""
+    """Clip what has heavy tails or never moved, or its outliers would set the threshold for all."""
     largest = np.fmax(np.fmax.reduce(residuals, initial=0.0), -np.fmin.reduce(residuals))
     gaussian_largest = math.sqrt(2 * math.log(residuals.size)) + 2
-    is_wild = (largest > gaussian_largest) | (largest < 1e-3)
-    return monitor.model_copy(update={"clip": dict.fromkeys(compress(names, is_wild), _CLIP)})
+    # Even tails as heavy as Student's t with 4 degrees of freedom seldom get this far in a budget.
+    reach = 2 * max(budget / len(residuals), 1) ** (1 / 4)
+    clips = {}
+    for name, size in zip(names, largest.tolist(), strict=True):
+        if size > gaussian_largest:
+            clips[name] = Clip(at=_CLIP, up_to=reach * size)
+        elif size < _STILL:
+            clips[name] = Clip(at=_CLIP, up_to=None)
+    return monitor.model_copy(update={"clip": clips})

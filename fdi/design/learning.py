@@ -11,9 +11,9 @@ from fdi.config.complete import plugin_of, within
 from fdi.config.detector import DetectorConfig, MonitorConfig, Section
 from fdi.config.plant import bare_plant, build_plant
 from fdi.contracts import Plant, Plugin
-from fdi.design.records import Record, clipped, stretches
+from fdi.design.records import Record, stretches
 from fdi.engine.assembly import Blueprint
-from fdi.engine.monitor import clip_limits
+from fdi.engine.clipping import Clipper
 from fdi.errors import DataError
 from fdi.registry import Registry
 
@@ -24,25 +24,22 @@ _Section = TypeVar("_Section", bound=Section)
 
 
 class Learner:
-    """Learns from `clean`, which is the record's values less what would mislead a fit.
+    """Of a very long record it learns from evenly spread stretches, and holds out the rest."""
 
-    Of a very long record it learns from evenly spread stretches, and the rest is held out.
-    """
-
-    def __init__(
-        self, draft: DetectorConfig, record: Record, clean: FloatArray, registry: Registry
-    ) -> None:
-        self._record, self._clean, self._registry = record, clean, registry
-        self._lessons = stretches(clean, _MOST_CELLS_LEARNED)
+    def __init__(self, draft: DetectorConfig, record: Record, registry: Registry) -> None:
+        self._record, self._registry, values = record, registry, record.values
+        self._lessons = stretches(values, _MOST_CELLS_LEARNED)
         if len(self._lessons) > 1:
-            gap = np.full((_GAP, clean.shape[1]), np.nan)
-            clean = np.concatenate([part for rows in self._lessons for part in (clean[rows], gap)])
+            gap = np.full((_GAP, values.shape[1]), np.nan)
+            values = np.concatenate(
+                [part for rows in self._lessons for part in (values[rows], gap)]
+            )
         if draft.model is not None:
             with within("model"):
-                model = self._ask("choose", "model", draft.model, clean, bare_plant(draft))
+                model = self._ask("choose", "model", draft.model, values, bare_plant(draft))
             draft = draft.model_copy(update={"model": model})
         self._draft = draft
-        self.config, self.plant = self._learn_generators(clean)
+        self.config, self.plant = self._learn_generators(values)
         self._residuals: list[tuple[Section | None, FloatArray]] = []
 
     def held_out(self, number: int) -> FloatArray:
@@ -75,7 +72,7 @@ class Learner:
 
     def _learn_rule(self, number: int, monitor: MonitorConfig) -> MonitorConfig:
         described = Blueprint(monitor, self.plant, self._registry).generator().residual
-        limits = clip_limits(monitor, described)
+        clip = Clipper(monitor, described)
         for role in ("decision", "diagnosis"):
             section = getattr(monitor, role)
             if (
@@ -83,7 +80,7 @@ class Learner:
                 and self._registry.find(role, section.kind).learn is not Plugin.learn
             ):
                 with within(role):
-                    residuals = clipped(self.held_out(number), limits)
+                    residuals = clip(self.held_out(number))
                     section = self._ask("learn", role, section, residuals, self.plant, described)
                 monitor = monitor.model_copy(update={role: section})
         return monitor
@@ -91,23 +88,27 @@ class Learner:
     @cached_property
     def _folds(self) -> list[tuple[slice, DetectorConfig, Plant]]:
         if _generators_of(self.config) == _generators_of(self._draft):
-            return [(slice(0, len(self._clean)), self.config, self.plant)]
+            return [(slice(0, len(self._record.values)), self.config, self.plant)]
         if len(self._lessons) > 1:
             starts, stops = (
                 [rows.stop for rows in self._lessons],
                 [rows.start for rows in self._lessons[1:]],
             )
-            between = map(slice, starts, [*stops, len(self._clean)])
+            between = map(slice, starts, [*stops, len(self._record.values)])
             return [(rows, self.config, self.plant) for rows in between]
-        seen = np.flatnonzero(~np.isnan(self._clean).all(axis=1))
-        edges = [0, *(part[0] for part in np.array_split(seen, _FOLDS)[1:]), len(self._clean)]
+        seen = np.flatnonzero(~np.isnan(self._record.values).all(axis=1))
+        edges = [
+            0,
+            *(part[0] for part in np.array_split(seen, _FOLDS)[1:]),
+            len(self._record.values),
+        ]
         return [(rows, *self._without(rows)) for rows in map(slice, edges, edges[1:])]
 
     def _without(self, rows: slice) -> tuple[DetectorConfig, Plant]:
         """The whole fit stands in where the other folds never show some signal move."""
-        others = self._clean.copy()
+        others = self._record.values.copy()
         others[rows] = np.nan
-        if np.any(_moves(self._clean) & ~_moves(others)):
+        if np.any(_moves(self._record.values) & ~_moves(others)):
             return self.config, self.plant
         try:
             return self._learn_generators(others)

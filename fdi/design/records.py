@@ -15,6 +15,7 @@ from fdi.engine.observations import Table, read_block, times_of
 from fdi.engine.quality import LARGEST_READING
 from fdi.engine.rounding import RoundingWatch
 from fdi.engine.suspension import FOR_EVER, Suspension
+from fdi.engine.tidying import Tidier
 from fdi.engine.times import NO_TIME
 from fdi.errors import DataError, warn
 
@@ -103,6 +104,8 @@ def _read(data: Table, signals: SignalsConfig) -> tuple[Record, IntArray]:
     if signals.rounding and (found := RoundingWatch(signals).inspect(values)):
         names = ", ".join(dict.fromkeys(name for _, name, _ in found))
         warn(f"taken as missing where rounded more coarsely than when fitted: {names}")
+    if signals.spikes or signals.hold:
+        Tidier(signals).tidy(values)
     if steps is None:
         return Record(values, None, samples, samples), local
     kept = steps > 0
@@ -156,7 +159,3 @@ def stretches(values: FloatArray, most_cells: int) -> list[slice]:
     length = most_cells // values.shape[1] // _STRETCHES
     starts = np.arange(_STRETCHES) * (len(values) // _STRETCHES)
     return [slice(start, start + length) for start in starts.tolist()]
-
-
-def clipped(residuals: FloatArray, limits: FloatArray) -> FloatArray:
-    return residuals.clip(-limits, limits) if np.isfinite(limits).any() else residuals

@@ -195,7 +195,9 @@ class Detector:
     def _digest(self) -> str:
         # These leave the thresholds valid, but not a snapshot.
         signals = self.config.signals
-        gates = signals.model_dump(include={"suspend", "rounding"}, exclude_none=True)
+        gates = signals.model_dump(
+            include={"suspend", "rounding", "spikes", "hold"}, exclude_none=True
+        )
         mark = f"-{zlib.crc32(json.dumps(gates, sort_keys=True).encode()):08x}" if gates else ""
         return digest(self.config, self.config.monitors, self.registry) + mark
 

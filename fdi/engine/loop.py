@@ -19,6 +19,7 @@ from fdi.engine.quality import QualityWatch
 from fdi.engine.result import TraceRecorder
 from fdi.engine.rounding import RoundingWatch
 from fdi.engine.suspension import Suspension
+from fdi.engine.tidying import Tidier
 from fdi.engine.times import Times
 from fdi.events import AlarmEvent, ClearEvent, DataQualityEvent, DiagnosisEvent, Event
 
@@ -38,6 +39,7 @@ class EventLoop:
         self._signals = signals.inputs + signals.outputs
         self._suspension = Suspension(signals) if signals.suspend else None
         self._rounding = RoundingWatch(signals) if signals.rounding else None
+        self._tidier = Tidier(signals) if signals.spikes or signals.hold else None
         self._cycles = DailyCycles(signals) if signals.daily else None
         self._watched = {
             own: [n for n, m in enumerate(monitors) if m.name in names and m.name != own]
@@ -55,7 +57,12 @@ class EventLoop:
     def states(self) -> dict[str, State]:
         """Everything that the loop remembers, by a name that a snapshot can keep."""
         states = {"clock": self.clock.state, "quality": self._quality.state}
-        optional = {"suspend": self._suspension, "rounding": self._rounding, "daily": self._cycles}
+        optional = {
+            "suspend": self._suspension,
+            "rounding": self._rounding,
+            "daily": self._cycles,
+            "tidying": self._tidier,
+        }
         states |= {name: stage.state for name, stage in optional.items() if stage is not None}
         for number, monitor in enumerate(self.monitors):
             own = monitor.states()
@@ -126,6 +133,8 @@ class EventLoop:
         if self._rounding is not None:
             rounded = self._rounding.inspect(values)
             problems = [p for p in problems if not self._is_explained(values, *p)] + rounded
+        if self._tidier is not None:
+            self._tidier.tidy(values)
         if self._cycles is not None:
             self._cycles.subtract(values, self._cycles.follow(times, len(values)))
         for row, signal, problem in problems:

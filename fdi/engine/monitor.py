@@ -9,11 +9,12 @@ import numpy as np
 
 from fdi.arrays import FloatArray
 from fdi.config.detector import MonitorConfig
-from fdi.contracts import Change, DecisionRule, Residual, ResidualGenerator, State
+from fdi.contracts import Change, DecisionRule, ResidualGenerator, State
 from fdi.contracts.state import capture, reinstate
 from fdi.engine.baseline import Baseline
+from fdi.engine.clipping import Clipper
 from fdi.engine.latch import CALM, CALM_SAMPLE, HELD, WAS_SEEN, WATCHED, scan
-from fdi.errors import ConfigError, PluginError, suggest
+from fdi.errors import PluginError
 
 # An alarm wastes the rest of its sub-block, so they start short and double while all is quiet.
 _SHORTEST_STRIDE = 32
@@ -54,7 +55,7 @@ class Monitor:
         self.threshold = self.clear_below = math.inf
         self.state = State(latch=np.zeros(4, dtype=np.int64), review_every=0, review_in=0)
         self._baseline = Baseline(generator.residual.size, rule.sees_spread)
-        self._limits = clip_limits(config, generator.residual) if config.clip else None
+        self._clip = Clipper(config, generator.residual)
         self._size, self._stride = generator.residual.size, _SHORTEST_STRIDE
 
     def set_threshold(self, threshold: float, clear_below: float | None = None) -> None:
@@ -89,10 +90,8 @@ class Monitor:
 
     def survey(self, values: FloatArray, near: float | None = None) -> FloatArray:
         """The statistics with no alarm raised, as if no gap lowered a threshold `near` this."""
-        residuals, limits = self.generator.process(values), self._limits
-        statistics = self.rule.process(
-            residuals if limits is None else residuals.clip(-limits, limits)
-        )
+        residuals = self.generator.process(values)
+        statistics = self.rule.process(self._clip(residuals))
         if self.rule.thresholds(1.0) is None:
             return statistics
         near = float(np.nanquantile(statistics, 0.999)) if near is None else near
@@ -130,14 +129,14 @@ class Monitor:
         return outcome
 
     def _run(self, values: FloatArray, skipped: bool) -> tuple[Outcome, int, int]:
-        length, rule, limits = len(values), self.rule, self._limits
+        length, rule = len(values), self.rule
         shape = (length, self._size)
         residuals = np.full(shape, np.nan) if skipped else self.generator.process(values)
         if residuals.shape != shape:
             raise _wrong_shape(self.generator, residuals, shape)
         if self.adapts:
             self._baseline.apply(residuals)
-        statistics = rule.process(residuals if limits is None else residuals.clip(-limits, limits))
+        statistics = rule.process(self._clip(residuals))
         if statistics.shape != (length,):
             raise _wrong_shape(rule, statistics, (length,))
         thresholds = rule.thresholds(self.threshold)
@@ -195,14 +194,6 @@ class Monitor:
         if outcome.thresholds is None:
             return np.broadcast_to(self.threshold, len(outcome.statistics))
         return outcome.thresholds
-
-
-def clip_limits(config: MonitorConfig, residual: Residual) -> FloatArray:
-    for name in config.clip:
-        if name not in residual.names:
-            problem = f"the residual has no component {name!r}; {suggest(name, residual.names)}"
-            raise ConfigError(problem, "clip")
-    return np.array([config.clip.get(name, math.inf) for name in residual.names])
 
 
 def generate(

@@ -7,7 +7,7 @@ import numpy as np
 from fdi.arrays import BoolArray, FloatArray
 
 _MOST_ROWS = 200_000
-_SPIKE = 10.0
+_SPIKE, _IMPOSSIBLE, _LONGEST_GLITCH = 10.0, 30.0, 10
 _SHORTEST_SWITCH_RUN = 20
 _STRAIGHT, _STRAIGHT_SHARE = 0.05, 0.4
 # A random walk of any length shows about 4 independent levels, and over 10 one time in twenty.
@@ -74,21 +74,32 @@ def independent_levels(readings: FloatArray) -> float:
     return float(len(means) * readings.var() / max(2 * lasting - means.var(), 1e-300))
 
 
-def lone_spikes(column: FloatArray) -> BoolArray:
-    """Single readings far from both of their neighbours, which agree with each other."""
+def impossible_readings(column: FloatArray) -> BoolArray:
+    """Brief runs absurdly far outside the tag's range: the sentinels of a logger."""
     column = np.ascontiguousarray(column)
-    spikes, rows = np.zeros(len(column), dtype=bool), np.flatnonzero(~np.isnan(column))
-    if len(rows) < 10:
-        return spikes
-    steps = np.diff(column[rows])
+    sample = column[:: len(column) // _MOST_ROWS + 1]
+    if np.sum(~np.isnan(sample)) < 100:
+        return np.zeros(len(column), dtype=bool)
+    low, high = np.nanquantile(sample, [0.02, 0.98])
+    reach = _IMPOSSIBLE * (high - low) if high > low else np.inf
+    is_far = (column < low - reach) | (column > high + reach)
+    return np.asarray(is_far & (_longest_run(is_far) <= _LONGEST_GLITCH))
+
+
+def spike_height(column: FloatArray) -> float | None:
+    """A jump that only spikes make, if there are any: lone readings far from both neighbours."""
+    column = np.ascontiguousarray(column)
+    steps = np.diff(column[~np.isnan(column)])
+    if len(steps) < 10:
+        return None
     rise, fall = steps[:-1], -steps[1:]
     height = np.where(rise * fall > 0, np.minimum(np.abs(rise), np.abs(fall)), 0)
     # The 90th percentile, since most steps of a rounded tag are zero.
-    usual = float(np.quantile(np.abs(steps), 0.9)) / 2.33
+    usual = float(np.quantile(np.abs(steps[:_MOST_ROWS]), 0.9)) / 2.33
     if usual == 0 and np.count_nonzero(steps) > 10:
         usual = float(np.median(np.abs(steps[steps != 0])))
-    spikes[rows[1:-1]] = (height > _SPIKE * usual) & (np.abs(rise - fall) < height / 2)
-    return spikes
+    heights = height[(height > _SPIKE * usual) & (np.abs(rise - fall) < height / 2)]
+    return (0.8 * _SPIKE * usual or float(heights.min()) / 2) if len(heights) else None
 
 
 def _real_points(readings: FloatArray) -> int | None:
@@ -100,7 +111,12 @@ def _real_points(readings: FloatArray) -> int | None:
         steps = np.diff(readings[::stride])
         size = np.maximum(np.abs(steps[1:]), np.abs(steps[:-1]))
         bends = np.abs(np.diff(steps)) > _STRAIGHT * size
-        if np.sum(size > 0) >= 10 and np.mean(~bends[size > 0]) >= _STRAIGHT_SHARE:
+        # A smooth curve bends a little everywhere; a drawn line only at corners, or by rounding.
+        turns = np.abs(np.diff(readings, 2))
+        has_corners = (
+            np.median(turns) <= turns.mean() / 3 or len(np.unique(turns.round(9))) < len(turns) / 10
+        )
+        if has_corners and np.sum(size > 0) >= 10 and np.mean(~bends[size > 0]) >= _STRAIGHT_SHARE:
             return int(bends.sum()) + 2
     return None
 

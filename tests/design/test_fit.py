@@ -126,8 +126,8 @@ def once(value, rows):
     ("other", "remark"),
     [
         (once(1, range(900, 1000)), "on/off"),
-        (lambda n: 50 + once(0.1, [700])(n), "1 lone spike"),
-        (lambda n: noise(n, seed=3) + once(-9999, [700])(n), "1 lone spike"),
+        (lambda n: 50 + once(0.1, [700])(n), "lone spikes"),
+        (lambda n: noise(n, seed=3) + once(-40, [700, 2400])(n), "lone spikes"),
         (lambda n: noise(n, seed=3).cumsum(), "drifts"),
         (lambda n: np.interp(np.arange(n), np.arange(0, 9999, 25), noise(400)), "straight lines"),
         (lambda n: np.where(np.arange(n) % 10, np.nan, correlated(n, 3)), "modelled apart"),
@@ -143,6 +143,71 @@ def test_one_awkward_tag_is_reported_and_neither_blinds_nor_floods(other, remark
     alarm = detector.run(data[2000:]).trace["alarm"]
     assert alarm.loc[:2899].mean() < 0.15
     assert alarm.loc[2910:].mean() > 0.9
+
+
+def slow(seed, pole=0.99):
+    return scipy.signal.lfilter([np.sqrt(1 - pole**2)], [1, -pole], noise(4000, seed=seed))
+
+
+def driven(seed):
+    u = slow(seed)
+    return pd.DataFrame(
+        {"u": u, "y": scipy.signal.lfilter([0.1], [1, -0.9], u) + 0.02 * noise(4000)}
+    )
+
+
+def assert_quiet_then_sees(data, tag, bias, **options):
+    detector = fdi.fit(data[:3000], false_alarm_every=1000, **options)
+    data.loc[3900:, tag] += bias
+    result = detector.run(data[3000:])
+    assert result.trace["alarm"].loc[:3899].mean() < 0.15
+    assert result.trace["alarm"].loc[3900:3905].any()
+    return result
+
+
+def test_a_spike_in_the_healthy_data_does_not_hide_a_step_on_a_slow_tag():
+    data = pd.DataFrame({"y": slow(1)})
+    data.loc[[1000, 3400], "y"] += 5
+    assert not assert_quiet_then_sees(data, "y", -3).trace["alarm"].loc[3400:3402].any()
+
+
+@pytest.mark.parametrize(("tag", "rows"), [("u", [1000]), ("y", [1000, 1001])])
+def test_a_loggers_sentinel_in_the_healthy_data_is_left_out(tag, rows):
+    data = driven(2)
+    data.loc[rows, tag] = -9999
+    with pytest.warns(fdi.FdiWarning, match=f"far outside their tag's range: {len(rows)} in {tag}"):
+        assert_quiet_then_sees(data, "y", 1, inputs=["u"])
+
+
+def test_an_input_logged_on_change_holds():
+    u = np.repeat(noise(20, seed=3), 200)
+    data = pd.DataFrame(
+        {"u": u, "y": scipy.signal.lfilter([0.2], [1, -0.9], u) + 0.05 * noise(4000)}
+    )
+    data.loc[data.index % 200 > 0, "u"] = np.nan
+    assert_quiet_then_sees(data, "y", 1, inputs=["u"])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_tags_that_were_never_logged_together_do_not_flood(seed):
+    data = driven(seed + 4).assign(w=noise(4000, seed=seed + 9).cumsum())
+    data.loc[:1499, "y"] = data.loc[1500:2999, "w"] = np.nan
+    assert_quiet_then_sees(data, "y", 1, inputs=["u"])
+
+
+def test_a_smooth_signal_is_not_taken_for_straight_lines():
+    assert_quiet_then_sees(
+        pd.DataFrame({"y": np.sin(np.arange(4000) / 50) + 1e-4 * noise(4000)}), "y", 0.1
+    )
+
+
+def test_a_large_bias_on_a_slow_tag_is_not_taken_for_noise():
+    v = 80 + 25 * slow(5, 0.98)
+    data = pd.DataFrame(
+        {"v": v, "f": scipy.signal.lfilter([0.3], [1, -0.7], v - 80) + 0.3 * noise(4000)}
+    )
+    verdicts = [d for d in assert_quiet_then_sees(data, "f", 8).diagnoses if d.index >= 900]
+    assert {(d.candidates[0].fault, d.candidates[0].profile) for d in verdicts} == {("f", "step")}
 
 
 def test_a_slow_tag_gets_the_pole_of_one_period():

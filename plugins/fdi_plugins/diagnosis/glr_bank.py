@@ -127,6 +127,8 @@ class GlrBank(Diagnosis):
         verdict = self._verdict(opinion, waited, is_due=is_over or episode.last_look)
         if is_over:
             self._close(opinion, episode.waited)
+        if pair:
+            state.opened, state.reported = episode.waited, _NOTHING
         return verdict
 
     def next_look(self, episode: Episode, verdict: Verdict | None) -> int | None:
@@ -134,7 +136,7 @@ class GlrBank(Diagnosis):
         if state.is_lost:
             return None
         if state.opened < 0:
-            return 1 if verdict is not None else self.options.lookback // 2
+            return self.options.lookback // 2
         waited: int = episode.waited - state.opened
         return min(1 + waited // 2, (most if waited < most else 3 * most) - waited)
 
@@ -152,7 +154,7 @@ class GlrBank(Diagnosis):
         """`known` holds each settled fault's number, and its onset counted from the alarm."""
         state = self.state
         state.known, state.is_lost = np.empty((0, 2), dtype=np.int64), False
-        state.opened, state.reported = 0, _NOTHING
+        state.opened, state.reported, state.leaning = 0, _NOTHING, _NOTHING
         state.background = np.zeros(self.residual.size)
         state.named = np.zeros(len(self._bank.faults) + 1, dtype=bool)
 
@@ -189,15 +191,20 @@ class GlrBank(Diagnosis):
         self, residuals: FloatArray, known: list[Onset], evidence: Evidence
     ) -> tuple[Onset, Onset] | None:
         """If the residuals hold two changes that together fit well, those, the earlier first."""
-        best = int(evidence.log_odds.argmax())
-        if best >= self._bank.n_shifts:
+        bank = self._bank
+        if not bank.n_shifts:
             return None
+        best = int(evidence.log_odds[: bank.n_shifts].argmax())
         second = self._further(residuals, [*known, Onset(best, int(evidence.age[best]))])
         # The first estimate was bent by the change that it left out.
         first = None if second is None else self._further(residuals, [*known, second])
         if first is None or second is None:
             return None
         second = self._further(residuals, [*known, first]) or second
+        if evidence.log_odds.argmax() >= bank.n_shifts:  # noise mimics any number of changes
+            left = bank.remove(residuals, [*known, first, second])[0]
+            if misfit_evidence(left, bank.dispersion) > _FURTHER_FAULT:
+                return None
         return (first, second) if first.age > second.age else (second, first)
 
     def _opinion(self, residuals: FloatArray, known: list[Onset], evidence: Evidence) -> _Opinion:
@@ -246,12 +253,13 @@ class GlrBank(Diagnosis):
 
     def _verdict(self, opinion: _Opinion, waited: int, *, is_due: bool) -> Verdict | None:
         state = self.state
+        earlier, state.leaning = opinion.best if is_due else state.leaning, opinion.best
         if state.reported == _NOTHING:
             is_ready = opinion.is_sure and opinion.is_precise and waited >= _SHORTEST_WAIT
             if not (is_ready or is_due or waited >= self.options.max_wait):
                 return None
-        elif opinion.best == state.reported or not opinion.is_sure:
-            return None
+        elif opinion.best == state.reported or not opinion.is_sure or opinion.best != earlier:
+            return None  # a revision must last two looks, or a further fault's start would be one
         state.reported = opinion.best
         # A further step of a fault already named is its end, or a change of its size.
         if state.named.any() and (state.named[opinion.best] or not opinion.is_sure):

@@ -76,6 +76,8 @@ class _Regression:
 
     def __init__(self, table: _Table, outputs: IntArray, rows: IntArray, most_order: int) -> None:
         self.table, self.outputs = table, outputs
+        # A regressor that is absent on these rows would be a held constant, and act as an offset.
+        self._is_seen = table.present[rows].mean(axis=0) >= 0.5
         self.folds = np.array_split(rows, _FOLDS)
         self._moments: FloatArray = np.array(
             [
@@ -116,7 +118,10 @@ class _Regression:
         for start in range(0, len(rows), _ROWS_PER_CHUNK):
             chunk = rows[start : start + _ROWS_PER_CHUNK]
             targets = self.table.filled[np.ix_(chunk, self.outputs)]
-            yield chunk, np.hstack([self.table.regressors(chunk, order), targets])
+            is_seen = np.concatenate(
+                [self._is_seen[: self.table.n_inputs], *[self._is_seen] * order]
+            )
+            yield chunk, np.hstack([self.table.regressors(chunk, order) * is_seen, targets])
 
 
 class Coefficients(NamedTuple):

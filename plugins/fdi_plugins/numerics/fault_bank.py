@@ -12,7 +12,6 @@ from fdi_plugins.numerics.fault_evidence import Evidence, mean_evidence, noise_e
 from fdi_plugins.numerics.signatures import match, visible_signatures
 from fdi_plugins.numerics.whitening import whiten
 
-_NOISE_ONSETS_TRIED = 5
 _SAME_SHAPE = 1 - 1e-6
 
 
@@ -77,10 +76,7 @@ class FaultBank:
         if noises and self.n_shifts < len(self.faults):
             responses = self.signatures[self.n_shifts :] * self._spread
             matches = match(responses, left * self._spread)[0]
-            energy = np.nan_to_num(left[::-1] * self._spread) ** 2
-            loudest = np.cumsum(energy - 2, axis=0).max(axis=1).argmax()
-            tried = np.append(np.geomspace(1, len(left), _NOISE_ONSETS_TRIED).round() - 1, loudest)
-            noise = noise_evidence(matches, responses, np.unique(tried))
+            noise = noise_evidence(matches, responses)
             parts.append(noise._replace(log_odds=noise.log_odds / self.dispersion))
         return Evidence(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -8,7 +8,9 @@ from fdi.contracts import FloatArray
 
 _NORMAL_95 = 1.959964
 # A noise fault at least doubles the variance of a whitened residual.
-_LEAST_ADDED_VARIANCE = 1.0
+_LOG_STEP = 0.2
+_ADDED_VARIANCES = np.exp(np.arange(0, 28, _LOG_STEP))
+_EXACT_NOISES = 3
 _LOG_VARIANCE_RANGE = 10.0
 _UNKNOWN_SHIFTS = np.array([0.3, 1.0, 3.0, 10.0, 100.0])
 
@@ -54,43 +56,45 @@ def mean_evidence(
     return Evidence(total - np.log(len(ages)), size, _NORMAL_95 * np.sqrt(spread), likeliest)
 
 
-def noise_evidence(matches: FloatArray, responses: FloatArray, ages: FloatArray) -> Evidence:
+def noise_evidence(matches: FloatArray, responses: FloatArray) -> Evidence:
     """For white noise of unknown strength, from the matches with each fault's impulse response.
 
-    Noise of variance σ² lifts the residual's spectrum along the response H by σ²|H|², so the
-    likelihood separates by frequency (Whittle's approximation). The prior is flat in log σ.
+    Taking the matches as independent gives each fault's onset and a rough score. The leaders then
+    get their exact likelihood. The prior is flat in log σ.
     """
-    lags = responses.shape[1]
-    spectrum = np.sum(np.abs(np.fft.rfft(responses, 2 * lags, axis=1)) ** 2, axis=2)
-    echoes = np.fft.irfft(spectrum, axis=1)[:, :lags]
-    strength = echoes[:, :1]
-    fits = []
-    for length in ages.astype(int) + 1:
-        tapered = echoes[:, :length] * (1 - np.arange(min(lags, length)) / length) / strength
-        gain = np.maximum(2 * np.fft.fft(tapered, length, axis=1).real - 1, 1e-9)
-        power = np.abs(np.fft.fft(matches[:, -length:], axis=1)) ** 2 / (length * strength * gain)
-        fits.append(_fit_added_variance(power, gain))
-    log_odds, added, log_error = np.transpose(fits, (1, 2, 0))
-    best = np.arange(len(matches)), log_odds.argmax(axis=1)
-    size = np.sqrt(added[best] / strength[:, 0])
-    total = logsumexp(log_odds, axis=1) - np.log(len(ages))
-    return Evidence(
-        total, size, size * np.minimum(_NORMAL_95 * log_error[best] / 2, 1), ages[best[1]]
-    )
+    strengths, counts = np.sum(responses**2, axis=(1, 2)), np.arange(1, matches.shape[1] + 1)
+    powers = np.cumsum(matches[:, ::-1] ** 2, axis=1) / (strengths[:, None] * counts)
+    variances = np.maximum(powers, 1 + _ADDED_VARIANCES[0])
+    rough = counts * (powers - powers / variances - np.log(variances)) / 2
+    ages, scores = rough.argmax(axis=1), rough.max(axis=1)
+    sizes = np.sqrt((variances[np.arange(len(ages)), ages] - 1) / strengths)
+    margins, leaders = sizes.copy(), np.argsort(-scores, kind="stable")[:_EXACT_NOISES]
+    log_odds = scores.copy()
+    for fault in leaders:
+        newest_first = matches[fault, ::-1][: ages[fault] + 1]
+        log_odds[fault], sizes[fault], margins[fault] = _exact_noise(newest_first, responses[fault])
+    trailing = scores - scores[leaders[-1]] + log_odds[leaders].min()
+    trailing[leaders] = log_odds[leaders]
+    # The onset was chosen, not averaged over, and about three neighbours are as good.
+    return Evidence(trailing - np.log(len(counts) / 3 + 1), sizes, margins, ages.astype(float))
 
 
-def _fit_added_variance(power: FloatArray, gain: FloatArray) -> list[FloatArray]:
-    """Where each power has mean 1 + a·gain: the log Bayes factor, a, and the error of log a."""
-    added = np.maximum(power.mean(axis=1, keepdims=True) - 1, _LEAST_ADDED_VARIANCE)
-    for _ in range(4):  # Fisher scoring
-        weights = gain / (1 + added * gain) ** 2
-        added = np.sum(weights * (power - 1), axis=1) / np.sum(weights * gain, axis=1)
-        added = np.maximum(added, _LEAST_ADDED_VARIANCE)[:, None]
-    share = added * gain / (1 + added * gain)
-    log_ratio = np.sum(power * share - np.log1p(added * gain), axis=1) / 2
-    log_error = 1 / np.sqrt(np.sum(share**2, axis=1) / 2 + 1)
-    occam = np.log(np.sqrt(2 * np.pi) * log_error / _LOG_VARIANCE_RANGE)
-    return [log_ratio + occam, added[:, 0], log_error]
+def _exact_noise(matches: FloatArray, response: FloatArray) -> tuple[float, float, float]:
+    """The log Bayes factor, σ and its margin. The matches' covariance is G + σ²G²."""
+    lags = response[np.minimum(np.arange(len(matches)), len(response) - 1)]
+    gram = lags @ lags.T
+    for age in range(1, len(gram)):
+        gram[age, 1:] += gram[age - 1, :-1]
+    gains, directions = np.linalg.eigh(gram)
+    variances = _ADDED_VARIANCES / np.sum(response**2)
+    added = np.outer(variances, np.maximum(gains, 0))
+    explained = variances[:, None] * (matches @ directions) ** 2 / (1 + added)
+    log_ratios = np.sum(explained - np.log1p(added), axis=1) / 2
+    total = float(logsumexp(log_ratios))
+    weights, sizes = np.exp(log_ratios - total), np.sqrt(variances)
+    size = float(weights @ sizes)
+    spread = np.sqrt(weights @ (sizes - size) ** 2 + (size * _LOG_STEP) ** 2 / 48)
+    return total + np.log(_LOG_STEP / _LOG_VARIANCE_RANGE), size, float(_NORMAL_95 * spread)
 
 
 def misfit_evidence(left: FloatArray, dispersion: float) -> float:

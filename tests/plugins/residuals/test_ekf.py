@@ -92,7 +92,9 @@ def test_on_a_linear_plant_it_is_kalman(continuous):
     expected = residuals(tank(model=linear), data)
     np.testing.assert_array_equal(residuals(ekf(linear), data), expected)
     np.testing.assert_allclose(residuals(ekf(written), data), expected, atol=1e-4)
-    np.testing.assert_allclose(residuals(tank(model=written, residual="kalman"), data), expected, atol=1e-6)
+    np.testing.assert_allclose(
+        residuals(tank(model=written, residual="kalman"), data), expected, atol=1e-6
+    )
 
 
 def test_is_white_where_the_linearisation_is_not():
