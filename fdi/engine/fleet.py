@@ -16,12 +16,12 @@ from fdi.config.complete import within
 from fdi.config.detector import DetectorConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.engine import fleet_snapshot
-from fdi.engine.assets import Asset, FailureEvent, Pool, refusal
+from fdi.engine.assets import Asset, Pool, refusal
 from fdi.engine.detector import Detector
 from fdi.engine.observations import Observations, Sample, Table, as_frame, read_block
 from fdi.engine.times import Times
 from fdi.errors import ConfigError, DataError, SnapshotError, suggest
-from fdi.events import AlarmEvent, DiagnosisEvent, Event
+from fdi.events import AlarmEvent, DiagnosisEvent, Event, FailureEvent
 from fdi.parallel import cores
 from fdi.registry import Registry
 
