@@ -18,7 +18,9 @@ from fdi.errors import warn
 from fdi.models.tags import impossible_readings, spike_height
 
 
-def learn_conditioning(draft: DetectorConfig, healthy: Table) -> tuple[SignalsConfig, Record]:
+def learn_conditioning(
+    draft: DetectorConfig, healthy: Table, *, finds_spikes: bool
+) -> tuple[SignalsConfig, Record]:
     """The signals with their cycles, rounding and frozen limits, and what the monitors see."""
     signals = draft.signals
     raw, local = read_with_cycles(healthy, signals)
@@ -26,7 +28,7 @@ def learn_conditioning(draft: DetectorConfig, healthy: Table) -> tuple[SignalsCo
     impossible = {name: _blank_impossible(column) for name, column in columns.items()}
     if blanked := [f"{count:,} in {name}" for name, count in impossible.items() if count]:
         warn(f"left out readings far outside their tag's range: {', '.join(blanked)}")
-    signals = _with_tidying(signals, raw, columns)
+    signals = _with_tidying(signals, raw, columns, finds_spikes)
     is_timed = signals.period is not None and np.any(local != NO_TIME)
     if signals.daily is None and is_timed and not _has_equations(draft):
         cycles = {name: find_cycle(column, local) for name, column in columns.items()}
@@ -48,11 +50,11 @@ def _blank_impossible(column: FloatArray) -> int:
 
 
 def _with_tidying(
-    signals: SignalsConfig, raw: Record, columns: dict[str, FloatArray]
+    signals: SignalsConfig, raw: Record, columns: dict[str, FloatArray], finds_spikes: bool
 ) -> SignalsConfig:
     """Find the spiky tags and the sparse inputs, and tidy the record as a detector would."""
     found: dict[str, Any] = {}
-    if signals.spikes is None:
+    if signals.spikes is None and finds_spikes:
         heights = {name: spike_height(columns[name]) for name in signals.outputs}
         found["spikes"] = {name: height for name, height in heights.items() if height} or None
     if signals.hold is None and signals.inputs:

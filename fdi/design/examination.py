@@ -72,8 +72,8 @@ class Examination:
         if reach is None:
             return MonitorCheck(self.name, verdict, note=_NEEDS_A_MODEL)
         if reach == 0:
-            note = f"it does not reach the outputs in {_PROBE_SAMPLES} samples"
-            return MonitorCheck(self.name, "unknown" if trace else "undetectable", note=note)
+            why = f"it does not reach the outputs in {_PROBE_SAMPLES} samples"
+            return MonitorCheck(self.name, "unknown" if trace else "undetectable", note=why)
 
         signs = (math.copysign(1, fault.size),) if fault.size else (1.0, -1.0)
         delay = self._delay(trials, fault, fault.size, trace) if fault.size else None

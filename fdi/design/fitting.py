@@ -57,7 +57,7 @@ def fit(
     changes = {"signals": signals, "name": name or draft.name}
     draft = _with_a_model(DetectorConfig.parse(dict(draft) | changes), registry)
 
-    signals, record = learn_conditioning(draft, frames)
+    signals, record = learn_conditioning(draft, frames, finds_spikes=is_default)
     draft = draft.model_copy(update={"signals": signals})
     is_calibrated = any(map(is_automatic, draft.monitors))
     fewest = FEWEST_ROWS if is_calibrated else 2
