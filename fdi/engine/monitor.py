@@ -55,7 +55,7 @@ class Monitor:
         self.threshold = self.clear_below = math.inf
         self.state = State(latch=np.zeros(4, dtype=np.int64), review_every=0, review_in=0)
         self._baseline = Baseline(generator.residual.size, rule.sees_spread)
-        self._clip = Clipper(config, generator.residual)
+        self._clip, self._clips = Clipper(config, generator.residual), bool(config.clip)
         self._size, self._stride = generator.residual.size, _SHORTEST_STRIDE
 
     def set_threshold(self, threshold: float, clear_below: float | None = None) -> None:
@@ -136,7 +136,7 @@ class Monitor:
             raise _wrong_shape(self.generator, residuals, shape)
         if self.adapts:
             self._baseline.apply(residuals)
-        statistics = rule.process(self._clip(residuals))
+        statistics = rule.process(self._clip(residuals) if self._clips else residuals)
         if statistics.shape != (length,):
             raise _wrong_shape(rule, statistics, (length,))
         thresholds = rule.thresholds(self.threshold)
@@ -182,7 +182,7 @@ class Monitor:
     def _join(self, pieces: list[Outcome]) -> Outcome:
         thresholds = None
         if any(piece.thresholds is not None for piece in pieces):
-            thresholds = np.concatenate([self.thresholds_of(piece) for piece in pieces])
+            thresholds = np.concatenate([self._thresholds_of(piece) for piece in pieces])
         return Outcome(
             np.concatenate([piece.residuals for piece in pieces]),
             np.concatenate([piece.statistics for piece in pieces]),
@@ -190,7 +190,7 @@ class Monitor:
             [transition for piece in pieces for transition in piece.transitions],
         )
 
-    def thresholds_of(self, outcome: Outcome) -> FloatArray:
+    def _thresholds_of(self, outcome: Outcome) -> FloatArray:
         if outcome.thresholds is None:
             return np.broadcast_to(self.threshold, len(outcome.statistics))
         return outcome.thresholds

@@ -48,7 +48,8 @@ class Result:
         """`<monitor>.statistic`, `.threshold` and `.alarm`, and `alarm` for any monitor."""
         import pandas as pd
 
-        return pd.DataFrame(self._columns, index=self._labels, copy=False)
+        columns = {name: np.require(c, requirements="W") for name, c in self._columns.items()}
+        return pd.DataFrame(columns, index=self._labels, copy=False)
 
     def plot(self, signals: Sequence[str] | None = None) -> "Figure":
         """Draw `signals`, or those concerned, and each statistic. It needs matplotlib."""
@@ -104,13 +105,20 @@ class TraceRecorder:
         for column in ("statistic", "threshold", "alarm", *(f"residual.{n}" for n in residuals)):
             dtype = bool if column == "alarm" else float
             self._columns[f"{monitor.name}.{column}"] = np.empty(self._length, dtype=dtype)
+        # Most thresholds never vary, and then take no memory until the trace is asked for.
+        self._columns[f"{monitor.name}.threshold"] = np.broadcast_to(
+            monitor.threshold, self._length
+        )
         for column in extra:
             self._columns[f"{monitor.name}.{column}"] = np.full(self._length, np.nan)
 
     def record(self, start: int, monitor: Monitor, outcome: Outcome, was_held: bool) -> None:
         rows = slice(start, start + len(outcome.statistics))
         self._columns[f"{monitor.name}.statistic"][rows] = outcome.statistics
-        self._columns[f"{monitor.name}.threshold"][rows] = monitor.thresholds_of(outcome)
+        if outcome.thresholds is not None:
+            name = f"{monitor.name}.threshold"
+            self._columns[name] = np.require(self._columns[name], requirements="W")
+            self._columns[name][rows] = outcome.thresholds
         alarm = self._columns[f"{monitor.name}.alarm"][rows]
         alarm[:] = was_held
         for transition in outcome.transitions:

@@ -18,6 +18,7 @@ from fdi.engine.episodes import EpisodeCurve
 from fdi.engine.monitor import Alarm, Monitor
 from fdi.engine.splitting import Splitter
 from fdi.engine.streams import HealthyStream, first_samples
+from fdi.parallel import one_ahead
 from fdi.progress import progress
 
 _FEWER_WHEN_RARE, _FEWER_WHEN_RECOUNTED = 2, 10
@@ -203,6 +204,6 @@ class _Search:
         return len(positions) * length / done
 
     def _blocks(self, length: int) -> Iterator[FloatArray]:
-        for block in first_samples(length, self._stream, self._seed):
+        for block in one_ahead(first_samples(length, self._stream, self._seed)):
             yield block
             self._advance(len(block))

@@ -52,7 +52,7 @@ def distinct_rows(sample: FloatArray, most: int) -> FloatArray:
     """Up to `most` different rows, spread evenly through the sample."""
     first = np.sort(np.unique(sample, axis=0, return_index=True)[1])
     chosen = np.linspace(0, len(first) - 1, min(most, len(first))).astype(int)
-    return sample.take(first[chosen], axis=0)
+    return np.asarray(sample[first[chosen]])
 
 
 def median_distance(sample: FloatArray) -> float:

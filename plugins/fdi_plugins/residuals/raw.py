@@ -73,7 +73,9 @@ class Raw(ResidualGenerator):
         return Residual(self.plant.outputs, white=white, gaussian=True, signatures=self._signatures)
 
     def process(self, values: FloatArray) -> FloatArray:
-        return (values[:, self._first_output :] - self._mean) / self._std
+        residuals = values[:, self._first_output :] - self._mean
+        residuals /= self._std
+        return residuals
 
     def elapse(self, periods: float) -> None:
         """It has no memory to carry across a gap."""
