@@ -32,7 +32,7 @@ from fdi.jit import compiled
 from fdi.models.faults import Fault
 from fdi.models.riccati import SteadyFilter, spectral_radius, steady_filter
 from fdi.models.state_space import Continuous, StateSpace
-from fdi.models.tags import Traits, survey
+from fdi.models.tags import survey
 
 __all__ = [
     "Address",
@@ -70,7 +70,6 @@ __all__ = [
     "SteadyFilter",
     "Threshold",
     "ThresholdRequest",
-    "Traits",
     "Vector",
     "Verdict",
     "compiled",

@@ -164,7 +164,8 @@ class Detector:
         states = snapshot.decode(blob, self._digest)
         if states.keys() != self._first_states.keys():
             raise SnapshotError("the snapshot does not hold this detector's stages")
-        self._reinstate(states)
+        # An entry that a plugin has gained since the snapshot was made starts afresh.
+        self._reinstate({name: first | states[name] for name, first in self._first_states.items()})
 
     def reset(self) -> None:
         """Forget every sample, as if just loaded. What was learned stays."""

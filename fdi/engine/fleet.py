@@ -19,9 +19,10 @@ from fdi.engine import fleet_snapshot
 from fdi.engine.assets import Asset, Pool, refusal
 from fdi.engine.detector import Detector
 from fdi.engine.observations import Observations, Sample, Table, as_frame, read_block
+from fdi.engine.result import EventsByType
 from fdi.engine.times import Times
 from fdi.errors import ConfigError, DataError, SnapshotError, suggest
-from fdi.events import AlarmEvent, DiagnosisEvent, Event, FailureEvent
+from fdi.events import DiagnosisEvent, Event, FailureEvent
 from fdi.parallel import cores
 from fdi.registry import Registry
 
@@ -35,18 +36,10 @@ Key = str | int
 
 
 @dataclass(frozen=True, repr=False)
-class FleetResult:
+class FleetResult(EventsByType):
     """The outcome of one call of `Fleet.run`: the events, in the order of their rows."""
 
     events: list[Event]
-
-    @property
-    def alarms(self) -> list[AlarmEvent]:
-        return [event for event in self.events if isinstance(event, AlarmEvent)]
-
-    @property
-    def diagnoses(self) -> list[DiagnosisEvent]:
-        return [event for event in self.events if isinstance(event, DiagnosisEvent)]
 
     @property
     def failures(self) -> list[FailureEvent]:

@@ -6,6 +6,7 @@ import json
 import zlib
 from collections.abc import Iterable, Iterator
 
+from fdi.engine.snapshot import check_header
 from fdi.errors import SnapshotError
 
 FORMAT = 1
@@ -25,14 +26,7 @@ def decode(blob: bytes) -> Iterator[tuple[str, bytes]]:
     """Damage may come to light only at the end, so act on nothing before then."""
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(blob)) as lines:
-            header = json.loads(lines.readline())
-            if header["kind"] != _KIND:
-                raise ValueError
-            if header["format"] > FORMAT:
-                raise SnapshotError(
-                    f"the fleet's snapshot has format {header['format']}, from a newer fdi; "
-                    f"this one reads up to format {FORMAT}"
-                )
+            check_header(json.loads(lines.readline()), _KIND, FORMAT)
             while name := lines.readline():
                 yield str(json.loads(name)), lines.readline()
     except (EOFError, KeyError, OSError, RecursionError, TypeError, ValueError, zlib.error):

@@ -22,7 +22,19 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Result:
+class EventsByType:
+    events: list[Event]
+
+    @property
+    def alarms(self) -> list[AlarmEvent]:
+        return [event for event in self.events if isinstance(event, AlarmEvent)]
+
+    @property
+    def diagnoses(self) -> list[DiagnosisEvent]:
+        return [event for event in self.events if isinstance(event, DiagnosisEvent)]
+
+
+class Result(EventsByType):
     """The outcome of one call of `Detector.run`. It refers to the data, for its plots."""
 
     def __init__(
@@ -34,14 +46,6 @@ class Result:
     ) -> None:
         self.events = events
         self._columns, self._labels, self._context = columns, labels, context
-
-    @property
-    def alarms(self) -> list[AlarmEvent]:
-        return [event for event in self.events if isinstance(event, AlarmEvent)]
-
-    @property
-    def diagnoses(self) -> list[DiagnosisEvent]:
-        return [event for event in self.events if isinstance(event, DiagnosisEvent)]
 
     @cached_property
     def trace(self) -> "pd.DataFrame":

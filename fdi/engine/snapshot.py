@@ -27,13 +27,7 @@ def encode(states: Captured, config_digest: str) -> bytes:
 def decode(blob: bytes, config_digest: str) -> Captured:
     try:
         snapshot = json.loads(blob)
-        if snapshot["kind"] != _KIND:
-            raise ValueError
-        if snapshot["format"] > FORMAT:
-            raise SnapshotError(
-                f"the snapshot has format {snapshot['format']}, from a newer fdi; "
-                f"this one reads up to format {FORMAT}"
-            )
+        check_header(snapshot, _KIND, FORMAT)
         if snapshot["checksum"] != _checksum(snapshot["stages"]):
             raise SnapshotError("the snapshot is damaged: its checksum does not match")
         if snapshot["config"] != config_digest:
@@ -47,6 +41,16 @@ def decode(blob: bytes, config_digest: str) -> Captured:
         }
     except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
         raise SnapshotError("this is not an fdi snapshot, or it is cut short or damaged") from None
+
+
+def check_header(header: dict[str, Any], kind: str, newest: int) -> None:
+    if header["kind"] != kind:
+        raise ValueError
+    if header["format"] > newest:
+        raise SnapshotError(
+            f"the snapshot has format {header['format']}, from a newer fdi; "
+            f"this one reads up to format {newest}"
+        )
 
 
 def _encode_entry(value: Any) -> dict[str, Any]:

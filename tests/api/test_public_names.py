@@ -5,6 +5,7 @@ After adding one, run `python -m tests.api.test_public_names` to record it.
 
 import dataclasses
 import inspect
+from collections import ChainMap
 from pathlib import Path
 
 import click
@@ -55,7 +56,8 @@ def members(name, value):
             yield from (f"{name}.{field.name}" for field in dataclasses.fields(value))
         elif inspect.isfunction(vars(value).get("__init__")):
             yield from parameters(name, value.__init__)
-        for key, member in vars(value).items():
+        ours = [base for base in value.__mro__ if base.__module__.startswith("fdi")]
+        for key, member in ChainMap(*map(vars, ours)).items():
             if not key.startswith("_"):
                 is_method = inspect.isfunction(member)
                 yield from parameters(f"{name}.{key}", member) if is_method else [f"{name}.{key}"]
