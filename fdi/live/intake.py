@@ -53,6 +53,9 @@ class Intake:
             self.keys.append(message.key)
             if len(self._seen) > KEYS_KEPT:
                 del self._seen[next(iter(self._seen))]
+        if message.problem == "redelivered":
+            self._stats.problems["redelivered"] += 1
+            return
         if message.problem not in (None, "bad_status"):
             self._report(str(message.problem))
             return

@@ -30,6 +30,7 @@ class Lines:
             "waiting": list(self._waiting),
             "is_new_file": self._is_new_file,
             "clock": self._table and self._table.clock,
+            "decimal": self._table and self._table.decimal,
         }
 
     def load(self, saved: Any) -> None:
@@ -42,6 +43,7 @@ class Lines:
         if self._head:
             self._table = self._table_of(self._head)
             self._table.clock = saved["clock"]
+            self._table.decimal = self._table.decimal or saved.get("decimal")
 
     def restart(self) -> None:
         self._is_new_file, self._waiting = self._table is not None, []

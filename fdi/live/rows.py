@@ -1,5 +1,6 @@
 """Readings of single tags, put together into a row for each period."""
 
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from fdi.errors import DataError
 
 Row = tuple[list[float], datetime | None]
 
+_log = logging.getLogger("fdi.live")
 _LONGEST_SILENCE = 100  # periods with no reading at all, beyond which no rows are made up
 
 
@@ -65,6 +67,12 @@ class Assembler:
             if state.late_in_a_row <= 100 + 10 * len(self._signals):
                 return "late"
             # One wrong time far in the future must not make every later reading late.
+            _log.warning(
+                "the file or stream is not in time order: going back to %s at tag %r, so rows "
+                "may repeat and lack tags. `fdi run` reads such files, as when sorted by tag",
+                to_datetime(stamp, UTC if state.zoned else None),
+                tag,
+            )
             state = self.state = Assembly(state.zoned)
         state.late_in_a_row = 0
         readings = state.waiting.setdefault(str(slot), {})

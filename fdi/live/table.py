@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime
 from typing import Any
@@ -18,8 +18,9 @@ from fdi.io.delimiter import split_rows
 from fdi.io.grid import Grid
 from fdi.io.layout import find_layout
 from fdi.io.long_layout import GOOD, find_long_columns, good_codes
-from fdi.io.notes import Notes
+from fdi.io.notes import Notes, quote
 from fdi.io.numbers import find_decimal
+from fdi.io.options import flag
 from fdi.io.text import Text
 from fdi.io.time_column import find_time_columns, time_reader
 
@@ -29,6 +30,15 @@ _DAY_COUNTERS = ("days_passed", "last_clock")
 
 def spelling(name: str) -> str:
     return "".join(name.split()).casefold()
+
+
+def _proven_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the first number that can be read in one way only."""
+    for cell in cells:
+        marks = [mark for mark in ".," if to_number(cell, mark) is not None]
+        if len(marks) == 1:
+            return marks[0]
+    return None
 
 
 class LiveTable:
@@ -48,10 +58,16 @@ class LiveTable:
         )
         numeric = [*self._columns.values(), *times]
         decimal = options.decimal or find_decimal(grid, numeric, notes)
-        marked = any(decimal in row[i] for row in layout.sample for i in numeric)
-        self._decimal = decimal if options.decimal or marked or layout.delimiter == "," else None
+        cells = [row[i] for row in layout.sample for i in numeric]
+        if layout.delimiter == ";":  # the habit of countries that group thousands with points
+            marked = _proven_mark(cells) is not None
+        else:
+            marked = any(decimal in cell and to_number(cell, decimal) is not None for cell in cells)
+        self.decimal = decimal if options.decimal or marked or layout.delimiter == "," else None
+        """None until a number shows which mark the file has."""
         self._times: Any = time_reader(grid, times, decimal, options, notes) if times else None
         self._sentinels = {to_number(word.replace(",", "."), ".") for word in options.missing}
+        self._missing = {word.strip().casefold() for word in options.missing}
         self._good = {word.strip().casefold() for word in options.good_quality}
         if self._long and (column := self._long.quality) is not None:
             codes = {row[column].casefold() for row in layout.sample}
@@ -83,7 +99,8 @@ class LiveTable:
 
     def is_row(self, cells: list[str]) -> bool:
         """Whether the cells fit, and one of the signals' holds a number."""
-        found = (self._number(cells[i]) for i in self._columns.values() if i < len(cells))
+        ours = [cells[i] for i in self._columns.values() if i < len(cells)]
+        found = (self._number(cell, _proven_mark(ours)) for cell in ours)
         return self._fits(cells) and not all(map(math.isnan, found))
 
     def messages(self, lines: list[list[str]]) -> Iterator[Message]:
@@ -99,7 +116,10 @@ class LiveTable:
             time = next(times, None) if row else None
             if row is None or (self._times and time is None):
                 yield Message(problem=UNREADABLE)
-            elif long := self._long:
+                continue
+            if self.decimal is None:
+                self._settle_decimal([row[i] for i in self._columns.values()])
+            if long := self._long:
                 is_good = long.quality is None or self._is_good(row[long.quality].casefold())
                 reading = {row[long.tag]: self._number(row[long.value])}
                 yield Message(reading, time, False, problem=None if is_good else "bad_status")
@@ -133,8 +153,20 @@ class LiveTable:
     def _is_good(self, quality: str) -> bool:
         return quality in self._good or (not self._only_good and bool(GOOD.fullmatch(quality)))
 
-    def _number(self, cell: str) -> float:
-        number = to_number(cell, self._decimal or ("," if "," in cell else "."))
+    def _settle_decimal(self, cells: list[str]) -> None:
+        cells = [cell for cell in cells if cell.casefold() not in self._missing]
+        self.decimal = _proven_mark(cells)
+        for cell in () if self.decimal else cells:
+            if to_number(cell, ".") != to_number(cell, ","):
+                raise DataError(
+                    f"the mark in {quote(cell)} may be for decimals or thousands; "
+                    f"set {flag('decimal')} and start again"
+                )
+
+    def _number(self, cell: str, likely_mark: str | None = None) -> float:
+        if self.decimal is None and cell.casefold() in self._missing:
+            return math.nan
+        number = to_number(cell, self.decimal or likely_mark or ".")
         if number is None or number in self._sentinels or math.isinf(number):
             return math.nan
         return number

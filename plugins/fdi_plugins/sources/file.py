@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import IO, Any
 
 from fdi.contracts import DataError, Message, Source
+from fdi_plugins.sources.line_ends import LONGEST_LINE, split_lines, whole_length
+from fdi_plugins.sources.overlap import Overlap
 
 _log = logging.getLogger("fdi.live")
 _BYTES_PER_READ = 1 << 16
-_LONGEST_LINE = 1 << 22
 _MARKED_BYTES = 1024
 
 
@@ -22,6 +23,7 @@ class GrowingFile(Source):
 
     A line counts once it has its line end. The file is known by the bytes already read from it,
     so after a rotation its rest is found in the same folder, even if the watch was down.
+    What a new file repeats of the old one is not read twice.
     """
 
     kind = "file"
@@ -33,6 +35,7 @@ class GrowingFile(Source):
         if self._path.exists() and not self._path.is_file():
             raise DataError(f"{self._path} is not a plain file; give a pipe as standard input, -")
         self._place: dict[str, int] = position or {}
+        self._overlap = Overlap(str(self._path), self.feed.signals, self._place.get("overlap"))
         if position is None:
             self._begin(self._path)
         else:
@@ -43,39 +46,43 @@ class GrowingFile(Source):
         if not self._is_ours(self._file):
             self._find()
         successor = self._successor()  # first, so that the old file's last lines are not missed
-        self._file.seek(self._place["offset"])
+        offset = self._place["offset"]
+        before = self._file.read(offset - self._file.seek(max(offset - 1, 0)))
         content = self._file.read(_BYTES_PER_READ)
-        if len(content) == _BYTES_PER_READ:
-            content += self._file.readline(_LONGEST_LINE)
+        if len(content) == _BYTES_PER_READ and not whole_length(content):
+            content += self._file.readline(LONGEST_LINE)
         if not self._is_ours(self._file):  # truncated under our hands
             return []
-        end = len(content) if len(content) > _LONGEST_LINE else content.rfind(b"\n") + 1
-        if end:
-            self._move(self._place["offset"] + end)
-            return self._parse(content[:end], is_last=False)
-        if successor:
-            messages = self._parse(content, is_last=True)
+        if end := whole_length(content):
+            self._move(offset + end)
+            return self._parse(split_lines(content[:end], before), is_last=False)
+        if successor and self._repeats(successor, offset):
+            self._use(successor)
+            self._move(offset)
+            return []
+        if successor and not self._may_yet_repeat(successor):
+            messages = self._parse(content.splitlines(), is_last=True)
             self._begin(successor)
             return messages
         if not self.feed.once:
             time.sleep(timeout)
             return []
-        if messages := self._parse(b"", is_last=True):
+        if messages := self._parse([], is_last=True):
             return messages
         if content.strip():
             _log.warning("%s: the last line has no line end yet, and was left", self._path)
         return None
 
     def position(self) -> Any:
-        return self._place
+        return self._place | {"overlap": self._overlap.save()}
 
     def close(self) -> None:
         if self._file:
             self._file.close()
 
-    def _parse(self, content: bytes, is_last: bool) -> list[Message]:
+    def _parse(self, lines: list[bytes], is_last: bool) -> list[Message]:
         try:
-            return list(self.feed.lines.parse(content.splitlines(), is_last))
+            return list(map(self._overlap.judge, self.feed.lines.parse(lines, is_last)))
         except DataError as error:
             raise DataError(f"{self._path}: {error}") from None
 
@@ -83,6 +90,7 @@ class GrowingFile(Source):
         self._use(path)
         self._move(0)
         self.feed.lines.restart()
+        self._overlap.restart()
 
     def _use(self, path: Path) -> None:
         self.close()
@@ -95,6 +103,16 @@ class GrowingFile(Source):
 
     def _is_ours(self, file: IO[bytes]) -> bool:
         return _mark(file, self._place["offset"]) == self._place["mark"]
+
+    def _repeats(self, path: Path, length: int) -> bool:
+        """Whether it begins with the same `length` bytes as our file, as a new export does."""
+        assert self._file is not None
+        with path.open("rb") as other:
+            return length > 0 and _mark(other, length) == _mark(self._file, length)
+
+    def _may_yet_repeat(self, path: Path) -> bool:
+        """Whether it may be a new export that is still being written."""
+        return path == self._path and self._repeats(path, path.stat().st_size)
 
     def _find(self) -> None:
         """The file that we were reading: under any name, or else a copy of it."""
