@@ -64,6 +64,7 @@ class Watch:
         self._address, self._folder, self._once = Address.parse(source), state, once
         self._kind, self._options = self._plugin("source", self._address)
         self._sinks = self._named_sinks(events, sinks)
+        self._check_paths(detector)
         if max_backlog < 1:
             raise ConfigError("must be at least 1", "max_backlog")
         self._max_backlog, self._patience = max_backlog, _seconds("patience", patience, 0)
@@ -248,13 +249,17 @@ class Watch:
             named[f"{name} ({len(named) + 1})" if name in named else name] = sink
         if not named:
             raise ConfigError("the events have nowhere to go; give `events` or `sinks`")
-        addresses = [self._address, *(sink.address for sink in named.values())]
+        return named
+
+    def _check_paths(self, config: Detector | ConfigSource) -> None:
+        addresses = [self._address, *(sink.address for sink in self._sinks.values())]
         paths = [Path(a.path).resolve() for a in addresses if a.scheme == "file"]
         paths.append(Path(self._folder, "state.sqlite").resolve())
+        if isinstance(config, str | os.PathLike):
+            paths.append(Path(config).resolve())
         for path in paths:
             if paths.count(path) > 1:
                 raise FdiError(f"cannot write {path}: this watch already reads or writes it")
-        return named
 
     def _sink(self, destination: Destination) -> Sink:
         if isinstance(destination, Sink):

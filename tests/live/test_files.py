@@ -11,6 +11,7 @@ from click.testing import CliRunner
 import fdi
 from fdi.cli import main
 from tests.servers import wait_until
+from tests.support import tank
 from tests.watching import (
     CONFIG,
     append,
@@ -142,6 +143,38 @@ def test_a_rotated_events_file_goes_on_in_a_new_one(tmp_path):
     append(tmp_path / "data.csv", *LINES[250:])
     watch(tmp_path).run()
     assert old + written(tmp_path) == unbroken(tmp_path, LINES)
+
+
+@pytest.mark.parametrize("fate", ["cut", "deleted", "rotated"])
+def test_lost_events_get_a_warning_and_new_ones_their_own_lines(tmp_path, caplog, fate):
+    events = tmp_path / "events.jsonl"
+    append(tmp_path / "data.csv", *LINES[:250])
+    watch(tmp_path).run()
+    old = written(tmp_path)
+    events.rename(tmp_path / "events.jsonl.1") if fate == "rotated" else events.unlink()
+    if fate == "cut":
+        events.write_bytes(old[:-20])
+    append(tmp_path / "data.csv", *LINES[250:])
+    watch(tmp_path).run()
+    assert caplog.text.count("cut short") == (fate != "rotated")
+    kept = old[:-20] + b"\n" if fate == "cut" else b""
+    assert written(tmp_path) == kept + unbroken(tmp_path, LINES).removeprefix(old)
+
+
+def test_events_cannot_go_to_the_config(tmp_path):
+    (config := tmp_path / "config.json").write_text(json.dumps(CONFIG))
+    with pytest.raises(fdi.FdiError, match="already reads or writes"):
+        watch(tmp_path, config, events=config)
+
+
+def test_new_thresholds_resume_and_other_changes_do_not(tmp_path):
+    append(tmp_path / "data.csv", *LINES[:90])
+    watch(tmp_path).run()
+    append(tmp_path / "data.csv", *LINES[90:])
+    stats = watch(tmp_path, tank({"kind": "glr", "window": 10, "threshold": 1e9})).run()
+    assert (stats.samples, stats.events["alarm"]) == (511, 0)
+    with pytest.raises(fdi.SnapshotError, match="another config"):
+        watch(tmp_path, tank({"kind": "glr", "window": 11, "threshold": 12})).run()
 
 
 def test_mistakes_are_named(tmp_path):
