@@ -14,6 +14,15 @@ _NO_READING = re.compile(
     re.IGNORECASE | re.VERBOSE,
 )
 _TRUTH = {"true": 1.0, "false": 0.0}
+# Apart from the numbers, since "No" may name a column and "Off" may stand for no reading.
+STATES = {
+    word: state
+    for state, words in (
+        (1.0, "on yes open opened run running active enabled ein ja"),
+        (0.0, "off no close closed stop stopped inactive disabled aus nein"),
+    )
+    for word in words.split()
+}
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:

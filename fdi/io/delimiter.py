@@ -45,7 +45,23 @@ def find_delimiter(head: Sequence[str]) -> str:
     lines = [line for line in head if re.search(r"\w", line)]
     if len(lines) > _LINES_JUDGED:
         lines = lines[: _LINES_JUDGED // 2] + lines[-_LINES_JUDGED // 2 :]
-    return max(_CANDIDATES, key=lambda delimiter: _merit(lines, delimiter))
+    ranked = sorted(_CANDIDATES, key=lambda delimiter: _merit(lines, delimiter), reverse=True)
+    if ranked[0] != " ":
+        return ranked[0]
+    # The numbers in a text such as "Fri Jan 05 10:00:00 CST 2024" speak falsely for white space.
+    return next((other for other in ranked[1:] if _makes_a_table(lines, other)), " ")
+
+
+def _makes_a_table(lines: Sequence[str], delimiter: str) -> bool:
+    """Whether a header and all the rows below it have one width, above 1."""
+    try:
+        rows = [row.cells for row in split_rows(lines, delimiter)]
+    except DataError:
+        return False
+    valued = (i for i, row in enumerate(rows) if any(kind_of(cell) in VALUES for cell in row))
+    first = next(valued, 0)
+    widths = {len(row) for row in rows[first - 1 :]}
+    return first > 0 and len(widths) == 1 and widths != {1}
 
 
 def _merit(lines: Sequence[str], delimiter: str) -> tuple[int, bool, bool]:

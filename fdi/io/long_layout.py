@@ -107,7 +107,7 @@ class Pivot:
     def readings(self, block: pd.DataFrame, numbers: Numbers) -> pd.DataFrame:
         """The tag and the value of each row."""
         tags = _stripped(block[self._columns.tag])
-        values = numbers.read(block[self._columns.value], "value")
+        values = numbers.read(block[self._columns.value], "value", states=True)
         if self._columns.quality is not None:
             codes = _stripped(block[self._columns.quality])
             bad = codes.isin([c for c in codes.unique() if _code(c) not in self._good]).to_numpy()

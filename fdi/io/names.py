@@ -19,7 +19,7 @@ _UNIT_SPELLINGS: dict[TimeUnit, str] = {
 _UNITS = {word: unit for unit, words in _UNIT_SPELLINGS.items() for word in words.split()}
 _TIME = re.compile(
     r"(?:(?:unix|epoch|elapsed|local|utc|date)?time(?:stamp)?|date|datum|(?:uhr)?zeit|zeitstempel"
-    rf"|epoch|unix|elapsed|ts|t)(?:utc)?(?:in)?(?P<unit>{'|'.join(_UNITS)})?"
+    rf"|epoch|unix|elapsed|tstamp|ts|t)(?:utc)?(?:in)?(?P<unit>{'|'.join(_UNITS)})?"
 )
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fdi.errors import DataError
-from fdi.io.cells import to_number
+from fdi.io.cells import STATES, to_number
 from fdi.io.grid import Grid
 from fdi.io.notes import Notes, quote
 from fdi.io.options import ReadOptions, flag
@@ -29,7 +29,8 @@ class Numbers:
         spelled = (to_number(word.replace(",", "."), ".") for word in options.missing)
         self._sentinels = [number for number in spelled if number is not None]
 
-    def read(self, cells: pd.Series, name: str) -> NDArray[np.float64]:
+    def read(self, cells: pd.Series, name: str, *, states: bool = False) -> NDArray[np.float64]:
+        """With `states`, words such as ON and OFF are 1 and 0."""
         if cells.dtype.kind in "fiub":
             values = cells.to_numpy(np.float64, copy=True)
             unreadable = np.isinf(values)
@@ -38,8 +39,9 @@ class Numbers:
             odd = np.isnan(values)
             codes, distinct = pd.factorize(cells[odd])
             words = [str(cell).strip() for cell in distinct]
+            numbers = [self._number(word, name, states) for word in words]
             # A missing cell has the code -1, and so takes the last entry.
-            values[odd] = np.array([*map(self._number, words), None], np.float64)[codes]
+            values[odd] = np.array([*numbers, None], np.float64)[codes]
             unreadable = ~np.isfinite(values)
             unreadable[odd] &= np.array([*map(bool, words), False])[codes]
             self._refuse_other_mark(cells[unreadable & np.isnan(values)], name)
@@ -52,7 +54,10 @@ class Numbers:
             self._count(suspect, cells, np.isin(values, _COMMON_SENTINELS))
         return values
 
-    def _number(self, word: str) -> float | None:
+    def _number(self, word: str, name: str, states: bool) -> float | None:
+        if states and (key := word.casefold()) in STATES and key not in self._words:
+            self._notes.say(f"In {name!r}, {quote(word)} was read as {STATES[key]:g}.")
+            return STATES[key]
         return to_number(word, self.decimal)
 
     def _count(self, what: str, cells: pd.Series, chosen: NDArray[np.bool_]) -> None:

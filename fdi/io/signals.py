@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 from fdi.errors import DataError
-from fdi.io.cells import Kind, kind_of
+from fdi.io.cells import STATES, Kind, kind_of
 from fdi.io.grid import Grid
 from fdi.io.layout import Layout
 from fdi.io.notes import Notes
@@ -13,13 +13,20 @@ from fdi.io.options import ReadOptions, flag
 
 def find_signals(
     grid: Grid, columns: Sequence[int], options: ReadOptions, notes: Notes, *, can_wait: bool
-) -> dict[int, str]:
-    """The position and name of each column that has a number, or might have had one."""
+) -> tuple[dict[int, str], set[int]]:
+    """The position and name of each column that has a number, or might have had one.
+
+    Second come those with no number, where words such as ON and OFF are the readings.
+    """
     layout, names = grid.layout, grid.layout.names
     if can_wait or not layout.header:
         kinds = _kinds_until_a_number(grid, columns, options.missing)
+        worded = {i for i in columns if Kind.NUMBER not in kinds[i]}
     else:  # a column of text then counts as a signal with no readings, which misreads nothing
         kinds = {i: {Kind.NUMBER} if layout.header[i] else set() for i in columns}
+        worded = {
+            i for i in columns if all(kind_of(row[i]) is not Kind.NUMBER for row in layout.sample)
+        }
     signals = {}
     for i in columns:
         is_named = bool(layout.header and layout.header[i])
@@ -39,7 +46,7 @@ def find_signals(
             f"{uses} columns are named {name!r}; rename them, or choose another line of names "
             f"with {flag('header')}"
         )
-    return signals
+    return signals, worded
 
 
 def _kinds_until_a_number(
@@ -51,9 +58,10 @@ def _kinds_until_a_number(
     def look(column: int, cells: Collection[str]) -> None:
         for cell in cells:
             kind = kind_of(cell)
-            declared = kind is Kind.TEXT and cell.strip() in missing
+            word = cell.strip()
+            is_known = kind is Kind.TEXT and (word in missing or word.casefold() in STATES)
             if kind is not Kind.EMPTY:
-                kinds[column].add(Kind.NO_READING if declared else kind)
+                kinds[column].add(Kind.NO_READING if is_known else kind)
             if kind is Kind.NUMBER:
                 return
 

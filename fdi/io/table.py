@@ -19,9 +19,16 @@ from fdi.io.names import find_column
 from fdi.io.notes import Notes
 from fdi.io.numbers import Numbers, find_decimal
 from fdi.io.options import ReadOptions
+from fdi.io.row_order import oldest_first
 from fdi.io.signals import find_signals
 from fdi.io.source import TEXT, Opened
-from fdi.io.time_column import find_time_columns, time_cells, time_reader, without_other_times
+from fdi.io.time_column import (
+    find_time_columns,
+    refuse_rival_times,
+    time_cells,
+    time_reader,
+    without_other_times,
+)
 from fdi.io.times import Times
 
 _SUMMARY = re.compile(r"\s*((grand )?totals?|sum|summe|average|mean|min|max)[:\s]*$", re.IGNORECASE)
@@ -63,8 +70,10 @@ class TextTable:
                 self._as_text = {find_column(label, layout.names): label}
                 columns = [i for i in columns if i not in self._as_text]
             if self._time_columns:
+                if options.time_column is None:
+                    refuse_rival_times(layout, self._time_columns, columns)
                 columns = without_other_times(layout, columns, notes)
-            self._signals = find_signals(
+            self._signals, self._worded = find_signals(
                 self._grid, columns, options, notes, can_wait=opened.pipe is None
             )
         numeric = [*self._signals, *self._time_columns]
@@ -110,9 +119,18 @@ class TextTable:
             rows = self._indexed_rows(self._long.labels, self._notes, is_last_pass=True)
             readings = (pivot.readings(block, numbers).set_axis(index) for block, index in rows)
             yield from pivot.tables(readings, period)
-            return
+        elif self._time_columns:
+            blocks = self._wide_blocks(numbers, period)
+            yield from oldest_first(blocks, self._notes, can_wait=self._opened.pipe is None)
+        else:
+            yield from self._wide_blocks(numbers, period)
+
+    def _wide_blocks(self, numbers: Numbers, period: int | None) -> Iterator[pd.DataFrame]:
         for block, index in self._indexed_rows(list(self._as_text), self._notes, is_last_pass=True):
-            values = {name: numbers.read(block[i], name) for i, name in self._signals.items()}
+            values = {
+                name: numbers.read(block[i], name, states=i in self._worded)
+                for i, name in self._signals.items()
+            }
             for i, name in self._signals.items() if period else ():
                 values[name][np.isnan(values[name]) & block[i].notna().to_numpy()] = BAD
             words = {name: block[i].str.strip().to_numpy() for i, name in self._as_text.items()}

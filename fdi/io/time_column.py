@@ -14,7 +14,7 @@ from fdi.io.layout import Layout
 from fdi.io.names import find_column, is_time_name, time_unit_in
 from fdi.io.notes import Notes, quote
 from fdi.io.options import NO_COLUMN, ReadOptions, TimeUnit, flag
-from fdi.io.stamps import split_stamp
+from fdi.io.stamps import DateOrder, midnight, split_stamp
 from fdi.io.times import CountedTimes, Times, WallClock, WrittenTimes
 
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")
@@ -55,6 +55,37 @@ def find_time_columns(layout: Layout, options: ReadOptions) -> list[int]:
     if forms[column] == "clock" and "date" in forms:
         return [forms.index("date"), column]
     return [column]
+
+
+def refuse_rival_times(layout: Layout, chosen: Sequence[int], others: Sequence[int]) -> None:
+    """Where each tag has its own time column, no one of them can stand for the rest."""
+    if layout.above and layout.above[0].cells[:1] == ["TOA5"]:
+        return  # its other times are those of a maximum or a minimum
+    for i in others:
+        # One time all the way down, such as the start of a batch, is no clock.
+        if _form(layout, i) != "date and clock" or len(set(_cells(layout, i))) == 1:
+            continue
+        for row in layout.sample:
+            own = " ".join(row[column] for column in chosen)
+            ours, theirs = _instants(own), _instants(row[i])
+            if ours and theirs and ours.isdisjoint(theirs):
+                raise DataError(
+                    f"column {layout.names[chosen[0]]!r} has {quote(own)} where "
+                    f"{layout.names[i]!r} has {quote(row[i])}; if one holds the time of every "
+                    f"signal, name it with {flag('time_column')}, or else export a row for each "
+                    "reading, with its time, tag and value"
+                )
+
+
+def _instants(cell: str) -> set[int]:
+    """All that a date and clock may mean, while its order and zone are open."""
+    stamp = split_stamp(cell)
+    if stamp is None or stamp.date is None or stamp.clock is None:
+        return set()
+    orders: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
+    days = (midnight(stamp.date, order) for order in orders)
+    offsets = (0, stamp.offset or 0)
+    return {day + stamp.clock - offset for day in days if day is not None for offset in offsets}
 
 
 def without_other_times(layout: Layout, columns: Sequence[int], notes: Notes) -> list[int]:

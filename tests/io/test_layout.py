@@ -61,7 +61,7 @@ def test_declared_header(read):
 
 
 def test_everything_left_out_is_counted(read):
-    assert read("Title\na,b,mode\n1,2,run\n\n3\n4,Bad,run\n5\n6,7,run\n").attrs["notes"] == [
+    assert read("Title\na,b,mode\n1,2,day\n\n3\n4,Bad,day\n5\n6,7,day\n").attrs["notes"] == [
         "Skipped title, comment or unit rows: 1 (first at line 1, 'Title').",
         "Left out column 'mode', which holds text.",
         "Skipped empty rows: 1 (first at line 4).",
