@@ -3,15 +3,12 @@
 from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 import fdi
 from fdi.cli.shared import note, printable, read_in_pieces, reading_options, streamed
-
-if TYPE_CHECKING:
-    pass
 
 _CONFIG_SUFFIXES = (".json", ".toml", ".yaml", ".yml")
 
@@ -42,6 +39,7 @@ def run(
     DATA is a file, several files in the order of time, or - for standard input. With --by,
     CONFIG may be a folder with a config for each asset, such as pump7.toml.
     """
+    from fdi.cli.skipped import SkippedRows
     from fdi.report.tables import TableWriter, events_table, trace_table
 
     targets = [path for path in (report_path, events, trace) if path]
@@ -55,6 +53,7 @@ def run(
     report = fdi.Report(", ".join(Path(name).name for name in data if name != "-"))
     counts: Counter[str] = Counter()
     notes: list[str] = []
+    skipped = SkippedRows()
     with ExitStack() as files:
         writers = [
             (files.enter_context(TableWriter(path)), table_of)
@@ -64,6 +63,7 @@ def run(
         detector = fdi.load(config)
         for piece in read_in_pieces(data, reading, detector=detector):
             result, notes = detector.run(piece), piece.attrs["notes"]
+            skipped.add(piece, detector.config)
             for event in result.events:
                 counts[event.type] += 1
                 click.echo(event.to_json() if as_json else str(event))
@@ -71,6 +71,7 @@ def run(
                 writer.write(table_of(result))
             if report_path:
                 report.add(result)
+    _note_skipped(skipped.count, detector.index)
     for verdict in detector.open_diagnoses():
         note(f"note: the data ended before this was sure: {verdict}")
     if report_path:
@@ -92,12 +93,13 @@ def _run_fleet(
     options: dict[str, Any],
 ) -> int:
     """Returns the number of alarms."""
+    from fdi.cli.skipped import SkippedRows
     from fdi.io import ReadOptions
     from fdi.io.reading import Reading
     from fdi.report.tables import TableWriter, table_of_events
 
     counts: Counter[str] = Counter()
-    samples = 0
+    samples, skipped = 0, SkippedRows()
     with ExitStack() as files:
         writer = files.enter_context(TableWriter(events_path)) if events_path else None
         fleet = _load_fleet(Path(config))
@@ -110,6 +112,7 @@ def _run_fleet(
                 )
             events = fleet.run(piece, by=by).events
             samples += len(piece)
+            skipped.add_fleet(piece, fleet, by)
             for event in events:
                 counts[event.type] += 1
                 click.echo(event.to_json() if as_json else _with_asset(event))
@@ -117,6 +120,7 @@ def _run_fleet(
                 writer.write(table_of_events(events, getattr(piece.index, "tz", None)))
     for text in reading.notes:
         note(f"note: {text}")
+    _note_skipped(skipped.count, samples)
     for verdict in fleet.open_diagnoses():
         note(f"note: the data ended before this was sure: {_with_asset(verdict)}")
     if events_path:
@@ -137,6 +141,11 @@ def _load_fleet(config: Path) -> "fdi.Fleet":
     if not configs:
         raise fdi.ConfigError(f"{config} has no file that ends in {', '.join(_CONFIG_SUFFIXES)}")
     return fdi.Fleet(configs=configs)
+
+
+def _note_skipped(count: int, rows: int) -> None:
+    if count:
+        note(f"note: skipped {count:,} of {_counted(rows, 'row')} for a late or repeated time")
 
 
 def _with_asset(event: fdi.Event) -> str:
