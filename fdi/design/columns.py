@@ -14,6 +14,9 @@ from fdi.errors import DataError, warn
 from fdi.models.tags import survey
 from fdi.registry import Registry
 
+_FEWEST_RISES = 10
+_RISES_PER_RESET = 200
+
 
 def choose_signals(
     frame: pd.DataFrame,
@@ -76,6 +79,10 @@ def _sort_columns(
             left_out[name] = "left out: it holds text"
         elif _is_counter(readings := column.dropna().to_numpy(dtype=float)):
             left_out[name] = "left out: it counts the rows"
+        elif _is_date(readings):
+            left_out[name] = "left out: it holds dates"
+        elif _is_totaliser(readings):
+            left_out[name] = "left out: it is a running total"
         else:
             names.append(name)
             if len(np.unique(readings[:1000])) <= 2 and survey(readings).is_switch:
@@ -83,12 +90,37 @@ def _sort_columns(
     if not names:
         raise DataError("the data have no column of numbers to monitor")
     if left_out:
-        warn(f"not monitored, for holding text, a count or almost no values: {', '.join(left_out)}")
+        listed = ", ".join(left_out)
+        warn(f"not monitored, for holding text, dates, a count or almost no values: {listed}")
     return names, switches, left_out
 
 
 def _is_counter(readings: FloatArray) -> bool:
     return len(readings) >= FEWEST_ROWS and float(np.mean(np.diff(readings) == 1)) > 0.95
+
+
+def _is_date(readings: FloatArray) -> bool:
+    """Whether all are dates such as 20170601."""
+    if not np.all((readings > 1970_00_00) & (readings < 2100_00_00)) or np.any(readings % 1):
+        return False
+    days = np.unique(readings).astype(np.int64).astype(str)
+    return not pd.to_datetime(days, format="%Y%m%d", errors="coerce").hasnans
+
+
+def _is_totaliser(readings: FloatArray) -> bool:
+    """Whether it often rises by whole numbers, falls only at a rare reset, and is no ramp."""
+    if not np.all(np.abs(readings) < 2**53) or np.any(readings % 1):
+        return False
+    steps = np.diff(readings)
+    rises, falls = int(np.sum(steps > 0)), int(np.sum(steps < 0))
+    if rises < max(_FEWEST_RISES, 0.02 * len(steps), _RISES_PER_RESET * falls):
+        return False
+    last_digit = 1
+    while not np.any(readings % (10 * last_digit)):
+        last_digit *= 10
+    # Rounding makes the steps of a smooth ramp waver by one in the last digit.
+    changes = np.abs(np.diff(steps))
+    return bool(2 * np.sum(changes == last_digit) <= np.count_nonzero(changes))
 
 
 def _holds_only_numbers(column: "pd.Series[Any]") -> bool:

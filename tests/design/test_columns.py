@@ -1,0 +1,26 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import fdi
+
+GIVEN = {"monitors": [{"name": "m", "decision": {"kind": "chi2", "threshold": 30}}]}
+
+
+def test_totals_and_dates_are_left_out_but_rounded_ramps_are_not():
+    rng, rows = np.random.default_rng(0), np.arange(600)
+    left_out = {
+        "always_on": 6_393_530 + 60 * rows,
+        "run_seconds": np.cumsum(60 * (rows // 50 % 2)),
+        "energy": np.cumsum(rng.poisson(40, 600)),
+        "reset_once": 60 * (rows % 400),
+        "date": 20170601 + rows // 400,
+    }
+    kept = {
+        "flow": rng.normal(size=600),
+        "slow_ramp": np.round(1_564_147 + 0.2 * rows),
+        "steep_ramp": np.round(np.interp(rows, [0, 250, 600], [2.01e7, 2.0119e7, 2.03e7]), -1),
+    }
+    with pytest.warns(fdi.FdiWarning, match="not monitored.*: " + ", ".join(left_out)):
+        detector = fdi.fit(pd.DataFrame(left_out | kept), config=GIVEN)
+    assert list(detector.config.signals.outputs) == list(kept)
