@@ -32,7 +32,8 @@ class Message:
     """Handed back to `Source.acknowledge` after the commit that holds this message."""
     problem: str | None = None
     """`malformed` drops the message; `bad_status` makes its `values` missing. Both are counted,
-    and raise a `data_quality` event once for each episode."""
+    and raise a `data_quality` event once for each episode. `redelivered` drops and counts the
+    message with no event."""
 
     @classmethod
     def from_json(cls, payload: bytes | str, tag: str | None = None, **more: Any) -> "Message":

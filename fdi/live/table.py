@@ -13,7 +13,7 @@ import pandas as pd
 from fdi.contracts import Message
 from fdi.errors import DataError, suggest
 from fdi.io import ReadOptions
-from fdi.io.cells import to_number
+from fdi.io.cells import STATES, to_number
 from fdi.io.delimiter import split_rows
 from fdi.io.grid import Grid
 from fdi.io.layout import find_layout
@@ -39,6 +39,10 @@ def _proven_mark(cells: Iterable[str]) -> str | None:
         if len(marks) == 1:
             return marks[0]
     return None
+
+
+def _is_number(cell: str) -> bool:
+    return any(to_number(cell, mark) is not None for mark in ".,")
 
 
 class LiveTable:
@@ -73,6 +77,12 @@ class LiveTable:
             codes = {row[column].casefold() for row in layout.sample}
             self._good |= good_codes(codes, layout.names[column], options, notes)
         self._only_good = bool(options.good_quality)
+        # Among a signal's numbers, "Off" says that the instrument is off, not that it reads 0.
+        self._may_hold_states = {
+            i
+            for i in self._columns.values()
+            if self._long or not any(_is_number(row[i]) for row in layout.sample)
+        }
 
     @property
     def clock(self) -> dict[str, Any]:
@@ -99,8 +109,9 @@ class LiveTable:
 
     def is_row(self, cells: list[str]) -> bool:
         """Whether the cells fit, and one of the signals' holds a number."""
-        ours = [cells[i] for i in self._columns.values() if i < len(cells)]
-        found = (self._number(cell, _proven_mark(ours)) for cell in ours)
+        ours = [i for i in self._columns.values() if i < len(cells)]
+        mark = _proven_mark(cells[i] for i in ours)
+        found = (self._number(cells, i, mark) for i in ours)
         return self._fits(cells) and not all(map(math.isnan, found))
 
     def messages(self, lines: list[list[str]]) -> Iterator[Message]:
@@ -121,10 +132,10 @@ class LiveTable:
                 self._settle_decimal([row[i] for i in self._columns.values()])
             if long := self._long:
                 is_good = long.quality is None or self._is_good(row[long.quality].casefold())
-                reading = {row[long.tag]: self._number(row[long.value])}
+                reading = {row[long.tag]: self._number(row, long.value)}
                 yield Message(reading, time, False, problem=None if is_good else "bad_status")
             else:
-                yield Message({n: self._number(row[i]) for n, i in self._columns.items()}, time)
+                yield Message({n: self._number(row, i) for n, i in self._columns.items()}, time)
 
     def _find(self, signals: tuple[str, ...]) -> dict[str, int]:
         names = self._layout.names
@@ -163,10 +174,14 @@ class LiveTable:
                     f"set {flag('decimal')} and start again"
                 )
 
-    def _number(self, cell: str, likely_mark: str | None = None) -> float:
+    def _number(self, row: list[str], column: int, likely_mark: str | None = None) -> float:
+        cell = row[column]
         if self.decimal is None and cell.casefold() in self._missing:
             return math.nan
         number = to_number(cell, self.decimal or likely_mark or ".")
+        if number is None and column in self._may_hold_states:
+            word = cell.casefold()
+            return math.nan if word in self._missing else STATES.get(word, math.nan)
         if number is None or number in self._sentinels or math.isinf(number):
             return math.nan
         return number

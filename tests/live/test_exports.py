@@ -107,3 +107,14 @@ def test_a_file_sorted_by_tag_gets_a_warning(tmp_path, caplog):
     watch(tmp_path).run()
     assert "not in time order" in caplog.text
     assert "`fdi run` reads such files" in caplog.text
+
+
+@pytest.mark.parametrize(("word", "alarms"), [(b"OFF", 0), (b"ON", 1)])
+def test_two_state_words_are_read_as_in_a_run(tmp_path, word, alarms):
+    raw = {"kind": "raw", "mean": [0, 998], "std": [0.1, 5]}
+    config = RAW | {"monitors": [RAW["monitors"][0] | {"residual": raw}]}
+    rows = [b"OFF,998\n" * 50, b"OFF,Off\n", b"%b,998\n" % word * 20]
+    append(tmp_path / "data.csv", b"a,b\n", *rows)
+    assert watch(tmp_path, config).run().samples == 71
+    started = [e["index"] for e in events_in(written(tmp_path)) if e["type"] == "alarm"]
+    assert started == [51] * alarms
