@@ -43,7 +43,9 @@ class Store:
         with self._explained():
             if not path.exists():
                 _create(path)
-            self._db = sqlite3.connect(path, 0, isolation_level=None, check_same_thread=False)
+            self._db = sqlite3.connect(
+                path, timeout=0, isolation_level=None, check_same_thread=False
+            )
         try:
             with self._explained():
                 self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
