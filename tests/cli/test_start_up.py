@@ -3,6 +3,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from tests.support import plain
 
 # numba then tries only NUMBA_CACHE_DIR, as when the package and the home folder are read-only.
@@ -19,6 +21,7 @@ def run(folder, cache):
     return done.stderr
 
 
+@pytest.mark.services
 def test_the_first_run_compiles_only_what_it_uses_and_says_so(tmp_path):
     assert "compiling" in run(tmp_path, tmp_path / "cache")
     modules = {path.name.split(".")[0] for path in tmp_path.glob("cache/**/*.nbi")}
@@ -26,5 +29,6 @@ def test_the_first_run_compiles_only_what_it_uses_and_says_so(tmp_path):
     assert "compiling" not in run(tmp_path, tmp_path / "cache")
 
 
+@pytest.mark.services
 def test_it_works_where_no_cache_can_be_written(tmp_path):
     assert "compiling" in run(tmp_path, tmp_path / "a.csv" / "not a folder")
