@@ -60,6 +60,11 @@ def kind_of(cell: str) -> Kind:
     return Kind.NO_READING if _NO_READING.fullmatch(cell) else Kind.TEXT
 
 
+def possible_marks(cell: str) -> list[str]:
+    """The decimal marks with which `cell` spells a number."""
+    return [mark for mark in ".," if to_number(cell, mark) is not None]
+
+
 def to_number(cell: str, decimal: str) -> float | None:
     """The number that `cell` spells with this decimal mark, if any.
 

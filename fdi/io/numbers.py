@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fdi.errors import DataError
-from fdi.io.cells import STATES, to_number
+from fdi.io.cells import STATES, possible_marks, to_number
 from fdi.io.grid import Grid
 from fdi.io.notes import Notes, quote
 from fdi.io.options import ReadOptions, flag
@@ -85,7 +85,7 @@ def find_decimal(grid: Grid, columns: Collection[int], notes: Notes) -> str:
     for block in grid.survey(columns):
         for line, *cells in block.astype(object).fillna("").itertuples():
             for cell in (cell for cell in cells if "." in cell or "," in cell):
-                marks = [mark for mark in ".," if to_number(cell, mark) is not None]
+                marks = possible_marks(cell)
                 if len(marks) == 1:
                     return marks[0]
                 if marks and (doubtful is None or ("," in cell and "," not in doubtful[1])):

@@ -13,7 +13,7 @@ import pandas as pd
 from fdi.contracts import Message
 from fdi.errors import DataError, suggest
 from fdi.io import ReadOptions
-from fdi.io.cells import STATES, to_number
+from fdi.io.cells import STATES, possible_marks, to_number
 from fdi.io.delimiter import split_rows
 from fdi.io.grid import Grid
 from fdi.io.layout import find_layout
@@ -35,14 +35,10 @@ def spelling(name: str) -> str:
 def _proven_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark of the first number that can be read in one way only."""
     for cell in cells:
-        marks = [mark for mark in ".," if to_number(cell, mark) is not None]
+        marks = possible_marks(cell)
         if len(marks) == 1:
             return marks[0]
     return None
-
-
-def _is_number(cell: str) -> bool:
-    return any(to_number(cell, mark) is not None for mark in ".,")
 
 
 class LiveTable:
@@ -81,7 +77,7 @@ class LiveTable:
         self._may_hold_states = {
             i
             for i in self._columns.values()
-            if self._long or not any(_is_number(row[i]) for row in layout.sample)
+            if self._long or not any(possible_marks(row[i]) for row in layout.sample)
         }
 
     @property
