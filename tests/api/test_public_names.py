@@ -7,17 +7,27 @@ import dataclasses
 import inspect
 from collections import ChainMap
 from pathlib import Path
+from pkgutil import resolve_name
 
 import click
 from pydantic import BaseModel
 
 import fdi
 import fdi.contracts
+import fdi.io
 import fdi.testing
 from fdi.cli import main
 from fdi.registry import ROLES
 
 RECORD = Path(__file__).with_name("public_api.txt")
+# The manual names these, though no __all__ does.
+DOCUMENTED = (
+    "fdi.live.metrics.serve",
+    "fdi.spark.backfill",
+    "fdi.spark.stream",
+    "fdi_plugins.decisions.kcusum.KernelCusum",
+    "fdi_plugins.residuals.local_score.LocalScore",
+)
 
 
 def parameters(name, function):
@@ -59,17 +69,21 @@ def members(name, value):
         ours = [base for base in value.__mro__ if base.__module__.startswith("fdi")]
         for key, member in ChainMap(*map(vars, ours)).items():
             if not key.startswith("_"):
-                is_method = inspect.isfunction(member)
-                yield from parameters(f"{name}.{key}", member) if is_method else [f"{name}.{key}"]
+                if not inspect.isfunction(member):
+                    yield f"{name}.{key}"
+                if inspect.isfunction(function := getattr(member, "__func__", member)):
+                    yield from parameters(f"{name}.{key}", function)
     elif inspect.isfunction(value):
         yield from parameters(name, value)
 
 
 def public_api():
     lines = set()
-    for module in (fdi, fdi.contracts, fdi.testing):
+    for module in (fdi, fdi.contracts, fdi.io, fdi.testing):
         for name in module.__all__:
             lines.update(members(f"{module.__name__}.{name}", getattr(module, name)))
+    for name in DOCUMENTED:
+        lines.update(members(name, resolve_name(name)))
     for name, command in main.commands.items():
         for place, parameter in enumerate(command.params):
             flags = parameter.opts + parameter.secondary_opts
