@@ -27,51 +27,51 @@ from fdi.events import (
 
 if TYPE_CHECKING:
     from fdi.config.detector import DetectorConfig
-    from fdi.design.bank import achievable_signatures, design_bank
-    from fdi.design.calibration import calibrate
-    from fdi.design.checking import check
-    from fdi.design.evaluation import evaluate
-    from fdi.design.fault_models import learn_faults
-    from fdi.design.findings import Check
-    from fdi.design.fitting import fit
-    from fdi.design.scorecard import Evaluation
-    from fdi.design.segmentation import ChangePoint, Segmentation, segment
-    from fdi.design.simulation import Injection, simulate
-    from fdi.engine.detector import Detector, load
-    from fdi.engine.fleet import Fleet, FleetResult
-    from fdi.engine.result import Result
+    from fdi.detectability.check import check
+    from fdi.detectability.results import Check
+    from fdi.detectability.structured_residuals import achievable_signatures, design_bank
+    from fdi.detector.detector import Detector, load
+    from fdi.detector.result import Result
+    from fdi.evaluation.evaluate import evaluate
+    from fdi.evaluation.results import Evaluation
+    from fdi.fitting.calibrate import calibrate
+    from fdi.fitting.fit import fit
+    from fdi.fitting.learn_faults import learn_faults
+    from fdi.fleet.fleet import Fleet, FleetResult
     from fdi.io import read_table
-    from fdi.live.watching import Watch
+    from fdi.live.watch import Watch
     from fdi.registry import Registry, register
-    from fdi.report.page import Report
+    from fdi.report.html import Report
+    from fdi.segmentation import ChangePoint, Segmentation, segment
+    from fdi.simulation import Injection, simulate
 
 # Imported at first use, so that `import fdi` and `fdi --help` stay quick.
 _HOMES = {
-    "ChangePoint": "fdi.design.segmentation",
-    "Check": "fdi.design.findings",
-    "Detector": "fdi.engine.detector",
+    "ChangePoint": "fdi.segmentation",
+    "Check": "fdi.detectability.results",
+    "Detector": "fdi.detector.detector",
     "DetectorConfig": "fdi.config.detector",
-    "Evaluation": "fdi.design.scorecard",
-    "Fleet": "fdi.engine.fleet",
-    "FleetResult": "fdi.engine.fleet",
-    "Injection": "fdi.design.simulation",
+    "Evaluation": "fdi.evaluation.results",
+    "Fleet": "fdi.fleet.fleet",
+    "FleetResult": "fdi.fleet.fleet",
+    "Injection": "fdi.simulation",
     "Registry": "fdi.registry",
-    "Report": "fdi.report.page",
-    "Result": "fdi.engine.result",
-    "Segmentation": "fdi.design.segmentation",
-    "Watch": "fdi.live.watching",
-    "achievable_signatures": "fdi.design.bank",
-    "calibrate": "fdi.design.calibration",
-    "check": "fdi.design.checking",
-    "design_bank": "fdi.design.bank",
-    "evaluate": "fdi.design.evaluation",
-    "fit": "fdi.design.fitting",
-    "learn_faults": "fdi.design.fault_models",
-    "load": "fdi.engine.detector",
+    "Report": "fdi.report.html",
+    "Result": "fdi.detector.result",
+    "Segmentation": "fdi.segmentation",
+    "Watch": "fdi.live.watch",
+    "achievable_signatures": "fdi.detectability.structured_residuals",
+    "calibrate": "fdi.fitting.calibrate",
+    "check": "fdi.detectability.check",
+    "design_bank": "fdi.detectability.structured_residuals",
+    "evaluate": "fdi.evaluation.evaluate",
+    "fit": "fdi.fitting.fit",
+    "learn_faults": "fdi.fitting.learn_faults",
+    "load": "fdi.detector.detector",
     "read_table": "fdi.io",
     "register": "fdi.registry",
-    "segment": "fdi.design.segmentation",
-    "simulate": "fdi.design.simulation",
+    "segment": "fdi.segmentation",
+    "simulate": "fdi.simulation",
 }
 
 __all__ = [

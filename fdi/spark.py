@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from fdi.config.files import ConfigSource
-from fdi.engine.assets import refusal
-from fdi.engine.detector import Detector
-from fdi.engine.fleet import Fleet
-from fdi.engine.times import one_time
+from fdi.detector.detector import Detector
 from fdi.errors import DataError, suggest
 from fdi.events import Event
+from fdi.fleet.assets import refusal
+from fdi.fleet.fleet import Fleet
+from fdi.observations.timestamps import one_time
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame

@@ -16,7 +16,7 @@ import click
 from mkdocs.structure.files import File
 
 from fdi.cli import main
-from fdi.cli.shared import reading_options
+from fdi.cli._shared import reading_options
 from fdi.registry import ROLES, Registry
 
 ROOT = Path(__file__).resolve().parents[2]

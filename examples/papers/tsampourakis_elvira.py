@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 
 import fdi
 from fdi.contracts import State
-from fdi_plugins.numerics.kalman_filter import covariance_factor, unsettle
-from fdi_plugins.numerics.predictive_density import DensityFilter
+from fdi_plugins.numerics.kalman.filter import covariance_factor, unsettle
+from fdi_plugins.numerics.kalman.predictive_density import DensityFilter
 
 SCENARIOS = {"F": 0.1, "S": 0.9}
 BEFORE, AFTER, CHANGE, LENGTH = 1.0, 100.0, 50, 100

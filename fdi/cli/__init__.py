@@ -9,22 +9,24 @@ from typing import Any
 
 import click
 
+from fdi._util.jit import first_compile_callbacks
 from fdi.cli import (
     bank,
+    calibrate,
     check,
     evaluate,
-    fault_models,
+    fit,
     inspect,
-    learn,
+    learn_faults,
     plugins,
     run,
+    schema,
     segment,
     simulate,
     watch,
 )
-from fdi.cli.shared import note
+from fdi.cli._shared import note
 from fdi.errors import FdiError, FdiWarning
-from fdi.jit import first_compile_callbacks
 
 
 class _Commands(click.Group):
@@ -51,16 +53,16 @@ class _Commands(click.Group):
         run.run,
         watch.watch,
         inspect.inspect,
-        learn.fit,
-        learn.calibrate,
-        fault_models.learn_faults,
+        fit.fit,
+        calibrate.calibrate,
+        learn_faults.learn_faults,
         check.check,
         evaluate.evaluate,
         bank.bank,
         simulate.simulate,
         segment.segment,
         plugins.plugins,
-        plugins.schema,
+        schema.schema,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

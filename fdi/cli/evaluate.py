@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import fdi
-from fdi.cli.shared import read, reading_options, split_names
+from fdi.cli._shared import read, reading_options, split_names
 
 
 @click.command()

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from fdi.cli.shared import printable, reading_options, streamed
+from fdi.cli._shared import printable, reading_options, streamed
 
 
 @click.command()
@@ -16,8 +16,8 @@ from fdi.cli.shared import printable, reading_options, streamed
 def inspect(data: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Show how DATA is read, with each tag's gaps, resolution and frozen stretches."""
     from fdi.io import ReadOptions
-    from fdi.io.health import TableHealth
-    from fdi.io.reading import Reading
+    from fdi.io.chunks import Reading
+    from fdi.io.inspection import TableHealth
 
     reading, health = Reading(data, ReadOptions.checked(options)), TableHealth()
     for block in streamed(reading):

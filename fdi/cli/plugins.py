@@ -1,4 +1,4 @@
-"""`fdi plugins` and `fdi schema`."""
+"""`fdi plugins`."""
 
 import inspect
 import json
@@ -32,15 +32,6 @@ def plugins(kind: str | None) -> None:
     if not chosen:
         raise ConfigError(f"unknown kind {kind!r}; {suggest(kind, (p.kind for p in installed))}")
     click.echo("\n\n".join(map(_page, chosen)))
-
-
-@click.command()
-def schema() -> None:
-    """Print the JSON Schema of a config, for editors to check and complete it."""
-    from fdi.config.schema import json_schema
-    from fdi.registry import default_registry
-
-    click.echo(json.dumps(json_schema(default_registry()), indent=2))
 
 
 def _description(plugin: type[Any]) -> str:

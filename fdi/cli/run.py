@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 import fdi
-from fdi.cli.shared import note, printable, read_in_pieces, reading_options, streamed
+from fdi.cli._shared import note, printable, read_in_pieces, reading_options, streamed
 
 _CONFIG_SUFFIXES = (".json", ".toml", ".yaml", ".yml")
 
@@ -95,7 +95,7 @@ def _run_fleet(
     """Returns the number of alarms."""
     from fdi.cli.skipped import SkippedRows
     from fdi.io import ReadOptions
-    from fdi.io.reading import Reading
+    from fdi.io.chunks import Reading
     from fdi.report.tables import TableWriter, table_of_events
 
     counts: Counter[str] = Counter()

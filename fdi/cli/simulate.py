@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 import fdi
-from fdi.cli.shared import read, reading_options
-from fdi.files import write_atomically
+from fdi._util.files import write_atomically
+from fdi.cli._shared import read, reading_options
 
 _INJECTION = re.compile(
     r"(?P<fault>.+?)(?:@(?P<start>\d+)(?::(?P<stop>\d+))?)?(?:=(?P<size>[^=@]+))?"

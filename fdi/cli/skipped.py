@@ -3,9 +3,9 @@
 import pandas as pd
 
 from fdi.config.detector import DetectorConfig
-from fdi.engine.clock import Clock
-from fdi.engine.fleet import Fleet
-from fdi.engine.observations import times_of
+from fdi.fleet.fleet import Fleet
+from fdi.observations.clock import Clock
+from fdi.observations.samples import times_of
 
 
 class SkippedRows:

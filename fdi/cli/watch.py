@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 import fdi
-from fdi.cli.shared import note, reading_options_but_period
+from fdi.cli._shared import note, reading_options_but_period
 
 
 class _Notes(logging.Handler):

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from fdi import durations
+from fdi._util import durations
 from fdi.contracts import Options
 
 

@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from fdi import durations
+from fdi._util import durations
 from fdi.config.conditioning import DailyCycle, Rounding, Suspend
 from fdi.config.limits import MOST_FAULTS, MOST_MONITORS, MOST_SIGNALS
 from fdi.contracts import Calibration, Options, Vector

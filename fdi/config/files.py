@@ -9,10 +9,10 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from fdi._util.files import write_atomically
 from fdi.config.detector import DetectorConfig
 from fdi.config.limits import LARGEST_FILE, refuse_sprawl
 from fdi.errors import ConfigError, FdiError
-from fdi.files import write_atomically
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | DetectorConfig
 

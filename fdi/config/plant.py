@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fdi.arrays import FloatArray, vector
+from fdi._util.arrays import FloatArray, vector
 from fdi.config.complete import plugin_of, within
 from fdi.config.detector import DetectorConfig, FaultConfig
 from fdi.contracts import Fault, Model, Plant

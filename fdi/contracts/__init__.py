@@ -1,6 +1,6 @@
 """Everything that a plugin needs. The built-in plugins import nothing else from fdi."""
 
-from fdi.arrays import (
+from fdi._util.arrays import (
     BoolArray,
     FloatArray,
     IntArray,
@@ -12,6 +12,7 @@ from fdi.arrays import (
     square_root,
     vector,
 )
+from fdi._util.jit import compiled
 from fdi.contracts.address import Address, credential, redact
 from fdi.contracts.decision import DecisionRule
 from fdi.contracts.diagnosis import Diagnosis, Episode, Verdict
@@ -28,11 +29,10 @@ from fdi.contracts.threshold import Calibration, Threshold, ThresholdRequest
 from fdi.errors import ConfigError, DataError, suggest, warn
 from fdi.events import Candidate
 from fdi.hookspecs import Register, RegisterLater, hookimpl
-from fdi.jit import compiled
 from fdi.models.faults import Fault
 from fdi.models.riccati import SteadyFilter, spectral_radius, steady_filter
+from fdi.models.signal_traits import survey
 from fdi.models.state_space import Continuous, StateSpace
-from fdi.models.tags import survey
 
 __all__ = [
     "Address",

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fdi.arrays import FloatArray
+from fdi._util.arrays import FloatArray
 from fdi.contracts.model import Plant
 from fdi.contracts.plugin import Stage
 from fdi.contracts.residual import Change, Residual, Scale

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
-from fdi.arrays import FloatArray
+from fdi._util.arrays import FloatArray
 from fdi.contracts.model import Plant
 from fdi.contracts.plugin import Stage
 from fdi.contracts.residual import Residual

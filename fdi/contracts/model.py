@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fdi.arrays import FloatArray
+from fdi._util.arrays import FloatArray
 from fdi.contracts.plugin import Plugin
 from fdi.errors import ConfigError, suggest
 from fdi.models.faults import Fault

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
 
-from fdi.arrays import FloatArray, Matrix, Vector, covariance, square_root, vector
+from fdi._util.arrays import FloatArray, Matrix, Vector, covariance, square_root, vector
 from fdi.contracts.model import Model, Plant
 from fdi.errors import ConfigError
 from fdi.models.faults import Fault

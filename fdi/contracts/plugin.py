@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar
 
-from fdi.arrays import FloatArray
+from fdi._util.arrays import FloatArray
 from fdi.contracts import options as _options
 from fdi.contracts.state import State, capture, reinstate
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from fdi.arrays import BoolArray, FloatArray
+from fdi._util.arrays import BoolArray, FloatArray
 from fdi.contracts.model import Plant
 from fdi.contracts.plugin import Stage
 from fdi.models.faults import Fault

@@ -1,7 +1,7 @@
 """Reading tables of plant signals from files as people save them."""
 
+from fdi.io.formats.sniff import Source
 from fdi.io.options import ReadOptions
 from fdi.io.reader import read_chunks, read_table
-from fdi.io.source import Source
 
 __all__ = ["ReadOptions", "Source", "read_chunks", "read_table"]

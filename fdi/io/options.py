@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
-from fdi import durations
+from fdi._util import durations
 from fdi.errors import ConfigError, suggest
 
 TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d", "excel"]

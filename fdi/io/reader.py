@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import pandas as pd
 
 from fdi.errors import ConfigError
+from fdi.io.chunks import Reading
+from fdi.io.formats.sniff import Source
 from fdi.io.options import ReadOptions
-from fdi.io.reading import Reading
-from fdi.io.source import Source
 
 
 def read_table(

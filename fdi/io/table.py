@@ -8,28 +8,28 @@ import numpy as np
 import pandas as pd
 
 from fdi.errors import DataError
-from fdi.io import labview
-from fdi.io.alignment import BAD, nanoseconds, usual_period
-from fdi.io.cells import VALUES, kind_of
-from fdi.io.delimiter import find_delimiter, split_rows
-from fdi.io.grid import Grid
-from fdi.io.layout import HEAD_LINES, find_layout
-from fdi.io.long_layout import Pivot, find_long_columns
-from fdi.io.names import find_column
+from fdi.io.formats import labview
+from fdi.io.formats.sniff import TEXT, Opened
+from fdi.io.layout.delimiter import find_delimiter, split_rows
+from fdi.io.layout.grid import Grid
+from fdi.io.layout.header import HEAD_LINES, find_layout
+from fdi.io.layout.long_layout import Pivot, find_long_columns
+from fdi.io.layout.names import find_column
+from fdi.io.layout.row_order import oldest_first
+from fdi.io.layout.signals import find_signals
 from fdi.io.notes import Notes
-from fdi.io.numbers import Numbers, find_decimal
 from fdi.io.options import ReadOptions
-from fdi.io.row_order import oldest_first
-from fdi.io.signals import find_signals
-from fdi.io.source import TEXT, Opened
-from fdi.io.time_column import (
+from fdi.io.time.alignment import BAD, nanoseconds, usual_period
+from fdi.io.time.index import Times
+from fdi.io.time.time_column import (
     find_time_columns,
     refuse_rival_times,
     time_cells,
     time_reader,
     without_other_times,
 )
-from fdi.io.times import Times
+from fdi.io.values.cells import VALUES, kind_of
+from fdi.io.values.numbers import Numbers, find_decimal
 
 _SUMMARY = re.compile(r"\s*((grand )?totals?|sum|summe|average|mean|min|max)[:\s]*$", re.IGNORECASE)
 _FEWEST_LIVE_LINES = 5

@@ -9,9 +9,9 @@ from typing import Any
 from fdi.contracts import Message
 from fdi.errors import DataError
 from fdi.io import ReadOptions
-from fdi.io.formats import DEEPEST_RECORD
-from fdi.io.layout import HEAD_LINES
-from fdi.live.table import LiveTable, spelling
+from fdi.io.formats.typed_tables import DEEPEST_RECORD
+from fdi.io.layout.header import HEAD_LINES
+from fdi.live.line_parser import LiveTable, spelling
 
 _ROWS_KEPT = 40
 _ROWS_THAT_PROVE_A_MISTAKE = 10

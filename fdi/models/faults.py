@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from fdi.arrays import FloatArray
+from fdi._util.arrays import FloatArray
 
 Profile = Literal["step", "impulse", "ramp", "noise"]
 

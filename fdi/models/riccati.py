@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.linalg
 
-from fdi.arrays import FloatArray
+from fdi._util.arrays import FloatArray
 from fdi.errors import ConfigError
 from fdi.models.state_space import StateSpace
 

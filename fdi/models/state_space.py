@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from fdi.arrays import FloatArray, square_root
-from fdi.jit import compiled
+from fdi._util.arrays import FloatArray, square_root
+from fdi._util.jit import compiled
 from fdi.models.faults import Fault
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fdi.errors import FdiError, suggest
-from fdi.report.record import MOST_MONITORS, Record, linear_below
+from fdi.report.plot_data import MOST_MONITORS, Record, linear_below
 from fdi.report.text import printable
 
 if TYPE_CHECKING:

@@ -8,12 +8,12 @@ import numpy as np
 
 from fdi.errors import FdiError
 from fdi.events import Candidate, DataQualityEvent
-from fdi.report.context import Context
 from fdi.report.episodes import Episode, EpisodeLog
+from fdi.report.run import Context
 from fdi.report.text import Moment, counted, length, printable
 
 if TYPE_CHECKING:
-    from fdi.engine.result import Result
+    from fdi.detector.result import Result
 
 _MOST_EPISODES_PRINTED = 20
 _MOST_FAULTS_NAMED = 3

@@ -15,7 +15,7 @@ from fdi.report.text import printable
 if TYPE_CHECKING:
     import pandas as pd
 
-    from fdi.engine.result import Result
+    from fdi.detector.result import Result
 
 _EVENT_COLUMNS = {
     "type": "string",

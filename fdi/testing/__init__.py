@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from fdi.blas import one_thread
+from fdi._util.blas import one_thread
 from fdi.config.files import ConfigSource
 from fdi.contracts import Plugin
 from fdi.registry import Registry

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fdi.arrays import FloatArray
+from fdi._util.arrays import FloatArray
 from fdi.config.complete import complete, within
 from fdi.config.detector import DetectorConfig, MonitorConfig, Section
 from fdi.config.files import ConfigSource, read_config

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fdi.arrays import FloatArray
+from fdi._util.arrays import FloatArray
 from fdi.config.detector import Section
 from fdi.contracts import Episode, State
 from fdi.errors import ConfigError

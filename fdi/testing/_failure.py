@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from fdi.arrays import FloatArray
+from fdi._util.arrays import FloatArray
 from fdi.errors import ConfigError, PluginError
 
 

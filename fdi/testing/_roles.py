@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from fdi.arrays import FloatArray
+from fdi._util.arrays import FloatArray
 from fdi.config.detector import DetectorConfig, ModelSection, MonitorConfig, SignalsConfig
 from fdi.config.plant import build_plant
 from fdi.contracts import Calibration, Model, Sink, Source
-from fdi.engine.assembly import Blueprint
-from fdi.engine.thresholds import settle
+from fdi.monitors.builder import Blueprint
 from fdi.testing._bench import LENGTH, Bench, first_accepted, with_holes
 from fdi.testing._failure import BreachError, checking, require_same, require_unchanged
 from fdi.testing._stages import SEEDING
+from fdi.thresholds.resolve import settle
 
 _SCHEME = re.compile(r"[a-z][a-z0-9+.-]+")
 _STEPS = 50

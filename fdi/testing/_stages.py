@@ -4,9 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from fdi.arrays import FloatArray
+from fdi._util.arrays import FloatArray
 from fdi.contracts.state import capture, reinstate
-from fdi.engine import snapshot
+from fdi.detector import snapshot
 from fdi.errors import PluginError
 from fdi.testing import _memory
 from fdi.testing._bench import LENGTH, ONSET, Bench

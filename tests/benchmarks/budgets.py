@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 import fdi
-from fdi_plugins.numerics.run_length import cusum_run_length
+from fdi_plugins.numerics.run_length.cusum_chi2 import cusum_run_length
 from tests.support import plain, tank
 
 BLOCK = 500_000

@@ -7,7 +7,7 @@ import numpy as np
 
 import fdi
 from fdi.contracts import State
-from fdi_plugins.numerics.kalman_filter import KalmanFilter
+from fdi_plugins.numerics.kalman.filter import KalmanFilter
 from tests.support import SHARED_DATA, noise
 
 

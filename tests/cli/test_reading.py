@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 from fdi.cli import main
-from fdi.io import text
+from fdi.io.formats import text
 
 
 def fdi(*arguments):

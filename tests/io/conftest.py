@@ -2,7 +2,8 @@ import io
 
 import pytest
 
-from fdi.io import read_table, text
+from fdi.io import read_table
+from fdi.io.formats import text
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from pydantic import Field
 from scipy.special import chdtrc, chdtri
 
 from fdi.contracts import Change, DecisionRule, FloatArray, IntArray, compiled
-from fdi_plugins.numerics.run_length import overshoot
+from fdi_plugins.numerics.run_length.cusum_chi2 import overshoot
 
 _POSITION, _ABSENT = range(2)
 _SMALLEST_TAIL = 1e-300

@@ -8,10 +8,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field
 
 from fdi.contracts import Change, ConfigError, DecisionRule, Fault, FloatArray, Matrix, matrix
-from fdi_plugins.numerics.pruned_scan import PrunedScan
-from fdi_plugins.numerics.run_length import overshoot
-from fdi_plugins.numerics.signatures import dispersions, steady_signatures, visible_signatures
-from fdi_plugins.numerics.window_scan import FreeWindowScan, WindowScan
+from fdi_plugins.numerics.glr.focus import PrunedScan
+from fdi_plugins.numerics.glr.signatures import dispersions, steady_signatures, visible_signatures
+from fdi_plugins.numerics.glr.window_scan import FreeWindowScan, WindowScan
+from fdi_plugins.numerics.run_length.cusum_chi2 import overshoot
 
 _NO_SIZES = np.empty(0)
 

@@ -16,7 +16,7 @@ from fdi.contracts import (
     compiled,
     suggest,
 )
-from fdi_plugins.numerics.reference_sample import (
+from fdi_plugins.numerics.kernels.reference_sample import (
     Reference,
     learn_reference,
     median_distance,

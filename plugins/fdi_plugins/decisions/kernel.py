@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import Field
 
 from fdi.contracts import Change, DecisionRule, FloatArray, IntArray, compiled
-from fdi_plugins.numerics.kernel_features import KernelFeatures
-from fdi_plugins.numerics.reference_sample import Reference, learn_reference, reference_for
+from fdi_plugins.numerics.kernels.nystrom import KernelFeatures
+from fdi_plugins.numerics.kernels.reference_sample import Reference, learn_reference, reference_for
 
 _MEMORIES_SEARCHED = 4
 _LONGEST_SEARCH = 1024

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from fdi.contracts import Change, ConfigError, DecisionRule, Fault, FloatArray, compiled
-from fdi_plugins.numerics.signatures import steady_signatures, visible_signatures
+from fdi_plugins.numerics.glr.signatures import steady_signatures, visible_signatures
 
 
 class Llr(DecisionRule):

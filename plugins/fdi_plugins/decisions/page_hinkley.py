@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from fdi.contracts import Change, ConfigError, DecisionRule, FloatArray, compiled
-from fdi_plugins.numerics.run_length import cusum_run_length, threshold_with
+from fdi_plugins.numerics.run_length.cusum_chi2 import cusum_run_length, threshold_with
 
 _TOTAL, _LENGTH = range(2)
 

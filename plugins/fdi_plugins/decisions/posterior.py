@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fdi.contracts import Change, ConfigError, DecisionRule, FloatArray, compiled
-from fdi_plugins.numerics.model_bank import LogOdds
+from fdi_plugins.numerics.kalman.model_bank import LogOdds
 
 _LAST, _EVIDENCE, _AGE = range(3)
 

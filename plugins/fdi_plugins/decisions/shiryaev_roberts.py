@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from fdi.contracts import Change, ConfigError, DecisionRule, FloatArray, IntArray, compiled
-from fdi_plugins.numerics.sequential_run_length import shiryaev_roberts_threshold
+from fdi_plugins.numerics.run_length.sr_variance import shiryaev_roberts_threshold
 
 _SIGNS = {"both": (1.0, -1.0), "up": (1.0,), "down": (-1.0,)}
 _LARGEST = 1e150

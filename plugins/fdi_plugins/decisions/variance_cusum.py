@@ -8,7 +8,7 @@ from pydantic import Field
 from scipy.special import lambertw
 
 from fdi.contracts import Change, ConfigError, DecisionRule, FloatArray, IntArray, compiled
-from fdi_plugins.numerics.sequential_run_length import variance_cusum_threshold
+from fdi_plugins.numerics.run_length.sr_variance import variance_cusum_threshold
 
 _USUAL_RATIO = 1.5
 

@@ -7,10 +7,10 @@ import numpy as np
 from pydantic import Field
 
 from fdi.contracts import Candidate, ConfigError, Diagnosis, Episode, FloatArray, Matrix, Verdict
-from fdi_plugins.numerics.fault_bank import FaultBank, Onset
-from fdi_plugins.numerics.fault_evidence import Evidence, logsumexp, misfit_evidence
-from fdi_plugins.numerics.signatures import match
-from fdi_plugins.numerics.whitening import fit_whitening
+from fdi_plugins.numerics.glr.fault_bank import FaultBank, Onset
+from fdi_plugins.numerics.glr.fault_evidence import Evidence, logsumexp, misfit_evidence
+from fdi_plugins.numerics.glr.signatures import match
+from fdi_plugins.numerics.identification.whitening import fit_whitening
 
 UNKNOWN = "unknown"
 _MOST_CANDIDATES, _MOST_STEPS = 10, 8

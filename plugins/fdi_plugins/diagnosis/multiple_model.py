@@ -4,7 +4,13 @@ import numpy as np
 from pydantic import Field
 
 from fdi.contracts import Candidate, Diagnosis, Episode, FloatArray, Verdict
-from fdi_plugins.numerics.model_bank import NOMINAL, BankOptions, LogOdds, ModelBank, with_fitted
+from fdi_plugins.numerics.kalman.model_bank import (
+    NOMINAL,
+    BankOptions,
+    LogOdds,
+    ModelBank,
+    with_fitted,
+)
 
 _MOST_CANDIDATES = 10
 # One or two samples may be outliers, which the widest model explains best.

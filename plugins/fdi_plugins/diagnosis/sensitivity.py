@@ -17,9 +17,9 @@ from fdi.contracts import (
     Verdict,
     vector,
 )
-from fdi_plugins.numerics.local_approach import LocalResidual
-from fdi_plugins.numerics.modes import modal_changes
-from fdi_plugins.numerics.parameter_evidence import weigh
+from fdi_plugins.numerics.local_approach.base import LocalResidual
+from fdi_plugins.numerics.local_approach.modes import modal_changes
+from fdi_plugins.numerics.local_approach.parameter_evidence import weigh
 
 _UNKNOWN = "unknown"
 _MOST_CANDIDATES = 10

@@ -15,8 +15,8 @@ from fdi.contracts import (
     Verdict,
     compiled,
 )
-from fdi_plugins.numerics.balances import BalanceResidual, smallest_relations
-from fdi_plugins.numerics.relations import left_null_space
+from fdi_plugins.numerics.parity.balances import BalanceResidual, smallest_relations
+from fdi_plugins.numerics.parity.relations import left_null_space
 
 _PATTERNS_REMEMBERED = 256
 

@@ -19,8 +19,8 @@ from fdi.contracts import (
     survey,
     vector,
 )
-from fdi_plugins.numerics.arx_fit import choose_order, fit_arx
-from fdi_plugins.numerics.tag_models import (
+from fdi_plugins.numerics.identification.arx import choose_order, fit_arx
+from fdi_plugins.numerics.identification.special_signals import (
     best_smoothing,
     follows_inputs,
     is_sparse,

@@ -21,7 +21,7 @@ from fdi.contracts import (
     steady_filter,
     vector,
 )
-from fdi_plugins.numerics.noise_fit import fit_noise
+from fdi_plugins.numerics.identification.noise_ml import fit_noise
 
 
 class StateSpaceModel(Model):

@@ -20,9 +20,9 @@ from fdi.contracts import (
     vector,
 )
 from fdi_plugins.models.arx import Arx
-from fdi_plugins.numerics.canonical_states import CanonicalStates
-from fdi_plugins.numerics.kalman_filter import KalmanFilter
-from fdi_plugins.numerics.tag_models import off_level
+from fdi_plugins.numerics.identification.cva import CanonicalStates
+from fdi_plugins.numerics.identification.special_signals import off_level
+from fdi_plugins.numerics.kalman.filter import KalmanFilter
 
 _FOLDS = 5
 _ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96, 128)

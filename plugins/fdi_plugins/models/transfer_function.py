@@ -6,7 +6,7 @@ import numpy as np
 
 from fdi.contracts import ConfigError, FloatArray, Matrix, Model, StateSpace, Vector, covariance
 from fdi_plugins.models.state_space import StateSpaceModel
-from fdi_plugins.numerics.realisation import Ratio, minimal_realisation
+from fdi_plugins.numerics.identification.realisation import Ratio, minimal_realisation
 
 _MOST_STATES = 1000
 

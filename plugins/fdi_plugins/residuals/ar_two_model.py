@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from fdi.contracts import Change, ConfigError, FloatArray, Residual, ResidualGenerator
-from fdi_plugins.numerics import two_ar_models
+from fdi_plugins.numerics.identification import two_ar_models
 
 _BLOCK = 8192
 

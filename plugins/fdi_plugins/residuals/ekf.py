@@ -11,7 +11,7 @@ from fdi.contracts import (
     ResidualGenerator,
     steady_filter,
 )
-from fdi_plugins.numerics.extended_filter import ExtendedFilter
+from fdi_plugins.numerics.kalman.extended import ExtendedFilter
 from fdi_plugins.residuals.kalman import Kalman
 
 _LONGEST_GAP_PREDICTED = 1000

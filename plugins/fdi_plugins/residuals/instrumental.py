@@ -18,10 +18,10 @@ from fdi.contracts import (
     compiled,
     vector,
 )
-from fdi_plugins.numerics.ar_part import ar_part, fit_ar_part
-from fdi_plugins.numerics.arma import companion
-from fdi_plugins.numerics.instrumental_sum import InstrumentalSum
-from fdi_plugins.numerics.local_approach import LocalResidual, ar_matrices, check_size
+from fdi_plugins.numerics.local_approach.ar_part import ar_part, fit_ar_part
+from fdi_plugins.numerics.local_approach.arma import companion
+from fdi_plugins.numerics.local_approach.base import LocalResidual, ar_matrices, check_size
+from fdi_plugins.numerics.local_approach.instrumental_sum import InstrumentalSum
 
 _STRETCHES_PER_COMPONENT = 10
 _SHORTEST_DEFAULT_MEMORY = 1000

@@ -13,8 +13,8 @@ from fdi.contracts import (
     Residual,
     ResidualGenerator,
 )
-from fdi_plugins.numerics.fault_learning import FaultLearner
-from fdi_plugins.numerics.kalman_filter import KalmanFilter, Matrices, covariance_factor, unsettle
+from fdi_plugins.numerics.kalman.fault_augmentation import FaultLearner
+from fdi_plugins.numerics.kalman.filter import KalmanFilter, Matrices, covariance_factor, unsettle
 
 _LONGEST_GAP_PREDICTED = 1000
 _LEARNING_SAMPLES = 1000

@@ -3,7 +3,7 @@
 from typing import Any, cast
 
 from fdi.contracts import Change, FloatArray, Plant, Residual, ResidualGenerator, State
-from fdi_plugins.numerics.predictive_density import Changes, DensityFilter, alternative_model
+from fdi_plugins.numerics.kalman.predictive_density import Changes, DensityFilter, alternative_model
 from fdi_plugins.residuals.kalman import Kalman
 
 

@@ -20,11 +20,10 @@ from fdi.contracts import (
     spectral_radius,
     vector,
 )
-from fdi_plugins.numerics.ar_part import best_predictor
-from fdi_plugins.numerics.arma import Arma, companion, fit_arma
-from fdi_plugins.numerics.estimating_function import evaluate, fit_moments
-from fdi_plugins.numerics.kalman_filter import KalmanFilter
-from fdi_plugins.numerics.local_approach import (
+from fdi_plugins.numerics.kalman.filter import KalmanFilter
+from fdi_plugins.numerics.local_approach.ar_part import best_predictor
+from fdi_plugins.numerics.local_approach.arma import Arma, companion, fit_arma
+from fdi_plugins.numerics.local_approach.base import (
     Batches,
     LocalResidual,
     ar_matrices,
@@ -32,6 +31,7 @@ from fdi_plugins.numerics.local_approach import (
     in_batches,
     whitener,
 )
+from fdi_plugins.numerics.local_approach.estimating_function import evaluate, fit_moments
 
 _BLOCK = 8192
 _FEWEST_ROWS = 8

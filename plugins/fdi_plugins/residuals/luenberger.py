@@ -5,8 +5,8 @@ from typing import Literal
 import numpy as np
 
 from fdi.contracts import ConfigError, FloatArray, Matrix, matrix
-from fdi_plugins.numerics.observed_part import ObservedPart, complement, inverse
-from fdi_plugins.numerics.observer import Observer
+from fdi_plugins.numerics.observers.observable_subspace import ObservedPart, complement, inverse
+from fdi_plugins.numerics.observers.observer import Observer
 
 
 class Luenberger(Observer):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fdi.contracts import FloatArray, Residual, ResidualGenerator
-from fdi_plugins.numerics.model_bank import BankOptions, ModelBank, with_fitted
+from fdi_plugins.numerics.kalman.model_bank import BankOptions, ModelBank, with_fitted
 
 
 class ModelOdds(ResidualGenerator):

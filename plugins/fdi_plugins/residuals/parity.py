@@ -19,7 +19,7 @@ from fdi.contracts import (
     covariance,
     vector,
 )
-from fdi_plugins.numerics.parity_space import (
+from fdi_plugins.numerics.parity.parity_space import (
     Window,
     by_robustness,
     data_relations,
@@ -27,7 +27,7 @@ from fdi_plugins.numerics.parity_space import (
     most_relations,
     window_covariance,
 )
-from fdi_plugins.numerics.relations import Relations
+from fdi_plugins.numerics.parity.relations import Relations
 
 _HIGHEST_ORDER = 100
 _MOST_CELLS = 2000

@@ -19,8 +19,8 @@ from fdi.contracts import (
     matrix,
     suggest,
 )
-from fdi_plugins.numerics.balances import BalanceResidual, noise_levels, orthonormal
-from fdi_plugins.numerics.relations import Relations, left_null_space
+from fdi_plugins.numerics.parity.balances import BalanceResidual, noise_levels, orthonormal
+from fdi_plugins.numerics.parity.relations import Relations, left_null_space
 
 _FEWEST_ROWS = 10
 

@@ -4,8 +4,8 @@ import numpy as np
 from pydantic import Field
 
 from fdi.contracts import ConfigError, Fault, Matrix, matrix, suggest
-from fdi_plugins.numerics.observed_part import ObservedPart
-from fdi_plugins.numerics.observer import Observer
+from fdi_plugins.numerics.observers.observable_subspace import ObservedPart
+from fdi_plugins.numerics.observers.observer import Observer
 
 
 class UnknownInput(Observer):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fdi.contracts import BoolArray, FloatArray, IntArray, Segmenter, State, compiled
-from fdi_plugins.numerics.predictive_density import Changes, DensityFilter, alternative_model
+from fdi_plugins.numerics.kalman.predictive_density import Changes, DensityFilter, alternative_model
 
 
 class ApproximateLr(Segmenter):

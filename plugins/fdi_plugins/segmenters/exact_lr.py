@@ -5,8 +5,8 @@ from copy import copy
 import numpy as np
 
 from fdi.contracts import ConfigError, FloatArray, State
-from fdi_plugins.numerics.kalman_filter import covariance_factor, unsettle
-from fdi_plugins.numerics.predictive_density import DensityFilter
+from fdi_plugins.numerics.kalman.filter import covariance_factor, unsettle
+from fdi_plugins.numerics.kalman.predictive_density import DensityFilter
 from fdi_plugins.segmenters.approximate_lr import ApproximateLr, sums_to_end
 
 _CHECK_EVERY = 64

@@ -4,7 +4,7 @@ from statsmodels.datasets import nile
 
 import fdi
 from fdi.contracts import Residual, ResidualGenerator
-from fdi_plugins.numerics.run_length import cusum_run_length
+from fdi_plugins.numerics.run_length.cusum_chi2 import cusum_run_length
 from tests.support import NEVER, assert_rate, noise, plain, statistics
 
 

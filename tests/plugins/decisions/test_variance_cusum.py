@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fdi
-from fdi_plugins.numerics.sequential_run_length import variance_cusum_run_length
+from fdi_plugins.numerics.run_length.sr_variance import variance_cusum_run_length
 from tests.support import NEVER, assert_cuts_do_not_matter, assert_rate, noise, plain, statistics
 
 

@@ -6,9 +6,9 @@ import pytest
 import scipy.signal
 
 import fdi
-from fdi_plugins.numerics.ar_part import ar_part, best_predictor
-from fdi_plugins.numerics.arma import companion
-from fdi_plugins.numerics.modes import modal_changes
+from fdi_plugins.numerics.local_approach.ar_part import ar_part, best_predictor
+from fdi_plugins.numerics.local_approach.arma import companion
+from fdi_plugins.numerics.local_approach.modes import modal_changes
 from tests.benchmarks.sensitivity import ONSET, SPRINGS, first_verdict
 from tests.chain import OUTPUTS, Chain, matrices, model, weakened
 from tests.support import ROOT, assert_cuts_do_not_matter, noise, of_type

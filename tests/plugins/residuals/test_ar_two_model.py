@@ -4,7 +4,7 @@ from scipy.signal import lfilter
 from scipy.stats import norm
 
 import fdi
-from fdi_plugins.numerics.two_ar_models import DISTANCES, divergence
+from fdi_plugins.numerics.identification.two_ar_models import DISTANCES, divergence
 from tests.support import (
     NEVER,
     assert_cuts_do_not_matter,

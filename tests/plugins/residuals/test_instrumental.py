@@ -5,7 +5,7 @@ import pytest
 
 import fdi
 from fdi.contracts import Plant
-from fdi_plugins.numerics.ar_part import ar_part
+from fdi_plugins.numerics.local_approach.ar_part import ar_part
 from fdi_plugins.residuals.instrumental import Instrumental
 from tests.chain import OUTPUTS, STIFFNESS, Chain, matrices, model, weakened
 from tests.support import NEVER, assert_cuts_do_not_matter, noise, of_type, statistics

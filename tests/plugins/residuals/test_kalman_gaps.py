@@ -5,7 +5,7 @@ import pytest
 
 import fdi
 from fdi.contracts import State
-from fdi_plugins.numerics.kalman_filter import KalmanFilter
+from fdi_plugins.numerics.kalman.filter import KalmanFilter
 from tests.support import NEVER, assert_cuts_do_not_matter, noise
 
 MONITORS = [{"name": "m", "decision": {"kind": "chi2", "threshold": NEVER}}]

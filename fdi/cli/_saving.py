@@ -1,0 +1,35 @@
+"""Saving the detector that a command has made, and saying what it holds."""
+
+from pathlib import Path
+
+import click
+
+import fdi
+from fdi.cli._shared import note
+
+output_option = click.option(
+    "-o",
+    "--output",
+    "out",
+    required=True,
+    help="Where to save the detector: .json, .toml or .yaml.",
+)
+
+
+def check_target(out: str, *sources: str | None) -> None:
+    """Before the work, so that none is wasted."""
+    from fdi.config.files import format_of
+
+    format_of(Path(out))
+    if not Path(out).resolve().parent.is_dir():
+        raise fdi.FdiError(f"cannot write {out}: its folder does not exist")
+    if any(source and Path(source).resolve() == Path(out).resolve() for source in sources):
+        raise fdi.FdiError(f"{out} holds the data; choose another name for the detector")
+
+
+def save(detector: "fdi.Detector", out: str) -> None:
+    detector.save(out)
+    note(f"one false alarm in {detector.config.budget:,.0f} samples")
+    for monitor, calibration in detector.calibration.items():
+        note(f"{monitor}: threshold {calibration.threshold:.4g} ({calibration.method})")
+    note(f"saved {out}")

@@ -1,0 +1,60 @@
+"""`fdi fit`."""
+
+from typing import Any
+
+import click
+
+import fdi
+from fdi.cli._saving import check_target, output_option, save
+from fdi.cli._shared import (
+    budget_option,
+    note,
+    period_of,
+    read_each,
+    reading_options_but_period,
+    split_names,
+)
+
+
+@click.command()
+@click.argument("data", nargs=-1, required=True)
+@output_option
+@click.option("--config", help="A config whose open parts are to be learned.")
+@click.option("--inputs", multiple=True, help="Signals that drive the plant, separated by commas.")
+@click.option("--outputs", multiple=True, help="Signals to monitor. Default: all the others.")
+@budget_option
+@click.option(
+    "--period",
+    help='The time between samples, such as "1s", on which a long layout is lined up. '
+    "Default: from the times.",
+)
+@click.option("--name", help="The detector's name in events.")
+@reading_options_but_period
+def fit(
+    data: tuple[str, ...],
+    out: str,
+    config: str | None,
+    inputs: tuple[str, ...],
+    outputs: tuple[str, ...],
+    false_alarm_every: str | None,
+    period: str | None,
+    name: str | None,
+    **reading: Any,
+) -> None:
+    """Learn a detector from healthy DATA. Several files are separate periods."""
+    check_target(out, *data)
+    period = None if period == "auto" else period
+    healthy = read_each(data, reading, period=period or period_of(config))
+    columns = list(healthy[0].columns)
+    detector = fdi.fit(
+        healthy,
+        inputs=split_names(inputs, columns),
+        outputs=split_names(outputs, columns),
+        false_alarm_every=false_alarm_every,
+        config=config,
+        period=period,
+        name=name,
+    )
+    for line in str(detector.report).splitlines():
+        note(line)
+    save(detector, out)

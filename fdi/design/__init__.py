@@ -1,1 +1,0 @@
-"""Design tools: learning a detector, calibrating it, and simulating its plant."""

@@ -1,0 +1,1 @@
+"""What a design can detect and isolate, before there are any data."""

@@ -1,0 +1,117 @@
+"""Asking, before any data, which faults a detector can see, how soon, and which it confuses."""
+
+import math
+from datetime import timedelta
+
+import numpy as np
+
+from fdi._util import durations
+from fdi._util.blas import one_thread
+from fdi.config import complete as completing
+from fdi.config.files import ConfigSource, read_config
+from fdi.config.plant import build_plant
+from fdi.contracts import Fault
+from fdi.detectability.isolability import inseparable_pairs
+from fdi.detectability.per_monitor import Examination, Question
+from fdi.detectability.results import Check, Delay, FaultCheck
+from fdi.detector.detector import Detector
+from fdi.errors import ConfigError
+from fdi.monitors.builder import Blueprint
+from fdi.registry import Registry, default_registry
+
+_LONGEST_WITHIN = 100_000
+_RUNS_IN_ALL, _FEWEST_RUNS, _USUAL_RUNS, _MOST_RUNS = 4000, 40, 400, 100_000
+_BEST_FIRST = ("detectable", "transient", "unknown", "missed", "undetectable")
+
+
+@one_thread()
+def check(
+    config: ConfigSource | Detector,
+    *,
+    within: float | str | timedelta = 100,
+    probability: float = 0.9,
+    runs: int | None = None,
+    seed: int = 0,
+    registry: Registry | None = None,
+) -> Check:
+    """Each fault's detectability, delay and smallest size, and the faults that look alike.
+
+    The smallest size is seen with `probability` in the time `within`: a duration, or a number of
+    samples. Each figure rests on up to `runs` simulations: 400, or fewer with many faults.
+    A detector that is given is left as it was.
+    """
+    if isinstance(config, Detector):
+        given, registry = config.config, registry or config.registry
+    else:
+        given, registry = read_config(config), registry or default_registry()
+    given = completing.complete(given, registry)
+    plant = build_plant(given, registry)
+    samples = _in_samples(within, plant.period)
+    if not 0 < probability <= 0.999:
+        raise ConfigError("must be above 0 and at most 0.999", "probability")
+    if seed < 0:
+        raise ConfigError("cannot be negative", "seed")
+    runs = _enough_runs(runs, probability, len(plant.faults) * len(given.monitors))
+
+    question, examined = Question(samples, probability, runs, seed), []
+    for number, monitor in enumerate(given.monitors):
+        with completing.within(f"monitors[{number}]"):
+            examined.append(Examination(given, Blueprint(monitor, plant, registry), question))
+    traces = [list(monitor.traces.values()) for monitor in examined if monitor.traces]
+    notes = [note for monitor in examined for note in monitor.notes]
+    if unsigned := ", ".join(repr(monitor.name) for monitor in examined if not monitor.traces):
+        notes.append(f"faults are compared without monitor {unsigned}, for want of signatures")
+    if any(fault.size is None for fault in plant.faults):
+        notes.append("a fault has a delay only if it is listed in `faults` with a size")
+    return Check(
+        given.name,
+        samples,
+        plant.period and samples * plant.period,
+        probability,
+        tuple(_judge(fault, examined) for fault in plant.faults),
+        inseparable_pairs(traces) if traces else None,
+        tuple(dict.fromkeys(notes)),
+    )
+
+
+def _judge(fault: Fault, examined: list[Examination]) -> FaultCheck:
+    with np.errstate(over="ignore", invalid="ignore"):  # gross faults are tried too
+        found = tuple(monitor.against(fault) for monitor in examined)
+    return FaultCheck(
+        fault.name,
+        fault.size,
+        min((one.verdict for one in found), key=_BEST_FIRST.index),
+        min((one.delay for one in found if one.delay), key=_slowness, default=None),
+        min((one.smallest_size for one in found if one.smallest_size), key=abs, default=None),
+        found,
+    )
+
+
+def _slowness(delay: Delay) -> tuple[float, float]:
+    return -round(delay.detected, 1), math.inf if delay.samples is None else delay.samples
+
+
+def _enough_runs(runs: int | None, probability: float, cases: int) -> int:
+    fewest = max(_FEWEST_RUNS, math.ceil(4 / (1 - probability) - 1e-6))
+    if runs is None:
+        return max(min(_RUNS_IN_ALL // cases, _USUAL_RUNS), fewest)
+    if not fewest <= runs <= _MOST_RUNS:
+        raise ConfigError(f"must be from {fewest} to {_MOST_RUNS} at this probability", "runs")
+    return runs
+
+
+def _in_samples(within: object, period: float | None) -> int:
+    try:
+        length = durations.normalise(within)
+    except ValueError as error:
+        raise ConfigError(str(error), "within") from None
+    if isinstance(length, str):
+        if period is None:
+            problem = "is a duration, so set signals.period, or give a number of samples"
+            raise ConfigError(f"{length!r} {problem}", "within")
+        length = durations.seconds(length) / period
+    assert isinstance(length, float)
+    if not 1 <= length + 1e-9 < _LONGEST_WITHIN + 1:
+        problem = f"is {length:.6g} samples; it must be from 1 to {_LONGEST_WITHIN}"
+        raise ConfigError(problem, "within")
+    return int(length + 1e-9)

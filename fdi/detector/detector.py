@@ -1,0 +1,227 @@
+"""The detector: what users load, feed, save and restore."""
+
+import json
+import os
+import zlib
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fdi._util.blas import one_thread
+from fdi.config.complete import complete, digest, within
+from fdi.config.detector import DetectorConfig, FitReport
+from fdi.config.files import ConfigSource, read_config, write_config
+from fdi.config.plant import build_plant
+from fdi.contracts import Calibration
+from fdi.contracts.state import capture, reinstate
+from fdi.detector import snapshot
+from fdi.detector.event_loop import EventLoop
+from fdi.detector.result import Result, TraceRecorder
+from fdi.errors import ConfigError, SnapshotError, warn
+from fdi.events import DiagnosisEvent, Event
+from fdi.monitors.builder import Blueprint
+from fdi.monitors.diagnosis_runner import Investigator
+from fdi.observations.samples import Sample, Table, read_block, read_sample
+from fdi.observations.timestamps import Times, one_time
+from fdi.registry import Registry, default_registry
+from fdi.report.run import Context
+from fdi.thresholds.resolve import FROM_DATA, is_automatic, settle, share_of_budget
+from fdi.thresholds.whiteness_check import FEWEST_ROWS_JUDGED, warn_if_correlated
+
+_CELLS_PER_BLOCK = 2**16
+_FEWEST_ROWS_PER_BLOCK = 1024
+
+
+def load(config: ConfigSource, *, registry: Registry | None = None) -> "Detector":
+    """A detector from a TOML, YAML or JSON file, a dict or a DetectorConfig."""
+    return Detector(read_config(config), registry=registry)
+
+
+class Detector:
+    """Watches one plant. It is not thread-safe: feed it from one thread at a time."""
+
+    @one_thread()
+    def __init__(self, config: DetectorConfig, *, registry: Registry | None = None) -> None:
+        self.registry = registry or default_registry()
+        config = complete(config, self.registry)
+        self.plant = build_plant(config, self.registry)
+        self.name, self.signals = config.name, config.signals.columns
+
+        names = tuple(str(monitor.name) for monitor in config.monitors)
+        run_length = share_of_budget(config)
+        monitors, investigators, settled = [], {}, []
+        for number, monitor_config in enumerate(config.monitors):
+            blueprint = Blueprint(monitor_config, self.plant, self.registry)
+            with within(f"monitors[{number}]"):
+                monitor = blueprint.monitor()
+                diagnosis = blueprint.diagnosis(monitor.generator.residual, names)
+                calibration = settle(config, blueprint, monitor, run_length)
+            if calibration is not None:
+                monitor.set_threshold(calibration.threshold, calibration.clear_below)
+            if diagnosis is not None:
+                investigators[monitor.name] = Investigator(diagnosis, monitor)
+            monitors.append(monitor)
+            settled.append(monitor_config.model_copy(update={"calibration": calibration}))
+
+        self.config = config.model_copy(update={"monitors": tuple(settled)})
+        self._loop = EventLoop(config.name, config.signals, monitors, investigators)
+        self._first_states = self._capture()
+        self._last_times: Times | None = None
+        sees_readings = not (self.plant.model or config.signals.suspend or config.signals.daily)
+        self._takes_whiteness_on_trust = sees_readings and any(
+            monitor.generator.kind == "raw"
+            and is_automatic(entry)
+            and entry.calibration.method != FROM_DATA
+            for monitor, entry in zip(monitors, settled, strict=True)
+            if entry.calibration is not None
+        )
+        self._unready = _unready_message(self.config)
+        if self._unready:
+            warn(self._unready)
+
+    @property
+    def calibration(self) -> Mapping[str, Calibration]:
+        """Each monitor's threshold, and how it was found."""
+        return {str(m.name): m.calibration for m in self.config.monitors if m.calibration}
+
+    @property
+    def report(self) -> FitReport | None:
+        """What `fit` did with each tag, and whether the residuals came out white."""
+        return self.config.report
+
+    @property
+    def index(self) -> int:
+        """How many samples it has seen: the index that the next one will get."""
+        return int(self._loop.clock.state.index)
+
+    @property
+    def in_alarm(self) -> bool:
+        """Whether any monitor is holding an alarm."""
+        return any(monitor.in_alarm for monitor in self._loop.monitors)
+
+    def update(self, sample: Sample, time: object = None) -> list[Event]:
+        """Take one sample: a mapping by name, or a sequence in the order of `signals`.
+
+        None and NaN are missing values. `time` is a datetime, ISO 8601 text, or seconds since 1970.
+        """
+        row = read_sample(sample, self.signals)
+        times = None if time is None else one_time(time)
+        self._admit(times)
+        return self._loop.advance(row, times)
+
+    def run(self, data: Table, *, residuals: bool = False) -> Result:
+        """Take many samples, going on from the current state.
+
+        `data` is a DataFrame, whose time index gives the times, or an array with a row for each
+        sample. `residuals` adds the columns `<monitor>.residual.<name>` to the trace.
+        """
+        values, times, labels = read_block(data, self.signals)
+        self._admit(times)
+        if self._takes_whiteness_on_trust and len(values) >= FEWEST_ROWS_JUDGED:
+            self._takes_whiteness_on_trust = False
+            warn_if_correlated(values[:, len(self.plant.inputs) :], self.plant.outputs)
+        trace = TraceRecorder(len(values), residuals)
+        for monitor in self._loop.monitors:
+            investigator = self._loop.investigators.get(monitor.name)
+            trace.declare(monitor, investigator.diagnosis.columns if investigator else ())
+
+        held = [monitor.name for monitor in self._loop.monitors if monitor.in_alarm]
+        events: list[Event] = []
+        numbers = range(self.index, self.index + len(values))
+        stride = max(_CELLS_PER_BLOCK // len(self.signals), _FEWEST_ROWS_PER_BLOCK)
+        for start in range(0, len(values), stride):
+            rows = slice(start, start + stride)
+            block = np.array(values[rows], order="C")
+            events += self._loop.advance(block, times and times.part(rows), trace, start)
+        context = Context(
+            config=self.config,
+            faults=self.plant.faults,
+            first=numbers.start,
+            values=values,
+            nanoseconds=None if times is None else times.nanoseconds,
+            zone=None if times is None else times.zone,
+            held=held,
+            unsure=self.open_diagnoses(),
+            notes=getattr(data, "attrs", {}).get("notes"),
+        )
+        return Result(events, trace.columns(), numbers if labels is None else labels, context)
+
+    def open_diagnoses(self) -> list[DiagnosisEvent]:
+        """The best verdicts so far on alarms that are still gathering evidence.
+
+        Use it at the end of a record. It changes nothing.
+        """
+        return self._loop.open_diagnoses(self._last_times)
+
+    def snapshot(self) -> bytes:
+        """The whole state. Restoring it into a detector of the same config resumes exactly."""
+        return snapshot.encode(self._capture(), self._digest)
+
+    def restore(self, blob: bytes) -> None:
+        """Resume from a snapshot. One that is refused leaves the detector as it was."""
+        states = snapshot.decode(blob, self._digest)
+        if states.keys() != self._first_states.keys():
+            raise SnapshotError("the snapshot does not hold this detector's stages")
+        # An entry that a plugin has gained since the snapshot was made starts afresh.
+        self._reinstate({name: first | states[name] for name, first in self._first_states.items()})
+
+    def reset(self) -> None:
+        """Forget every sample, as if just loaded. What was learned stays."""
+        self._reinstate(self._first_states)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the config and all that was learned, as .json, .toml or .yaml, for `load`."""
+        write_config(self.config, path)
+
+    def __deepcopy__(self, memo: object) -> "Detector":
+        return _resumed(self.config, self.snapshot(), self.registry)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For multiprocessing. To store a detector, use `save` and `snapshot`."""
+        return _resumed, (self.config, self.snapshot())
+
+    def __repr__(self) -> str:
+        monitors = ", ".join(monitor.name for monitor in self._loop.monitors)
+        return f"<Detector {self.name!r}: {len(self.signals)} signals; monitors {monitors}>"
+
+    def _admit(self, times: Times | None) -> None:
+        if self._unready:
+            raise ConfigError(self._unready)
+        self._loop.check(times)
+        self._last_times = times and times.part(slice(0))
+
+    @cached_property
+    def _digest(self) -> str:
+        # These leave the thresholds valid, but not a snapshot.
+        signals = self.config.signals
+        gates = signals.model_dump(
+            include={"suspend", "rounding", "spikes", "hold"}, exclude_none=True
+        )
+        mark = f"-{zlib.crc32(json.dumps(gates, sort_keys=True).encode()):08x}" if gates else ""
+        return digest(self.config, self.config.monitors, self.registry) + mark
+
+    def _capture(self) -> dict[str, dict[str, Any]]:
+        return {name: capture(state) for name, state in self._loop.states().items()}
+
+    def _reinstate(self, states: dict[str, dict[str, Any]]) -> None:
+        for name, state in self._loop.states().items():
+            reinstate(state, states[name])
+
+
+def _resumed(config: DetectorConfig, blob: bytes, registry: Registry | None = None) -> Detector:
+    detector = Detector(config, registry=registry)
+    detector.restore(blob)
+    return detector
+
+
+def _unready_message(config: DetectorConfig) -> str:
+    names = [repr(monitor.name) for monitor in config.monitors if monitor.calibration is None]
+    if not names:
+        return ""
+    return (
+        f"monitor {', '.join(names)} has no threshold yet: its residual is not known to be white "
+        "and Gaussian, and there is no model to simulate. Give it a threshold, or run `calibrate` "
+        "or `fit` on healthy data"
+    )

@@ -1,0 +1,143 @@
+"""What `run` returns: the events, and a trace with a row for each sample."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fdi._util.arrays import FloatArray
+from fdi.events import AlarmEvent, DiagnosisEvent, Event
+from fdi.monitors.monitor import Alarm, Monitor, Outcome
+from fdi.report.figure import draw
+from fdi.report.html import Report, notebook_html
+from fdi.report.plot_data import Record
+from fdi.report.run import Context
+from fdi.report.summary import Summary
+from fdi.report.tables import TableWriter, events_table, trace_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class EventsByType:
+    events: list[Event]
+
+    @property
+    def alarms(self) -> list[AlarmEvent]:
+        return [event for event in self.events if isinstance(event, AlarmEvent)]
+
+    @property
+    def diagnoses(self) -> list[DiagnosisEvent]:
+        return [event for event in self.events if isinstance(event, DiagnosisEvent)]
+
+
+class Result(EventsByType):
+    """The outcome of one call of `Detector.run`. It refers to the data, for its plots."""
+
+    def __init__(
+        self,
+        events: list[Event],
+        columns: dict[str, Any],
+        labels: "pd.Index[Any] | range",
+        context: Context,
+    ) -> None:
+        self.events = events
+        self._columns, self._labels, self._context = columns, labels, context
+
+    @cached_property
+    def trace(self) -> "pd.DataFrame":
+        """`<monitor>.statistic`, `.threshold` and `.alarm`, and `alarm` for any monitor."""
+        import pandas as pd
+
+        columns = {name: np.require(c, requirements="W") for name, c in self._columns.items()}
+        return pd.DataFrame(columns, index=self._labels, copy=False)
+
+    def plot(self, signals: Sequence[str] | None = None) -> "Figure":
+        """Draw `signals`, or those concerned, and each statistic. It needs matplotlib."""
+        record = Record(self._context)
+        record.add(self)
+        return draw(record, signals)
+
+    def save_report(
+        self, path: str | os.PathLike[str], *, title: str | None = None, notes: Sequence[str] = ()
+    ) -> None:
+        """Write an HTML report that works offline. `notes` are shown with the data's quality."""
+        report = Report(title)
+        report.add(self)
+        of_reading = self._context.notes if isinstance(self._context.notes, list) else []
+        own = [notes] if isinstance(notes, str) else notes
+        report.save(path, notes=[*map(str, of_reading), *own])
+
+    def save_events(self, path: str | os.PathLike[str]) -> None:
+        """Write a row for each event, as .csv or .parquet."""
+        with TableWriter(path) as writer:
+            writer.write(events_table(self))
+
+    def save_trace(self, path: str | os.PathLike[str]) -> None:
+        """Write the trace, as .csv or .parquet."""
+        with TableWriter(path) as writer:
+            writer.write(trace_table(self))
+
+    def _summary(self) -> Summary:
+        summary = Summary(self._context)
+        summary.add(self)
+        return summary.concluded()
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self._summary())
+
+    def __str__(self) -> str:
+        return str(self._summary())
+
+    def __repr__(self) -> str:
+        return f"<Result: {len(self._labels)} samples, {len(self.alarms)} alarms>"
+
+
+class TraceRecorder:
+    """Fills the trace's columns as the blocks of one run go by."""
+
+    def __init__(self, length: int, keeps_residuals: bool) -> None:
+        self._length, self._keeps_residuals = length, keeps_residuals
+        self._columns: dict[str, Any] = {}
+        self._any_alarm = np.zeros(length, dtype=bool)
+
+    def declare(self, monitor: Monitor, extra: tuple[str, ...]) -> None:
+        residuals = monitor.generator.residual.names if self._keeps_residuals else ()
+        for column in ("statistic", "threshold", "alarm", *(f"residual.{n}" for n in residuals)):
+            dtype = bool if column == "alarm" else float
+            self._columns[f"{monitor.name}.{column}"] = np.empty(self._length, dtype=dtype)
+        # Most thresholds never vary, and then take no memory until the trace is asked for.
+        self._columns[f"{monitor.name}.threshold"] = np.broadcast_to(
+            monitor.threshold, self._length
+        )
+        for column in extra:
+            self._columns[f"{monitor.name}.{column}"] = np.full(self._length, np.nan)
+
+    def record(self, start: int, monitor: Monitor, outcome: Outcome, was_held: bool) -> None:
+        rows = slice(start, start + len(outcome.statistics))
+        self._columns[f"{monitor.name}.statistic"][rows] = outcome.statistics
+        if outcome.thresholds is not None:
+            name = f"{monitor.name}.threshold"
+            self._columns[name] = np.require(self._columns[name], requirements="W")
+            self._columns[name][rows] = outcome.thresholds
+        alarm = self._columns[f"{monitor.name}.alarm"][rows]
+        alarm[:] = was_held
+        for transition in outcome.transitions:
+            end = None if monitor.holds else transition.position + 1
+            alarm[transition.position : end] = isinstance(transition, Alarm)
+        self._any_alarm[rows] |= alarm
+        if self._keeps_residuals:
+            names = tuple(f"residual.{name}" for name in monitor.generator.residual.names)
+            self.record_extra(start, monitor, names, outcome.residuals)
+
+    def record_extra(
+        self, start: int, monitor: Monitor, names: tuple[str, ...], values: FloatArray
+    ) -> None:
+        for name, column in zip(names, values.T, strict=True):
+            self._columns[f"{monitor.name}.{name}"][start : start + len(column)] = column
+
+    def columns(self) -> dict[str, Any]:
+        return {**self._columns, "alarm": self._any_alarm}

@@ -1,1 +1,0 @@
-"""The event loop: from samples, through each monitor's stages, to events."""

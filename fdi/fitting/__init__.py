@@ -1,0 +1,1 @@
+"""Learning a detector from healthy data, and calibrating it."""

@@ -1,0 +1,114 @@
+"""Setting a detector's thresholds from its false-alarm budget."""
+
+from collections.abc import Callable
+from datetime import timedelta
+
+import numpy as np
+
+from fdi._util.arrays import FloatArray
+from fdi._util.blas import one_thread
+from fdi._util.parallel import in_parallel
+from fdi.config.complete import complete, within
+from fdi.config.detector import DetectorConfig, MonitorConfig
+from fdi.config.files import ConfigSource, read_config
+from fdi.config.plant import build_plant
+from fdi.contracts import Calibration
+from fdi.detector.detector import Detector
+from fdi.errors import DataError, warn
+from fdi.fitting.bootstrap import Resampler
+from fdi.fitting.healthy_record import FEWEST_ROWS, read_periods
+from fdi.monitors.builder import Blueprint
+from fdi.monitors.clipping import Clipper
+from fdi.observations.samples import Table
+from fdi.registry import Registry, default_registry
+from fdi.thresholds.healthy_streams import HealthyStream
+from fdi.thresholds.resolve import FROM_DATA, is_automatic, settle, share_of_budget
+
+Budget = float | str | timedelta
+
+
+@one_thread()
+def calibrate(
+    detector: Detector | ConfigSource,
+    healthy: Table | None = None,
+    *,
+    false_alarm_every: Budget | None = None,
+    registry: Registry | None = None,
+) -> Detector:
+    """A new detector, whose thresholds meet `false_alarm_every` (by default, the config's).
+
+    They come from `healthy` data that the model was not fitted on or, with none, from the model.
+    Thresholds that the config gives are kept.
+    """
+    if isinstance(detector, Detector):
+        config, registry = detector.config, registry or detector.registry
+    else:
+        config, registry = read_config(detector), registry or default_registry()
+    config = complete(with_budget(config, false_alarm_every), registry)
+    if not any(map(is_automatic, config.monitors)):
+        message = "every threshold is given in the config, so there is nothing to calibrate"
+        warn(message)
+    if healthy is not None:
+        record = read_periods(healthy, config.signals)
+        return calibrate_on(config, registry, lambda _, plan: record.residuals(plan.generator()))
+    if any(m.calibration and m.calibration.method == FROM_DATA for m in config.monitors):
+        message = "thresholds that came from healthy data are replaced by ones that trust the model"
+        warn(message)
+    monitors = tuple(m.model_copy(update={"calibration": None}) for m in config.monitors)
+    return Detector(config.model_copy(update={"monitors": monitors}), registry=registry)
+
+
+def with_budget(config: DetectorConfig, budget: Budget | None) -> DetectorConfig:
+    if budget is None:
+        return config
+    checked = DetectorConfig.parse({"false_alarm_every": budget}).false_alarm_every
+    return config.model_copy(update={"false_alarm_every": checked})
+
+
+def calibrate_on(
+    config: DetectorConfig, registry: Registry, residuals_of: Callable[[int, Blueprint], FloatArray]
+) -> Detector:
+    """The detector, each automatic threshold set from its monitor's held-out residuals."""
+    plant, run_length = build_plant(config, registry), share_of_budget(config)
+    blueprints = [Blueprint(monitor, plant, registry) for monitor in config.monitors]
+    residuals = {}
+    for number, blueprint in enumerate(blueprints):
+        if is_automatic(blueprint.config):
+            with within(f"monitors[{number}]"):
+                residuals[number] = residuals_of(number, blueprint)
+
+    def calibrated(number: int) -> MonitorConfig:
+        if number not in residuals:
+            return config.monitors[number]
+        with within(f"monitors[{number}]"):
+            found = _from_residuals(config, blueprints[number], run_length, residuals[number])
+        return config.monitors[number].model_copy(update={"calibration": found})
+
+    monitors = in_parallel(calibrated, range(len(blueprints)))
+    detector = Detector(config.model_copy(update={"monitors": tuple(monitors)}), registry=registry)
+    for note in dict.fromkeys(
+        note for found in detector.calibration.values() for note in found.notes
+    ):
+        warn(note)
+    return detector
+
+
+def _from_residuals(
+    config: DetectorConfig, blueprint: Blueprint, run_length: float, residuals: FloatArray
+) -> Calibration | None:
+    is_empty = np.isnan(residuals).all(axis=1)
+    residuals = residuals[~is_empty] if is_empty.any() else residuals
+    if len(residuals) < FEWEST_ROWS:
+        raise DataError(
+            f"calibration needs at least {FEWEST_ROWS} healthy rows, but has {len(residuals)}"
+        )
+    monitor = blueprint.monitor()
+    described = monitor.generator.residual
+    residuals = Clipper(blueprint.config, described)(residuals)
+    stream = HealthyStream(
+        FROM_DATA,
+        lambda: blueprint.monitor_of(described),
+        Resampler(residuals, run_length).blocks,
+        record=residuals,
+    )
+    return settle(config, blueprint, monitor, run_length, stream)

@@ -1,0 +1,150 @@
+"""Letting each plugin of a config learn, and the residuals of data that it has not seen."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from fdi._util.arrays import BoolArray, FloatArray
+from fdi.config.complete import plugin_of, within
+from fdi.config.detector import DetectorConfig, MonitorConfig, Section
+from fdi.config.plant import bare_plant, build_plant
+from fdi.contracts import Plant, Plugin
+from fdi.errors import DataError
+from fdi.fitting.healthy_record import Record, stretches
+from fdi.monitors.builder import Blueprint
+from fdi.monitors.clipping import Clipper
+from fdi.registry import Registry
+
+_FOLDS = 5
+_WARM_UP, _GAP = 10_000, 200
+_MOST_CELLS_LEARNED = 3_000_000
+_Section = TypeVar("_Section", bound=Section)
+
+
+class Learner:
+    """Of a very long record it learns from evenly spread stretches, and holds out the rest."""
+
+    def __init__(self, draft: DetectorConfig, record: Record, registry: Registry) -> None:
+        self._record, self._registry, values = record, registry, record.values
+        self._lessons = stretches(values, _MOST_CELLS_LEARNED)
+        if len(self._lessons) > 1:
+            gap = np.full((_GAP, values.shape[1]), np.nan)
+            values = np.concatenate(
+                [part for rows in self._lessons for part in (values[rows], gap)]
+            )
+        if draft.model is not None:
+            with within("model"):
+                model = self._ask("choose", "model", draft.model, values, bare_plant(draft))
+            draft = draft.model_copy(update={"model": model})
+        self._draft = draft
+        self.config, self.plant = self._learn_generators(values)
+        self._residuals: list[tuple[Section | None, FloatArray]] = []
+
+    def held_out(self, number: int) -> FloatArray:
+        """A monitor's residuals of the record, each stretch from a fit that never saw it."""
+        section = self._draft.monitors[number].residual
+        for earlier, residuals in self._residuals:
+            if earlier == section:
+                return residuals
+        held_out, filled = None, 0
+        for rows, config, plant in self._folds:
+            generator = Blueprint(config.monitors[number], plant, self._registry).generator()
+            if held_out is None:
+                length = sum(fold.stop - fold.start for fold, _, _ in self._folds)
+                held_out = np.empty((length, generator.residual.size))
+            first = max(rows.start - min(_WARM_UP, (rows.stop - rows.start) // 4 + 1000), 0)
+            residuals = self._record.residuals(generator, slice(first, rows.stop))
+            held_out[filled:][: rows.stop - rows.start] = residuals[rows.start - first :]
+            filled += rows.stop - rows.start
+        assert held_out is not None
+        self._residuals.append((section, held_out))
+        return held_out
+
+    def learn_rules(self, adjust: Callable[[int, MonitorConfig], MonitorConfig]) -> DetectorConfig:
+        """The config with its rules and diagnoses learned too, each monitor first `adjust`ed."""
+        monitors = []
+        for number, monitor in enumerate(self.config.monitors):
+            with within(f"monitors[{number}]"):
+                monitors.append(self._learn_rule(number, adjust(number, monitor)))
+        return self.config.model_copy(update={"monitors": tuple(monitors)})
+
+    def _learn_rule(self, number: int, monitor: MonitorConfig) -> MonitorConfig:
+        described = Blueprint(monitor, self.plant, self._registry).generator().residual
+        clip = Clipper(monitor, described)
+        for role in ("decision", "diagnosis"):
+            section = getattr(monitor, role)
+            if (
+                section is not None
+                and self._registry.find(role, section.kind).learn is not Plugin.learn
+            ):
+                with within(role):
+                    residuals = clip(self.held_out(number))
+                    section = self._ask("learn", role, section, residuals, self.plant, described)
+                monitor = monitor.model_copy(update={role: section})
+        return monitor
+
+    @cached_property
+    def _folds(self) -> list[tuple[slice, DetectorConfig, Plant]]:
+        if _generators_of(self.config) == _generators_of(self._draft):
+            return [(slice(0, len(self._record.values)), self.config, self.plant)]
+        if len(self._lessons) > 1:
+            starts, stops = (
+                [rows.stop for rows in self._lessons],
+                [rows.start for rows in self._lessons[1:]],
+            )
+            between = map(slice, starts, [*stops, len(self._record.values)])
+            return [(rows, self.config, self.plant) for rows in between]
+        seen = np.flatnonzero(~np.isnan(self._record.values).all(axis=1))
+        edges = [
+            0,
+            *(part[0] for part in np.array_split(seen, _FOLDS)[1:]),
+            len(self._record.values),
+        ]
+        return [(rows, *self._without(rows)) for rows in map(slice, edges, edges[1:])]
+
+    def _without(self, rows: slice) -> tuple[DetectorConfig, Plant]:
+        """The whole fit stands in where the other folds never show some signal move."""
+        others = self._record.values.copy()
+        others[rows] = np.nan
+        if np.any(_moves(self._record.values) & ~_moves(others)):
+            return self.config, self.plant
+        try:
+            return self._learn_generators(others)
+        except DataError:
+            return self.config, self.plant
+
+    def _learn_generators(self, values: FloatArray) -> tuple[DetectorConfig, Plant]:
+        config = self._draft
+        if config.model is not None:
+            with within("model"):
+                model = self._ask("learn", "model", config.model, values, bare_plant(config))
+            config = config.model_copy(update={"model": model})
+        plant, monitors = build_plant(config, self._registry), []
+        for number, monitor in enumerate(config.monitors):
+            assert monitor.residual is not None
+            with within(f"monitors[{number}].residual"):
+                residual = self._ask("learn", "residual", monitor.residual, values, plant)
+            monitors.append(monitor.model_copy(update={"residual": residual, "calibration": None}))
+        return config.model_copy(update={"monitors": tuple(monitors)}), plant
+
+    def _ask(
+        self,
+        step: Literal["choose", "learn"],
+        role: str,
+        section: _Section,
+        healthy: FloatArray,
+        *context: object,
+    ) -> _Section:
+        plugin, options = plugin_of(role, section, self._registry)
+        found = getattr(plugin(options, *context), step)(healthy)
+        return section.with_options(plugin.Options.parse(section.options | found))
+
+
+def _generators_of(config: DetectorConfig) -> list[Section | None]:
+    return [config.model, *(monitor.residual for monitor in config.monitors)]
+
+
+def _moves(values: FloatArray) -> BoolArray:
+    return np.asarray(np.fmax.reduce(values) > np.fmin.reduce(values))

@@ -1,0 +1,198 @@
+"""One asset of a fleet: its state alone, which a borrowed detector works on for each call."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fdi._util.arrays import FloatArray
+from fdi.config.detector import DetectorConfig
+from fdi.detector.detector import Detector
+from fdi.errors import ConfigError, DataError
+from fdi.events import DiagnosisEvent, Event, FailureEvent
+from fdi.observations.samples import Sample, read_sample
+from fdi.observations.timestamps import Times, one_time, to_datetime
+from fdi.registry import Registry
+from fdi.thresholds.whiteness_check import FEWEST_ROWS_JUDGED, warn_if_correlated
+
+_CELLS_PER_BLOCK = 2**16
+_FEWEST_ROWS_PER_BLOCK = 1024
+# Loading sets the number of BLAS threads and puts it back, for the whole process.
+_LOADING = threading.Lock()
+
+Entries = list[dict[str, Any]]
+
+
+def refusal(asset: str, message: str, index: int = 0) -> FailureEvent:
+    return FailureEvent(detector=asset, index=index, time=None, problem="refused", message=message)
+
+
+class Worker(Detector):
+    """A detector that takes on one asset's state after another, without copying an array."""
+
+    def __init__(self, config: DetectorConfig, registry: Registry | None) -> None:
+        with _LOADING:
+            super().__init__(config, registry=registry)
+        if self._unready:
+            raise ConfigError(self._unready)
+        self._entries = [vars(state) for state in self._loop.states().values()]
+
+    def take(self, entries: Entries | None, last_times: Times | None) -> None:
+        """Become the asset that owns `entries`, or else a new one."""
+        self._last_times = last_times
+        for own, taken in zip(self._entries, entries or [{}] * len(self._entries), strict=True):
+            own.clear()
+            own.update(taken)
+        if entries is None:
+            self.reset()
+
+    def hand_back(self) -> tuple[Entries, Times | None]:
+        return [own.copy() for own in self._entries], self._last_times
+
+    def update_or_fail(self, sample: Sample, time: object) -> list[Event]:
+        index = self.index
+        try:
+            return self.update(sample, time)
+        except Exception as error:
+            # Whose fault it was is asked only now, to keep the usual path short.
+            try:
+                read_sample(sample, self.signals)
+                times = one_time(time)
+                self._loop.check(times)
+            except Exception as unreadable:
+                return [refusal(self.name, str(unreadable), index)]
+            return [self._restart(error, index, times)]
+
+    def run_or_fail(self, values: FloatArray, times: Times | None) -> list[Event]:
+        """Like `run`, with no trace to fill."""
+        try:
+            self._admit(times)
+        except DataError as error:
+            return [refusal(self.name, str(error), self.index)]
+        if self._takes_whiteness_on_trust and len(values) >= FEWEST_ROWS_JUDGED:
+            self._takes_whiteness_on_trust = False
+            warn_if_correlated(values[:, len(self.plant.inputs) :], self.plant.outputs)
+        events: list[Event] = []
+        stride = max(_CELLS_PER_BLOCK // len(self.signals), _FEWEST_ROWS_PER_BLOCK)
+        for start in range(0, len(values), stride):
+            events += self._run_rows(values, times, start, min(start + stride, len(values)))
+        return events
+
+    def _run_rows(
+        self, values: FloatArray, times: Times | None, start: int, end: int
+    ) -> list[Event]:
+        """Halve a block that fails, so that only the row at fault is lost, as in `update`."""
+        index, before = self.index, self._capture() if end - start > 1 else None
+        part = times and times.part(slice(start, end))
+        try:
+            return self._loop.advance(np.array(values[start:end], order="C"), part)
+        except Exception as error:
+            if before is None:
+                return [self._restart(error, index, part)]
+        self._reinstate(before)
+        half = (start + end) // 2
+        return self._run_rows(values, times, start, half) + self._run_rows(values, times, half, end)
+
+    def _restart(self, error: Exception, index: int, times: Times | None) -> FailureEvent:
+        """Some stages have seen the sample and some have not, so none can be trusted."""
+        logging.getLogger("fdi.fleet").debug("a plugin failed", exc_info=error)
+        self.reset()
+        self._loop.clock.state.index = index + 1
+        return FailureEvent(
+            detector=self.name,
+            index=index,
+            time=times and to_datetime(int(times.nanoseconds[0]), times.zone),
+            problem="restarted",
+            message=f"{type(error).__name__}: {error}",
+        )
+
+
+class Pool:
+    """The workers of one config: as many as have ever been needed at once."""
+
+    def __init__(self, config: DetectorConfig, registry: Registry | None) -> None:
+        first = Worker(config, registry)
+        self.config, self.signals, self._registry = first.config, first.signals, first.registry
+        self.idle = [first]
+
+    def borrow(self) -> Worker:
+        try:
+            return self.idle.pop()
+        except IndexError:
+            return Worker(self.config, self._registry)
+
+
+class Asset:
+    """Any thread may call it; the calls take turns."""
+
+    __slots__ = ("_entries", "_failed", "_last_times", "_lock", "name", "pool")
+
+    def __init__(self, name: str, pool: Pool) -> None:
+        self.name, self.pool = name, pool
+        self._lock = threading.Lock()
+        self._entries: Entries | None = None
+        self._last_times: Times | None = None
+        self._failed: tuple[str, int] | None = None
+
+    def update(self, sample: Sample, time: object) -> list[Event]:
+        with self._lock:  # `_worker` spelt out, which saves a microsecond or two
+            worker = self.pool.borrow()
+            worker.take(self._entries, self._last_times)
+            try:
+                events = worker.update_or_fail(sample, time)
+            finally:
+                self._entries, self._last_times = worker.hand_back()
+                self.pool.idle.append(worker)
+            return events and self._as_own(events)
+
+    def run(self, values: FloatArray, times: Times | None) -> list[tuple[int, Event]]:
+        """Each event, after the row that raised it."""
+        with self._worker() as worker:
+            first = worker.index
+            return [(e.index - first, e) for e in self._as_own(worker.run_or_fail(values, times))]
+
+    def refuse(self, error: DataError) -> list[tuple[int, Event]]:
+        with self._worker() as worker:
+            return [(0, e) for e in self._as_own([refusal(self.name, str(error), worker.index)])]
+
+    def open_diagnoses(self) -> list[DiagnosisEvent]:
+        with self._worker() as worker:
+            return [replace(event, detector=self.name) for event in worker.open_diagnoses()]
+
+    def in_alarm(self) -> bool:
+        with self._worker() as worker:
+            return worker.in_alarm
+
+    def snapshot(self) -> bytes:
+        with self._worker() as worker:
+            return worker.snapshot()
+
+    def restore(self, blob: bytes) -> None:
+        with self._worker() as worker:
+            worker.restore(blob)
+
+    @contextmanager
+    def _worker(self) -> Iterator[Worker]:
+        with self._lock:
+            worker = self.pool.borrow()
+            worker.take(self._entries, self._last_times)
+            try:
+                yield worker
+            finally:
+                self._entries, self._last_times = worker.hand_back()
+                self.pool.idle.append(worker)
+
+    def _as_own(self, events: list[Event]) -> list[Event]:
+        return [replace(event, detector=self.name) for event in events if self._is_news(event)]
+
+    def _is_news(self, event: Event) -> bool:
+        """Failures of one kind with no good sample between them are reported once."""
+        if not isinstance(event, FailureEvent):
+            return True
+        is_news = self._failed != (event.problem, event.index)
+        self._failed = event.problem, event.index + (event.problem == "restarted")
+        return is_news

@@ -1,0 +1,266 @@
+"""Many assets in one process."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from fdi._util.arrays import IntArray
+from fdi._util.parallel import cores
+from fdi.config.complete import within
+from fdi.config.detector import DetectorConfig
+from fdi.config.files import ConfigSource, read_config
+from fdi.detector.detector import Detector
+from fdi.detector.result import EventsByType
+from fdi.errors import ConfigError, DataError, SnapshotError, suggest
+from fdi.events import DiagnosisEvent, Event, FailureEvent
+from fdi.fleet import snapshot as fleet_snapshot
+from fdi.fleet.assets import Asset, Pool, refusal
+from fdi.observations.samples import Observations, Sample, Table, as_frame, read_block
+from fdi.observations.timestamps import Times
+from fdi.registry import Registry
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# In shorter blocks the time goes to Python, and threads only queue for the interpreter.
+_FEWEST_ROWS_FOR_THREADS = 1000
+
+Key = str | int
+
+
+@dataclass(frozen=True, repr=False)
+class FleetResult(EventsByType):
+    """The outcome of one call of `Fleet.run`: the events, in the order of their rows."""
+
+    events: list[Event]
+
+    @property
+    def failures(self) -> list[FailureEvent]:
+        return [event for event in self.events if isinstance(event, FailureEvent)]
+
+    def __repr__(self) -> str:
+        return f"<FleetResult: {len(self.alarms)} alarms, {len(self.failures)} failures>"
+
+
+class _Share(NamedTuple):
+    """One asset's part of a run: its rows' places in the whole, and how to read them."""
+
+    name: str
+    rows: IntArray | range
+    read: Callable[[tuple[str, ...]], Observations]
+
+
+class Fleet:
+    """Watches many assets, each as a detector of its own would. Any thread may call it.
+
+    `configs` gives assets a config each, and `config` serves all others. An asset joins with its
+    first sample, and its events carry its name in `detector`. Bad data and a plugin's exception
+    raise nothing: they give a `FailureEvent`, and touch no other asset.
+    """
+
+    def __init__(
+        self,
+        config: ConfigSource | Detector | None = None,
+        *,
+        configs: Mapping[Any, ConfigSource | Detector] | None = None,
+        registry: Registry | None = None,
+    ) -> None:
+        if config is None and not configs:
+            raise ConfigError("a fleet needs a config for all assets, or `configs` with one each")
+        pools: dict[object, Pool] = {}
+
+        def pool_for(source: ConfigSource | Detector) -> Pool:
+            key = os.fspath(source) if isinstance(source, str | os.PathLike) else id(source)
+            if key not in pools and isinstance(source, Detector):
+                pools[key] = Pool(source.config, registry or source.registry)
+            elif key not in pools and not isinstance(source, Detector):
+                pools[key] = Pool(read_config(source), registry)
+            return pools[key]
+
+        self._common = None if config is None else pool_for(config)
+        self._own: dict[str, Pool] = {}
+        for key, source in list((configs or {}).items()):  # the list keeps each `id` taken
+            with within(f"configs[{key!r}]"):
+                self._own[_name(key)] = pool_for(source)
+        self._assets: dict[str, Asset] = {}
+        self._strangers: set[str] = set()
+
+    @property
+    def config(self) -> DetectorConfig | None:
+        """The config of assets that have none of their own, with its thresholds settled."""
+        return self._common.config if self._common else None
+
+    @property
+    def configs(self) -> dict[str, DetectorConfig]:
+        """The assets' own configs, with their thresholds settled."""
+        return {name: pool.config for name, pool in self._own.items()}
+
+    @property
+    def assets(self) -> list[str]:
+        """The names of the assets seen so far."""
+        return list(self._assets)
+
+    def update(self, asset: Key, sample: Sample, time: object = None) -> list[Event]:
+        """Take one sample of one asset, as `Detector.update` does."""
+        name = asset if type(asset) is str else _name(asset)
+        found = self._assets.get(name) or self._join(name)
+        return self._turn_away(name) if found is None else found.update(sample, time)
+
+    def run(self, data: Table, *, by: str | None = None, threads: int | None = None) -> FleetResult:
+        """Take many samples, going on from the current state.
+
+        `data` is a table whose column `by` names each row's asset or, without `by`, a mapping from
+        assets to tables. `threads` is by default the number of cores, or 1 if the assets have few
+        rows each.
+        """
+        if threads is not None and threads < 1:
+            raise ConfigError(f"must be at least 1, not {threads}", "threads")
+        shares = _shares_of(data) if by is None else self._shares_by(as_frame(data), by)
+        if threads is None:
+            rows = sum(len(share.rows) for share in shares)
+            threads = cores() if rows >= _FEWEST_ROWS_FOR_THREADS * len(shares) else 1
+        for share in shares:  # in the order of the data, whichever thread comes first
+            self._join(share.name)
+        if min(threads, len(shares)) > 1:
+            with ThreadPoolExecutor(threads, "fdi-fleet") as executor:
+                found = list(executor.map(self._run, shares))
+        else:
+            found = list(map(self._run, shares))
+        placed = sorted((pair for pairs in found for pair in pairs), key=itemgetter(0))
+        return FleetResult([event for _, event in placed])
+
+    def assets_in_alarm(self) -> list[str]:
+        """The assets that are holding an alarm."""
+        return [name for name, asset in self._assets.copy().items() if asset.in_alarm()]
+
+    def open_diagnoses(self) -> list[DiagnosisEvent]:
+        """The best verdicts so far on alarms that are still gathering evidence."""
+        return [event for asset in self._assets.copy().values() for event in asset.open_diagnoses()]
+
+    def snapshot(self, asset: Key | None = None) -> bytes:
+        """The state of every asset, or of one. That of one is also a `Detector`'s snapshot."""
+        if asset is None:
+            assets = self._assets.copy().items()
+            return fleet_snapshot.encode((name, own.snapshot()) for name, own in assets)
+        if (found := self._assets.get(_name(asset))) is None:
+            raise DataError(f"the fleet has no asset {asset!r}; {suggest(asset, self.assets)}")
+        return found.snapshot()
+
+    def restore(self, blob: bytes, asset: Key | None = None) -> None:
+        """Resume the whole fleet, or one asset. A snapshot that is refused changes nothing."""
+        if asset is None:
+            snapshots = fleet_snapshot.decode(blob)
+            self._assets = {name: self._restored(name, own) for name, own in snapshots}
+        else:
+            self._assets[_name(asset)] = self._restored(_name(asset), blob)
+
+    def reset(self, asset: Key | None = None) -> None:
+        """Forget every asset, or one, and free its memory. A later sample starts it afresh."""
+        if asset is None:
+            self._assets, self._strangers = {}, set()
+        else:
+            self._assets.pop(_name(asset), None)
+            self._strangers.discard(_name(asset))
+
+    def __repr__(self) -> str:
+        return f"<Fleet: {len(self._assets):,} assets>"
+
+    def _pool_of(self, name: str) -> Pool | None:
+        return self._own.get(name, self._common) if name else None
+
+    def _join(self, name: str) -> Asset | None:
+        pool = self._pool_of(name)
+        return self._assets.setdefault(name, Asset(name, pool)) if pool else None
+
+    def _turn_away(self, name: str) -> list[Event]:
+        if name in self._strangers:
+            return []
+        self._strangers.add(name)
+        return [refusal(name, "this asset has no config" if name else "the data name no asset")]
+
+    def _restored(self, name: str, blob: bytes) -> Asset:
+        if (pool := self._pool_of(name)) is None:
+            raise SnapshotError(f"the snapshot is of asset {name!r}, which has no config here")
+        asset = Asset(name, pool)
+        try:
+            asset.restore(blob)
+        except SnapshotError as error:
+            raise SnapshotError(f"asset {name!r}: {error}") from None
+        return asset
+
+    def _run(self, share: _Share) -> list[tuple[int, Event]]:
+        asset = self._assets.get(share.name) or self._join(share.name)
+        if asset is None:
+            return [(share.rows[0], event) for event in self._turn_away(share.name)]
+        try:
+            values, times, _ = share.read(asset.pool.signals)
+        except DataError as error:
+            found = asset.refuse(error)
+        else:
+            found = asset.run(values, times)
+        return [(share.rows[min(row, len(share.rows) - 1)], event) for row, event in found]
+
+    def _shares_by(self, frame: "pd.DataFrame", by: str) -> list[_Share]:
+        if by not in frame.columns and by in frame.index.names:
+            frame = frame.reset_index(by)
+        if (count := list(frame.columns).count(by)) != 1:
+            hint = "" if count else f"; {suggest(by, map(str, frame.columns))}"
+            raise DataError(f"the data have {count or 'no'} columns named {by!r}{hint}")
+        groups, frame = _rows_of_each(frame[by]), frame.drop(columns=by)
+        whole = None
+        if self._common and not self._own:
+            read_block(frame.iloc[:0], self._common.signals)  # a lacking column is no asset's fault
+        layouts = {pool.signals for name in groups if (pool := self._pool_of(name))}
+        if len(layouts) == 1:
+            with suppress(DataError):  # then read asset by asset, to learn whose cell it is
+                whole = read_block(frame, layouts.pop())
+
+        def read(rows: IntArray, signals: tuple[str, ...]) -> Observations:
+            if whole is None:
+                return read_block(frame.iloc[rows], signals)
+            times = whole.times and Times(whole.times.nanoseconds[rows], whole.times.zone)
+            return Observations(whole.values[rows], times, None)
+
+        return [_Share(name, rows, partial(read, rows)) for name, rows in groups.items()]
+
+
+def _shares_of(tables: Table) -> list[_Share]:
+    if not isinstance(tables, Mapping):
+        raise DataError("say which column names the assets with `by`, or map each asset to a table")
+    shares, start = [], 0
+    for key, table in tables.items():
+        rows = range(start, start + max(len(table) if hasattr(table, "__len__") else 0, 1))
+        shares.append(_Share(_name(key), rows, partial(read_block, table)))
+        start = rows.stop
+    return shares
+
+
+def _rows_of_each(keys: "pd.Series[Any]") -> dict[str, IntArray]:
+    codes, distinct = keys.factorize(use_na_sentinel=False)
+    # Keys such as 7 and "7" are one asset.
+    numbers: dict[str, int] = {}
+    merged = [numbers.setdefault(_name(key), len(numbers)) for key in distinct]
+    # NumPy sorts narrow integers in linear time.
+    narrow = np.array(merged, dtype=np.min_scalar_type(len(numbers)))[codes]
+    ends = np.bincount(narrow).cumsum()
+    groups: Sequence[IntArray] = np.split(narrow.argsort(kind="stable"), ends)[:-1]
+    return dict(zip(numbers, groups, strict=True))
+
+
+def _name(key: object) -> str:
+    """Empty for no key. A column of whole numbers with a gap holds floats: 7.0 is "7"."""
+    if isinstance(key, str | int):
+        return str(key)
+    if isinstance(key, float | np.floating) and key.is_integer():
+        return str(int(key))
+    import pandas as pd
+
+    is_missing: Any = pd.isna
+    return "" if is_missing(key) is True else str(key)

@@ -1,0 +1,52 @@
+"""What the name of a column says about its role."""
+
+import re
+from collections.abc import Sequence
+
+from fdi.errors import DataError, suggest
+from fdi.io.options import TimeUnit
+from fdi.io.values.cells import folded
+
+_UNIT_SPELLINGS: dict[TimeUnit, str] = {
+    "ns": "ns nanoseconds",
+    "us": "us μs microseconds",
+    "ms": "ms msec millis milliseconds",
+    "s": "s sec secs second seconds",
+    "min": "min mins minutes",
+    "h": "h hr hrs hours",
+    "d": "d days",
+}
+_UNITS = {word: unit for unit, words in _UNIT_SPELLINGS.items() for word in words.split()}
+_TIME = re.compile(
+    r"(?:(?:unix|epoch|elapsed|local|utc|date)?time(?:stamp)?|date|datum|(?:uhr)?zeit|zeitstempel"
+    rf"|epoch|unix|elapsed|tstamp|ts|t)(?:utc)?(?:in)?(?P<unit>{'|'.join(_UNITS)})?"
+)
+
+
+def is_time_name(name: str) -> bool:
+    """Whether a name plainly means the time. "T" and "T_min" are temperatures.
+
+    >>> [is_time_name(name) for name in ("Time (sec)", "t", "t_ms", "T", "T_min", "runtime")]
+    [True, True, True, False, False, False]
+    """
+    if re.match(r"T(?![a-zA-Z]{3})", name) and not re.fullmatch(r"T ?[(\[]m?s[)\]]", name):
+        return False
+    if re.fullmatch(r"t_?(min|in|d|h|us)", name):
+        return False
+    return folded(name) in ("seconds", "secs", "sec") or bool(_TIME.fullmatch(folded(name)))
+
+
+def time_unit_in(text: str) -> TimeUnit | None:
+    """The unit that ends a name such as "time [ms]", or fills a cell in a row of units."""
+    words = re.findall(r"[^\W_]+", text.casefold())
+    joined = _TIME.fullmatch(folded(text))
+    return _UNITS.get(joined["unit"] if joined else words[-1] if words else "")
+
+
+def find_column(name: str, names: Sequence[str]) -> int:
+    """The position of the column that an option names."""
+    for spelling in (str, folded):
+        spelled = [spelling(each) for each in names]
+        if spelling(name) in spelled:
+            return spelled.index(spelling(name))
+    raise DataError(f"there is no column {name!r}; {suggest(name, names)}")

@@ -1,0 +1,1 @@
+"""From cells to times, and tags lined up on one period."""

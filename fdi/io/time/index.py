@@ -1,0 +1,137 @@
+"""From the time column's cells to an index: written stamps, and plain numbers."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from fdi.errors import DataError
+from fdi.io.notes import quote
+from fdi.io.options import TimeUnit, flag
+from fdi.io.time.stamps import DAY, HOUR, SECOND, DateOrder, midnight, split_stamp
+from fdi.io.values.cells import to_number
+from fdi.io.values.fast_path import plain_numbers, plain_times
+
+NO_TIME = np.iinfo(np.int64).min  # NaT
+EXCEL_DAYS_TO_EPOCH = 25_569
+_NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": SECOND, "min": 60 * SECOND}
+_NANOSECONDS |= {"h": HOUR, "d": DAY, "excel": DAY}
+
+
+class Times(Protocol):
+    """Reads a file's times, block after block."""
+
+    def read(self, cells: pd.Series) -> pd.DatetimeIndex:
+        """One time to a cell; NaT where there is none."""
+
+
+class WallClock:
+    """Places local times in a zone. The hour that autumn repeats is told apart by row order."""
+
+    def __init__(self, zone: str | None) -> None:
+        self.zone = zone
+        self.recent = np.array([NO_TIME, NO_TIME])
+
+    def index(self, times: NDArray[np.int64], in_utc: NDArray[np.bool_] | bool) -> pd.DatetimeIndex:
+        if self.zone is None:
+            return _naive(times).tz_localize("UTC" if np.any(in_utc) else None)
+        early, late = (
+            _naive(times)
+            .tz_localize(self.zone, ambiguous=np.full(len(times), summer), nonexistent="NaT")
+            .to_numpy("datetime64[ns]")
+            .view(np.int64)
+            for summer in (True, False)
+        )
+        early, late = np.where(in_utc, times, np.sort([early, late], axis=0))
+        placed = np.concatenate([self.recent, early])
+        for i in np.flatnonzero(early != late):
+            before, last = int(placed[i]), int(placed[i + 1])
+            hourly_repeat = early[i] == last and last - before == late[i] - early[i]
+            if early[i] < last <= late[i] or hourly_repeat:
+                placed[i + 2] = late[i]
+        self.recent = placed[-2:]
+        return _naive(placed[2:]).tz_localize("UTC").tz_convert(self.zone)
+
+
+class WrittenTimes:
+    """Dates, times of day, or both."""
+
+    def __init__(self, sample: str, order: DateOrder, zone: str | None) -> None:
+        first = split_stamp(sample)
+        self._has_date = bool(first and first.date)
+        self._has_offset = bool(first and first.offset is not None)
+        self._order = order
+        self.wall = WallClock(zone)
+        self.days_passed = self.last_clock = 0
+
+    def read(self, cells: pd.Series) -> pd.DatetimeIndex:
+        plain = plain_times(cells, self._order, self._has_offset) if self._has_date else None
+        if plain is not None:
+            return self.wall.index(plain, self._has_offset)
+        pairs = np.array([self._time(line, cell) for line, cell in cells.items()], np.int64)
+        return self.wall.index(pairs[:, 0], pairs[:, 1].astype(bool))
+
+    def _time(self, line: Hashable, cell: str) -> tuple[int, bool]:
+        """Nanoseconds from the epoch, and whether they are in UTC."""
+        stamp = split_stamp(cell)
+        if stamp is None or bool(stamp.date) != self._has_date:
+            return NO_TIME, self._has_offset
+        has_offset = stamp.offset is not None
+        if has_offset != self._has_offset and self.wall.zone is None:
+            raise DataError(
+                f"some times name their zone and some do not, from {quote(cell)} on line {line}; "
+                f"set {flag('timezone')}"
+            )
+        clock = stamp.clock or 0
+        day = self._date(line, stamp.date) if stamp.date else self._day_of(clock)
+        return NO_TIME if day is None else day + clock - (stamp.offset or 0), has_offset
+
+    def _date(self, line: Hashable, date: str) -> int | None:
+        day = midnight(date, self._order)
+        other: DateOrder = "mdy" if self._order == "dmy" else "dmy"
+        if day is None and midnight(date, other) is not None:
+            raise DataError(
+                f"the date {quote(date)} on line {line} is not in the order {self._order}; "
+                f"make the dates alike, or check {flag('day_first')}"
+            )
+        return day
+
+    def _day_of(self, clock: int) -> int:
+        self.days_passed += clock < self.last_clock - DAY // 2
+        self.last_clock = clock
+        return self.days_passed % 100_000 * DAY
+
+
+@dataclass
+class CountedTimes:
+    """Plain numbers: elapsed time, time from the epoch, or a spreadsheet's serial days."""
+
+    unit: TimeUnit
+    decimal: str
+    wall: WallClock
+    start: int | None = None  # the local time of zero, where the file gives it
+
+    def read(self, cells: pd.Series) -> pd.DatetimeIndex:
+        counts = plain_numbers(cells, self.decimal)
+        odd = np.isnan(counts)
+        counts[odd] = np.array([to_number(cell, self.decimal) for cell in cells[odd]], np.float64)
+        return self.from_counts(counts)
+
+    def from_counts(self, counts: NDArray[np.float64]) -> pd.DatetimeIndex:
+        is_excel, scale = self.unit == "excel", _NANOSECONDS[self.unit]
+        counts = counts - is_excel * EXCEL_DAYS_TO_EPOCH
+        valid = np.abs(counts) < 200 * 365 * DAY / scale
+        part, whole = np.modf(np.where(valid, counts, 0))
+        # Round off what a float of this size cannot hold; serial days are often cut short.
+        grain = 10**7 if is_excel else np.where(np.abs(whole) * scale > 10**15, 1000, 1)
+        rest = np.rint(part * scale / grain).astype(np.int64) * grain
+        times = np.where(valid, whole.astype(np.int64) * scale + rest + (self.start or 0), NO_TIME)
+        is_local = is_excel or self.start is not None
+        return self.wall.index(times, in_utc=not is_local and self.wall.zone is not None)
+
+
+def _naive(times: NDArray[np.int64]) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(np.ascontiguousarray(times).view("datetime64[ns]"))

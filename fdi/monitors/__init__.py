@@ -1,0 +1,1 @@
+"""One generator, one rule and one diagnosis, with the alarm between them."""

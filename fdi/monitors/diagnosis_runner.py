@@ -1,0 +1,148 @@
+"""Showing a diagnosis the evidence on each alarm, at the samples that it asks for."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from fdi._util.arrays import FloatArray
+from fdi.contracts import Candidate, Diagnosis, Episode, State, Verdict
+from fdi.contracts.state import capture, reinstate
+from fdi.monitors.monitor import Alarm, Clear, Monitor, Outcome
+
+AlarmsAt = Callable[[int], Mapping[str, bool]]
+
+
+class Finding(NamedTuple):
+    position: int
+    candidates: tuple[Candidate, ...]
+    age: int
+
+
+class Investigator:
+    def __init__(self, diagnosis: Diagnosis, monitor: Monitor) -> None:
+        self.diagnosis = diagnosis
+        self._monitor = monitor
+        self.state = State(
+            ring=np.zeros((diagnosis.history, diagnosis.residual.size)),
+            seen=0,
+            relevant_from=0,
+            onset=0,
+            alarm=0,
+            look_at=-1,
+            held=0,
+        )
+
+    def states(self) -> dict[str, State]:
+        return {"evidence": self.state, "diagnosis": self.diagnosis.state}
+
+    def process(
+        self,
+        values: FloatArray,
+        outcome: Outcome,
+        alarms_at: AlarmsAt,
+        watched: Sequence[tuple[Monitor, Outcome]] = (),
+    ) -> tuple[list[Finding], list[FloatArray]]:
+        """The verdicts reached in a block, and the diagnosis' trace columns in pieces.
+
+        `watched` has the other monitors that wake it, each with its outcome.
+        """
+        if watched or outcome.transitions or self.state.look_at >= 0:
+            return self._investigate(values, outcome, alarms_at, watched)
+        self._remember(outcome.residuals)
+        columns = self.diagnosis.observe(values, outcome.residuals)
+        return [], [] if columns is None else [columns]
+
+    def _investigate(
+        self,
+        values: FloatArray,
+        outcome: Outcome,
+        alarms_at: AlarmsAt,
+        watched: Sequence[tuple[Monitor, Outcome]],
+    ) -> tuple[list[Finding], list[FloatArray]]:
+        state, first = self.state, self.state.seen
+        findings: list[Finding] = []
+        traced: list[FloatArray] = []
+
+        def catch_up(end: int) -> None:
+            rows = slice(state.seen - first, end)
+            if rows.start < rows.stop:
+                self._remember(outcome.residuals[rows])
+                columns = self.diagnosis.observe(values[rows], outcome.residuals[rows])
+                if columns is not None:
+                    traced.append(columns)
+
+        def look(position: int, last: bool) -> None:
+            catch_up(position + 1)
+            findings.extend(self._look(position, last, alarms_at(position)))
+
+        def look_as_planned(end: int) -> None:
+            while first <= state.look_at < first + end:
+                look(state.look_at - first, last=False)
+
+        if watched or outcome.transitions:
+            for position, news in _by_position([(self._monitor, outcome), *watched]):
+                look_as_planned(position)
+                now = first + position
+                ages = [int(t.change.age) for _, t in news if isinstance(t, Alarm)]
+                if ages and not state.held:
+                    state.alarm, state.onset = now, max(now - max(ages), 0)
+                state.held += sum(1 if isinstance(t, Alarm) else -1 for m, t in news if m.holds)
+                if ages or watched or state.look_at >= 0:
+                    look(position, last=not state.held)
+                if self._monitor.adapts and any(m is self._monitor for m, _ in news):
+                    state.relevant_from = now + 1
+                elif not ages and not state.held:
+                    state.relevant_from = max(now + 1 - self._monitor.clear_after, 0)
+        look_as_planned(len(values))
+        catch_up(len(values))
+        return findings, traced
+
+    def conclude(self, alarms: Mapping[str, bool]) -> list[Finding]:
+        """What would be said if the episode ended now. Nothing changes."""
+        if self.state.look_at < 0:
+            return []
+        before = [(state, capture(state)) for state in self.states().values()]
+        findings = self._look(0, True, alarms)
+        for state, captured in before:
+            reinstate(state, captured)
+        return findings
+
+    def _look(self, position: int, last: bool, alarms: Mapping[str, bool]) -> list[Finding]:
+        state = self.state
+        now = state.seen - 1
+        shown = np.arange(max(state.seen - len(state.ring), state.relevant_from), state.seen)
+        recent = state.ring[shown % len(state.ring)]
+        episode = Episode(recent, now - state.onset, now - state.alarm, last, alarms)
+        verdict = self.diagnosis.diagnose(episode)
+        wait = None if last else self.diagnosis.next_look(episode, verdict)
+        state.look_at = -1 if wait is None else now + max(int(wait), 1)
+        if verdict is None or not verdict.candidates:
+            return []
+        return [_finding(position, verdict, episode)]
+
+    def _remember(self, residuals: FloatArray) -> None:
+        ring, seen = self.state.ring, self.state.seen
+        if len(residuals) == 1:
+            ring[seen % len(ring)] = residuals[0]
+        else:
+            kept = residuals[-len(ring) :]
+            end = seen + len(residuals)
+            ring[np.arange(end - len(kept), end) % len(ring)] = kept
+        self.state.seen = seen + len(residuals)
+
+
+def _by_position(
+    outcomes: Sequence[tuple[Monitor, Outcome]],
+) -> list[tuple[int, list[tuple[Monitor, Alarm | Clear]]]]:
+    news = [(monitor, t) for monitor, outcome in outcomes for t in outcome.transitions]
+    news.sort(key=lambda item: item[1].position)
+    return [(at, list(group)) for at, group in groupby(news, key=lambda item: item[1].position)]
+
+
+def _finding(position: int, verdict: Verdict, episode: Episode) -> Finding:
+    ranked = sorted(verdict.candidates, key=lambda candidate: -candidate.probability)
+    return Finding(
+        position, tuple(ranked), int(episode.age if verdict.age is None else verdict.age)
+    )

@@ -1,0 +1,229 @@
+"""One generator and one rule, with exact feedback from each alarm."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fdi._util.arrays import FloatArray
+from fdi.config.detector import MonitorConfig
+from fdi.contracts import Change, DecisionRule, ResidualGenerator, State
+from fdi.contracts.state import capture, reinstate
+from fdi.errors import PluginError
+from fdi.monitors.adaptation import Baseline
+from fdi.monitors.alarm_latch import CALM, CALM_SAMPLE, HELD, WAS_SEEN, WATCHED, scan
+from fdi.monitors.clipping import Clipper
+
+# An alarm wastes the rest of its sub-block, so they start short and double while all is quiet.
+_SHORTEST_STRIDE = 32
+_SHORTEST_REVIEW = 50
+_LONGEST_ABSENCE = 1000
+
+
+class Alarm(NamedTuple):
+    position: int
+    statistic: float
+    threshold: float
+    change: Change
+
+
+class Clear(NamedTuple):
+    position: int
+
+
+@dataclass(slots=True)
+class Outcome:
+    """What a monitor made of a block. `thresholds` is None where all equal the monitor's own."""
+
+    residuals: FloatArray
+    statistics: FloatArray
+    thresholds: FloatArray | None
+    transitions: list[Alarm | Clear]
+
+
+class Monitor:
+    def __init__(
+        self, config: MonitorConfig, generator: ResidualGenerator, rule: DecisionRule
+    ) -> None:
+        self.name = str(config.name)
+        self.generator, self.rule = generator, rule
+        self.holds = config.after_alarm == "hold"
+        self.adapts = config.after_alarm == "adapt"
+        self.clear_after = config.clear_after
+        self.threshold = self.clear_below = math.inf
+        self.state = State(latch=np.zeros(4, dtype=np.int64), review_every=0, review_in=0)
+        self._baseline = Baseline(generator.residual.size, rule.sees_spread)
+        self._clip, self._clips = Clipper(config, generator.residual), bool(config.clip)
+        self._size, self._stride = generator.residual.size, _SHORTEST_STRIDE
+
+    def set_threshold(self, threshold: float, clear_below: float | None = None) -> None:
+        self.threshold = float(threshold)
+        own = self.rule.clear_below(self.threshold) if clear_below is None else clear_below
+        self.clear_below = float(own)
+        self.rule.held_threshold = self.threshold if self.holds else math.inf
+
+    @property
+    def in_alarm(self) -> bool:
+        return bool(self.state.review_in)  # a held alarm always has a review ahead
+
+    def states(self) -> dict[str, State]:
+        return {
+            "residual": self.generator.state,
+            "baseline": self._baseline.state,
+            "decision": self.rule.state,
+            "alarm": self.state,
+        }
+
+    def process(self, values: FloatArray, steps: FloatArray | None = None) -> Outcome:
+        """Run a block. `steps` has each row's periods since the last one; 0 leaves a row out."""
+        if steps is None and len(values) == 1:
+            return self._advance(values, 0, False)
+        pieces, position = [], 0
+        for end, skipped in _regular_stretches(self.generator, len(values), steps):
+            while position < end:
+                stride = min(self._stride, end - position)
+                pieces.append(self._advance(values[position:][:stride], position, skipped))
+                position += len(pieces[-1].statistics)
+        return pieces[0] if len(pieces) == 1 else self._join(pieces)
+
+    def survey(self, values: FloatArray, near: float | None = None) -> FloatArray:
+        """The statistics with no alarm raised, as if no gap lowered a threshold `near` this."""
+        residuals = self.generator.process(values)
+        statistics = self.rule.process(self._clip(residuals))
+        if self.rule.thresholds(1.0) is None:
+            return statistics
+        near = float(np.nanquantile(statistics, 0.999)) if near is None else near
+        thresholds = self.rule.thresholds(near)
+        return statistics if thresholds is None else statistics - thresholds + near
+
+    def _advance(self, values: FloatArray, offset: int, skipped: bool) -> Outcome:
+        """Run `values` up to and including the first alarm among them."""
+        state = self.state
+        if state.review_in:
+            values = values[: state.review_in]
+        before = self._capture() if len(values) > 1 else []
+        outcome, cleared, fired = self._run(values, skipped)
+        if fired < 0 and not state.review_in and len(values) < self._stride:
+            return outcome
+        if 0 <= fired < len(values) - 1:
+            for stage, captured in before:
+                reinstate(stage, captured)
+            outcome, cleared, _ = self._run(values[: fired + 1], skipped)
+
+        if cleared >= 0:
+            outcome.transitions.append(Clear(offset + cleared))
+            state.review_in = 0
+        if fired >= 0:
+            limit = self.threshold if outcome.thresholds is None else outcome.thresholds[fired]
+            statistic, change = float(outcome.statistics[fired]), self.rule.change()
+            outcome.transitions.append(Alarm(offset + fired, statistic, float(limit), change))
+            self._react(change, outcome.residuals[fired])
+            self._stride = _SHORTEST_STRIDE
+            return outcome
+        if state.review_in:
+            self._count_down_to_review(outcome.statistics)
+        if len(values) == self._stride:
+            self._stride *= 2
+        return outcome
+
+    def _run(self, values: FloatArray, skipped: bool) -> tuple[Outcome, int, int]:
+        length, rule = len(values), self.rule
+        shape = (length, self._size)
+        residuals = np.full(shape, np.nan) if skipped else self.generator.process(values)
+        if residuals.shape != shape:
+            raise _wrong_shape(self.generator, residuals, shape)
+        if self.adapts:
+            self._baseline.apply(residuals)
+        statistics = rule.process(self._clip(residuals) if self._clips else residuals)
+        if statistics.shape != (length,):
+            raise _wrong_shape(rule, statistics, (length,))
+        thresholds = rule.thresholds(self.threshold)
+        outcome = Outcome(residuals, statistics, thresholds, [])
+        levels = statistics if thresholds is None else statistics - thresholds + self.threshold
+        if length == 1 and not self.state.review_in and not levels.item() > self.threshold:
+            return outcome, -1, -1
+        cleared, fired = scan(
+            levels, residuals, self.threshold, self.clear_below, self.clear_after, self.state.latch
+        )
+        return outcome, cleared, fired
+
+    def _react(self, change: Change, residual: FloatArray) -> None:
+        self.generator.on_alarm(change, adapt=self.adapts)
+        if self.adapts and self.generator.residual.scale == "standard":
+            self._baseline.begin()
+        if not self.holds:
+            self.rule.restart()
+            return
+        loudest = np.argmax(np.nan_to_num(np.abs(residual), nan=-1.0))
+        self.state.latch[[HELD, CALM, WATCHED, WAS_SEEN]] = 1, 0, loudest, 0
+        winding = max(_SHORTEST_REVIEW, 4 * int(change.age))
+        self.state.review_every = _LONGEST_ABSENCE if self.rule.recovers else winding
+        self.state.review_in = self.state.review_every
+
+    def _count_down_to_review(self, statistics: FloatArray) -> None:
+        """Make sure that a held alarm does not rest on old evidence alone."""
+        state, latch = self.state, self.state.latch
+        state.review_in -= len(statistics)
+        if state.review_in:
+            return
+        if not latch[WAS_SEEN]:  # the signal has died, and must not mask the others for good
+            self.rule.restart()
+            latch[WATCHED] = -1
+        elif not self.rule.recovers and statistics[-1] > self.threshold:
+            self.rule.restart()  # it may have wound up; give it time to find the fault again
+            latch[CALM] = -state.review_every * CALM_SAMPLE
+        state.review_in, latch[WAS_SEEN] = state.review_every, 0
+
+    def _capture(self) -> list[tuple[State, dict[str, Any]]]:
+        return [(state, capture(state)) for state in self.states().values()]
+
+    def _join(self, pieces: list[Outcome]) -> Outcome:
+        thresholds = None
+        if any(piece.thresholds is not None for piece in pieces):
+            thresholds = np.concatenate([self._thresholds_of(piece) for piece in pieces])
+        return Outcome(
+            np.concatenate([piece.residuals for piece in pieces]),
+            np.concatenate([piece.statistics for piece in pieces]),
+            thresholds,
+            [transition for piece in pieces for transition in piece.transitions],
+        )
+
+    def _thresholds_of(self, outcome: Outcome) -> FloatArray:
+        if outcome.thresholds is None:
+            return np.broadcast_to(self.threshold, len(outcome.statistics))
+        return outcome.thresholds
+
+
+def generate(
+    generator: ResidualGenerator, values: FloatArray, steps: FloatArray | None
+) -> FloatArray:
+    """A generator's residuals with no rule to give it feedback. No step may be 0."""
+    pieces, position = [np.empty((0, generator.residual.size))], 0
+    for end, _ in _regular_stretches(generator, len(values), steps):
+        if position < end:
+            pieces.append(generator.process(values[position:end]))
+        position = end
+    return np.concatenate(pieces)
+
+
+def _regular_stretches(
+    generator: ResidualGenerator, length: int, steps: FloatArray | None
+) -> Iterator[tuple[int, bool]]:
+    """The end of each evenly spaced stretch, and whether it is a row to leave out.
+
+    The generator is told of each uneven step once the rows before it have been consumed.
+    """
+    if steps is not None:
+        for position in np.flatnonzero(np.abs(steps - 1) >= generator.timing_tolerance).tolist():
+            yield position, False
+            if steps[position] == 0:
+                yield position + 1, True
+            else:
+                generator.elapse(float(steps[position]))
+    yield length, False
+
+
+def _wrong_shape(stage: object, found: FloatArray, wanted: tuple[int, ...]) -> PluginError:
+    return PluginError(f"{type(stage).__name__}.process gave shape {found.shape}, not {wanted}")

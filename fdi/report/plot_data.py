@@ -1,0 +1,181 @@
+"""All that a report or a plot shows, gathered in bounded memory as the results go by."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from fdi._util.arrays import FloatArray
+from fdi.report.downsampling import Details, Envelope, Samples, joined
+from fdi.report.episodes import KEPT_AT_EACH_END
+from fdi.report.run import Context
+from fdi.report.summary import Summary
+from fdi.report.text import Moment
+
+if TYPE_CHECKING:
+    from fdi.detector.result import Result
+
+MOST_SIGNALS, MOST_MONITORS = 16, 8
+_MOST_DRAWN = MOST_SIGNALS + 2 * MOST_MONITORS + 1
+_DRAWN_BINS, _KEPT_BINS, _FEWEST_BINS = 2**17, 2**19, 256  # over all series; then for each
+_MOST_POINTS = 340_000  # 22 bytes each in the report
+_CELLS_PER_BLOCK = 2**18
+_MOST_DISORDER = 0.02
+_NO_TIME = np.iinfo(np.int64).min
+
+
+class Line(NamedTuple):
+    x: FloatArray
+    y: FloatArray
+
+
+class Record:
+    """Its series are the signals, each monitor's statistic and threshold, then `alarm`."""
+
+    def __init__(self, context: Context) -> None:
+        self.summary, self.zone = Summary(context), context.zone
+        self.signals = context.config.signals.columns
+        self.monitors = [str(monitor.name) for monitor in context.config.monitors]
+        self._faults = {fault.name: fault for fault in context.faults}
+        self._columns = [f"{m}.{c}" for m in self.monitors for c in ("statistic", "threshold")]
+        self._columns.append("alarm")
+        self._series = len(self.signals) + len(self._columns)
+        bins = min(_DRAWN_BINS // min(self._series, _MOST_DRAWN), _KEPT_BINS // self._series)
+        self.envelope = Envelope(self._series, max(bins, _FEWEST_BINS))
+        self.details = Details(self._series)
+        self._alarmed: dict[str, None] = dict.fromkeys(context.held)
+        self._start, self._latest, self._disordered = np.nan, -np.inf, 0
+
+    def add(self, result: "Result") -> None:
+        self.summary.add(result)
+        context, alarms = result._context, result.alarms
+        self.zone = self.zone or context.zone
+        self._alarmed |= dict.fromkeys(alarm.monitor for alarm in alarms)
+        marks = np.array([alarm.index for alarm in alarms], dtype=np.int64)
+        stride = max(_CELLS_PER_BLOCK // self._series, 1)
+        for start in range(0, len(context.values), stride):
+            rows = slice(start, start + stride)
+            values = np.vstack(
+                [context.values[rows].T, *(result._columns[name][rows] for name in self._columns)]
+            )
+            numbers = context.first + start + np.arange(values.shape[1])
+            times = np.full(len(numbers), np.nan)
+            if context.nanoseconds is not None:
+                stamps = context.nanoseconds[rows]
+                times = np.where(stamps == _NO_TIME, np.nan, stamps // 1000 / 1e6)
+            block = Samples(numbers, self._in_order(times), np.ascontiguousarray(values))
+            self.envelope.add(block)
+            self.details.add(block, marks[(marks >= numbers[0]) & (marks <= numbers[-1])].tolist())
+
+    @property
+    def has_times(self) -> bool:
+        """Whether the times are orderly enough for an axis. If not, samples are numbered."""
+        is_orderly = self._disordered <= _MOST_DISORDER * self.summary.samples
+        return bool(is_orderly and self._latest > self._start)
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """The ends of the axis: seconds since 1970, or sample numbers."""
+        if self.has_times:
+            return float(self._start), float(self._latest)
+        return self.summary.first, self.summary.first + max(self.summary.samples - 1, 1)
+
+    def datetime_at(self, seconds: float) -> datetime:
+        time = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds)
+        return time.astimezone(self.zone) if self.zone else time.replace(tzinfo=None)
+
+    def spans(self, summary: Summary) -> list[tuple[float, float, float]]:
+        """Where each kept episode's onset, alarm and end lie on the axis."""
+        start, stop = self.extent
+
+        def place(moment: Moment | None, otherwise: float) -> float:
+            if moment is None or (self.has_times and moment.time is None):
+                return otherwise
+            x: float = moment.sample
+            if self.has_times and moment.time:
+                x = moment.time.replace(tzinfo=moment.time.tzinfo or UTC).timestamp()
+            return min(max(x, start), stop)
+
+        spans = []
+        for episode in summary.episodes.kept:
+            alarm = place(episode.alarm, place(episode.onset, start))
+            end = stop if episode.held else place(episode.end, alarm)
+            spans.append((min(place(episode.began, alarm), alarm), alarm, max(end, alarm)))
+        return spans
+
+    def unlisted(self, summary: Summary) -> tuple[float, float] | None:
+        """The stretch whose episodes were not kept, which must not pass for a healthy one."""
+        if summary.episodes.count == len(summary.episodes.kept):
+            return None
+        spans = self.spans(summary)
+        return spans[KEPT_AT_EACH_END - 1][2], spans[KEPT_AT_EACH_END][0]
+
+    def ranked_signals(self, summary: Summary) -> tuple[list[str], int]:
+        """The signals, most telling first, and how many of them the diagnoses name."""
+        signals, named = summary.config.signals, []
+        for name, _ in summary.episodes.faults.most_common():
+            if fault := self._faults.get(name):
+                named += [signals.outputs[i] for i in np.flatnonzero(fault.output)]
+                named += [signals.inputs[i] for i in np.flatnonzero(fault.input)]
+            elif name in self.signals:
+                named.append(name)
+        if summary.episodes.count:
+            others = sorted(signals.outputs, key=self._movement, reverse=True)
+        else:
+            others = [*(name for name, _ in summary.problems if name), *signals.outputs]
+        return list(dict.fromkeys([*named, *others, *self.signals])), len(set(named))
+
+    def ranked_monitors(self) -> list[str]:
+        return list(dict.fromkeys([*self._alarmed, *self.monitors]))
+
+    def lines(
+        self, signals: Sequence[str], columns: Sequence[str]
+    ) -> tuple[list[Line], list[Line], bool]:
+        """The signals' and the trace columns' lines, and whether every alarm has its detail."""
+        series = [self.signals.index(name) for name in signals]
+        series += [len(self.signals) + self._columns.index(name) for name in columns]
+        peaks = [self.envelope.peaks(number) for number in series]
+        room = max(_MOST_POINTS - sum(len(p.numbers) for p in peaks), 0) // max(len(series), 1)
+        details = self.details.samples()
+        is_complete = self.details.is_complete and len(details.numbers) <= room
+        details = details.part(0, room)
+        lines = [
+            self._line(joined([own, details._replace(values=details.values[number])]))
+            for number, own in zip(series, peaks, strict=True)
+        ]
+        return lines[: len(signals)], lines[len(signals) :], is_complete
+
+    def _line(self, samples: Samples) -> Line:
+        numbers, order = np.unique(samples.numbers, return_index=True)
+        x = samples.times[order] if self.has_times else numbers.astype(float)
+        y = samples.values[order]
+        # Beyond this the engine takes a reading as missing, and no axis could show the others.
+        return Line(np.maximum(x, self.extent[0]), np.where(np.abs(y) <= 1e30, y, np.nan))
+
+    def _in_order(self, times: FloatArray) -> FloatArray:
+        """A row that is late, or has no time, is drawn at the latest time so far."""
+        ordered: FloatArray = np.fmax(np.fmax.accumulate(times), self._latest)
+        self._disordered += int((ordered != times).sum())
+        if np.isnan(self._start):
+            self._start = next(iter(ordered[np.isfinite(ordered)]), np.nan)
+        self._latest = ordered[-1]
+        return ordered
+
+    def _movement(self, signal: str) -> float:
+        """How far a signal's peaks lie from their usual level while there is an alarm."""
+        in_alarm = self.envelope.peaks(self._series - 1).values.reshape(2, -1)[1] > 0
+        movement = 0.0
+        for side in self.envelope.peaks(self.signals.index(signal)).values.reshape(2, -1):
+            is_read = np.abs(side) <= 1e30
+            during, usual = side[is_read & in_alarm], side[is_read & ~in_alarm]
+            if len(during) and len(usual) and (spread := side[is_read].std()):
+                movement = max(movement, float(np.abs(during - usual.mean()).mean() / spread))
+        return movement
+
+
+def linear_below(statistic: Line, threshold: Line) -> float | None:
+    """Where a statistic's axis turns logarithmic, if its peak would else hide the threshold."""
+    peak = np.fmax.reduce(np.abs(statistic.y), initial=0.0)
+    level = np.fmax.reduce(np.abs(threshold.y), initial=0.0)
+    return float(10 ** np.floor(np.log10(level))) if 0 < 20 * level < peak else None

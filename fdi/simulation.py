@@ -1,0 +1,161 @@
+"""Simulating a config's plant, with faults."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fdi._util.arrays import FloatArray
+from fdi.config.complete import complete
+from fdi.config.detector import SignalsConfig
+from fdi.config.files import ConfigSource, read_config
+from fdi.config.plant import build_plant
+from fdi.contracts import Fault, Plant
+from fdi.detector.detector import Detector
+from fdi.errors import ConfigError, DataError, suggest
+from fdi.observations.daily import DailyCycles, local_times
+from fdi.observations.samples import Table, read_block, times_of
+from fdi.observations.timestamps import one_time, to_datetime
+from fdi.registry import Registry, default_registry
+
+_A_MIDNIGHT = "2000-01-01"
+
+
+@dataclass(frozen=True)
+class Injection:
+    """A fault by name, present from sample `start` to just before `stop`.
+
+    The name is one of the config's faults, or a signal, for a bias on it. `size` defaults to the
+    fault's own.
+    """
+
+    fault: str
+    start: int = 0
+    stop: int | None = None
+    size: float | None = None
+
+
+def simulate(
+    config: ConfigSource | Detector,
+    samples: int | None = None,
+    *,
+    faults: Iterable[Injection] = (),
+    inputs: Table | None = None,
+    seed: int = 0,
+    start: object = None,
+    registry: Registry | None = None,
+) -> pd.DataFrame:
+    """A table of the plant's inputs and outputs, drawn from its model.
+
+    `inputs` has a row for each sample; left out, they stay at the operating point. With a `start`
+    time, the index holds times one period apart. Daily cycles are added by those times, which then
+    start by default with the inputs' own, or else at midnight.
+    """
+    if isinstance(config, Detector):
+        plant, signals = config.plant, config.config.signals
+    else:
+        registry = registry or default_registry()
+        completed = complete(read_config(config), registry)
+        plant, signals = build_plant(completed, registry), completed.signals
+    if plant.model is None:
+        raise ConfigError("is required to simulate", "model")
+    if seed < 0:
+        raise ConfigError("cannot be negative", "seed")
+    drive = _drive(plant, samples, inputs)
+    if signals.daily and start is None:
+        start = _first_time(plant, inputs)
+    index = None if start is None else _times(plant, start, len(drive))
+    cycles, split = _cycles(signals, index, len(drive)), len(plant.inputs)
+    readings = drive + cycles[:, :split] if inputs is None else drive
+    # The faults' own noise has a separate stream, so the plant's is the same with or without them.
+    noise, fault_noise = np.random.default_rng(seed).spawn(2)
+    courses = [_course(plant, injection, len(drive), fault_noise) for injection in faults]
+    with np.errstate(over="ignore", invalid="ignore"):
+        outputs = plant.model.simulate(
+            readings - cycles[:, :split], courses, plant.model.first_state(), noise
+        )[0]
+    if not np.isfinite(outputs).all():
+        row = int(np.argmin(np.isfinite(outputs).all(axis=1)))
+        raise ConfigError(f"is unstable: its outputs overflow at sample {row}", "model")
+    values = np.hstack([readings, outputs + cycles[:, split:]])
+    frame = pd.DataFrame(values, index=index, columns=list(plant.signals))
+    if signals.suspend and signals.suspend.signal not in plant.signals:
+        low, high = signals.suspend.limits
+        frame[signals.suspend.signal] = min(max(1.0 if low > -np.inf else 0.0, low), high)
+    return frame
+
+
+def _first_time(plant: Plant, inputs: Table | None) -> object:
+    times = None if inputs is None else read_block(inputs, plant.inputs).times
+    if times is None or not len(times.nanoseconds):
+        return _A_MIDNIGHT
+    return to_datetime(int(times.nanoseconds[0]), times.zone) or _A_MIDNIGHT
+
+
+def _cycles(signals: SignalsConfig, index: "pd.Index[Any] | None", length: int) -> FloatArray:
+    """What the time of day adds to each input and output."""
+    removed = np.zeros((length, len(signals.inputs + signals.outputs)))
+    if signals.daily and (times := times_of(pd.DataFrame(index=index))):
+        DailyCycles(signals).subtract(removed, local_times(times))
+    return -removed
+
+
+def _drive(plant: Plant, samples: int | None, inputs: Table | None) -> FloatArray:
+    assert plant.model is not None
+    if samples is not None and samples < 0:
+        raise DataError(f"samples cannot be negative, but is {samples}")
+    if inputs is None:
+        if samples is None:
+            raise DataError("say how many samples to simulate, or give the inputs")
+        return np.tile(plant.model.usual_inputs(), (samples, 1))
+    if not plant.inputs:
+        raise DataError("inputs were given, but the plant has none")
+    drive = read_block(inputs, plant.inputs).values[:samples]
+    if samples is not None and len(drive) < samples:
+        raise DataError(f"{samples} samples were asked for, but the inputs have {len(drive)} rows")
+    if not np.isfinite(drive).all():
+        row, column = np.argwhere(~np.isfinite(drive))[0]
+        raise DataError(f"the input {plant.inputs[column]!r} has no value in row {row}")
+    return drive
+
+
+def _course(
+    plant: Plant, injection: Injection, length: int, rng: np.random.Generator
+) -> tuple[Fault, FloatArray]:
+    fault = _find(plant, injection.fault)
+    size = fault.size if injection.size is None else injection.size
+    if size is None:
+        raise ConfigError(f"the fault {fault.name!r} has no size; give it one to simulate it")
+    stop = length if injection.stop is None else min(injection.stop, length)
+    if not 0 <= injection.start < stop:
+        raise DataError(
+            f"the fault {fault.name!r} must start within the {length} samples and before it "
+            f"stops, but starts at {injection.start}"
+        )
+    duration, course = stop - injection.start, np.zeros(length)
+    shape = rng.standard_normal(duration) if fault.profile == "noise" else fault.shape(duration)
+    course[injection.start : stop] = size * shape
+    return fault, course
+
+
+def _find(plant: Plant, name: str) -> Fault:
+    listed = {fault.name: fault for fault in plant.faults}
+    if name in listed:
+        return listed[name]
+    if name not in plant.signals:
+        known = dict.fromkeys([*listed, *plant.signals])
+        raise ConfigError(f"there is no fault or signal {name!r}; {suggest(name, known)}")
+    unit, split = np.eye(len(plant.signals))[plant.signals.index(name)], len(plant.inputs)
+    return Fault(name, unit[:split], np.zeros_like(plant.faults[0].state), unit[split:])
+
+
+def _times(plant: Plant, start: object, length: int) -> "pd.Index[Any]":
+    first = one_time(start)
+    if first is None or plant.period is None:
+        raise ConfigError("is required to give the samples times", "signals.period")
+    offsets = pd.to_timedelta(np.round(np.arange(length) * plant.period * 1e6), unit="us")
+    moment = to_datetime(int(first.nanoseconds[0]), first.zone)
+    assert moment is not None
+    return (offsets + pd.Timestamp(moment)).rename("time")

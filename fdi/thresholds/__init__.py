@@ -1,0 +1,1 @@
+"""From a false-alarm budget to a threshold."""

@@ -1,0 +1,1 @@
+"""Generalised likelihood ratios: signatures, scans over onsets, and banks of faults."""

@@ -1,0 +1,1 @@
+"""Kernel features and reference samples."""

@@ -1,0 +1,1 @@
+"""The local approach to small changes of parameters."""

@@ -1,0 +1,1 @@
+"""Luenberger and unknown-input observers."""

@@ -1,0 +1,1 @@
+"""Parity relations and static balances."""

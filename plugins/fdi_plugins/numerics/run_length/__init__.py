@@ -1,0 +1,1 @@
+"""Mean run lengths of decision rules."""
