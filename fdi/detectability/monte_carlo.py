@@ -7,7 +7,7 @@ import numpy as np
 
 from fdi.contracts import Fault
 from fdi.contracts.state import capture, reinstate
-from fdi.detectability.scenarios import Scene
+from fdi.detectability.scenarios import Scenario
 from fdi.monitors.monitor import Alarm, Monitor
 
 _FIRST_BLOCK, _LONGEST_BLOCK = 8, 2048
@@ -23,12 +23,14 @@ _SIZE_TOLERANCE = 1.02
 class Trials:
     """Each run starts from its own healthy state, and has the same noise whatever the fault."""
 
-    def __init__(self, monitor: Monitor, scene: Scene, warm_up: int, runs: int, seed: int) -> None:
-        self.scene, self._monitor, self._seed = scene, monitor, seed
+    def __init__(
+        self, monitor: Monitor, scenario: Scenario, warm_up: int, runs: int, seed: int
+    ) -> None:
+        self.scenario, self._monitor, self._seed = scenario, monitor, seed
         self._starts: list[tuple[Any, list[dict[str, Any]]]] = []
-        monitor.process(scene.advance(warm_up)[0])
+        monitor.process(scenario.advance(warm_up)[0])
         for _ in range(_ATTEMPTS_PER_RUN * runs):
-            rows, moment = scene.advance(scene.spacing)
+            rows, moment = scenario.advance(scenario.spacing)
             monitor.process(rows)
             if not monitor.in_alarm:
                 self._starts.append((moment, [capture(s) for s in monitor.states().values()]))
@@ -42,7 +44,7 @@ class Trials:
         """Go on healthily for long enough to tell whether they matter in `horizon` samples."""
         alarms = samples = 0
         while samples < _HORIZONS_WATCHED * horizon and alarms < _ENOUGH_ALARMS:
-            outcome = self._monitor.process(self.scene.advance(_LONGEST_BLOCK)[0])
+            outcome = self._monitor.process(self.scenario.advance(_LONGEST_BLOCK)[0])
             alarms += sum(isinstance(transition, Alarm) for transition in outcome.transitions)
             samples += _LONGEST_BLOCK
         self.false_alarm_rate = alarms / samples
@@ -94,7 +96,9 @@ class Trials:
         moment, states = self._starts[run]
         for state, captured in zip(self._monitor.states().values(), states, strict=True):
             reinstate(state, captured)
-        feed = self.scene.branch(moment, fault, size, np.random.default_rng([self._seed, run + 1]))
+        feed = self.scenario.branch(
+            moment, fault, size, np.random.default_rng([self._seed, run + 1])
+        )
         start = 0
         while start < horizon:
             stop = min(start + min(max(start, _FIRST_BLOCK), _LONGEST_BLOCK), horizon)

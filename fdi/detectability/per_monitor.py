@@ -13,7 +13,7 @@ from fdi.contracts import Fault, Residual
 from fdi.detectability.isolability import Trace, traces_on
 from fdi.detectability.monte_carlo import Trials
 from fdi.detectability.results import Delay, Detectability, MonitorCheck
-from fdi.detectability.scenarios import ModelScene, RecordScene, ResidualScene, Scene
+from fdi.detectability.scenarios import ModelScenario, RecordScenario, ResidualScenario, Scenario
 from fdi.errors import ConfigError
 from fdi.monitors.builder import Blueprint
 from fdi.monitors.monitor import Monitor
@@ -68,7 +68,7 @@ class Examination:
         if isinstance(trials, str):
             is_lost = self._is_refused and verdict == "detectable"
             return MonitorCheck(self.name, "unknown" if is_lost else verdict, note=trials)
-        reach = trials.scene.leverage(fault, _PROBE_SAMPLES)
+        reach = trials.scenario.leverage(fault, _PROBE_SAMPLES)
         if reach is None:
             return MonitorCheck(self.name, verdict, note=_NEEDS_A_MODEL)
         if reach == 0:
@@ -107,7 +107,7 @@ class Examination:
         within, probability = self._question.within, self._question.probability
         if -math.expm1(-trials.false_alarm_rate * within) > _CHANCE_SHARE * probability:
             return None, "false alarms are too likely in that time to speak of a smallest size"
-        leverage = trials.scene.leverage(fault, within)
+        leverage = trials.scenario.leverage(fault, within)
         for sign in signs if leverage else ():
             guess = sign * _NOTICEABLE / (leverage or 1.0)
             if size := trials.smallest_size(fault, guess, within, probability):
@@ -138,11 +138,11 @@ class Examination:
             )
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                monitor, scene = self._stage(monitor)
-                if scene is None:
+                monitor, scenario = self._stage(monitor)
+                if scenario is None:
                     return f"nothing says how the healthy residual of monitor {self.name!r} behaves"
                 monitor.set_threshold(calibration.threshold, calibration.clear_below)
-                trials = Trials(monitor, scene, self._warm_up(), question.runs, question.seed)
+                trials = Trials(monitor, scenario, self._warm_up(), question.runs, question.seed)
                 trials.count_false_alarms(self._horizon)
         except OverflowError:
             return "the model is unstable, so it cannot be simulated"
@@ -150,16 +150,16 @@ class Examination:
             return f"monitor {self.name!r} is mostly in alarm on the healthy plant"
         return trials
 
-    def _stage(self, monitor: Monitor) -> tuple[Monitor, Scene | None]:
+    def _stage(self, monitor: Monitor) -> tuple[Monitor, Scenario | None]:
         residual, model = self._residual, self._blueprint.plant.model
         rng = np.random.default_rng([self._question.seed, 0])
         if residual.is_ideal and self.traces:
-            scene = ResidualScene(self.traces, residual.size, rng)
-            return self._blueprint.monitor_of(residual), scene
+            scenario = ResidualScenario(self.traces, residual.size, rng)
+            return self._blueprint.monitor_of(residual), scenario
         if model is not None:
-            return monitor, ModelScene(model, rng)
+            return monitor, ModelScenario(model, rng)
         blocks = self._blueprint.generator().healthy_blocks(rng)
-        return monitor, None if blocks is None else RecordScene(blocks)
+        return monitor, None if blocks is None else RecordScenario(blocks)
 
     def _warm_up(self) -> int:
         sections = (self._blueprint.config.residual, self._blueprint.config.decision)

@@ -13,7 +13,7 @@ Feed = Callable[[int, int], FloatArray]
 """The rows from one sample after the onset up to another. It is asked for them in order."""
 
 
-class Scene(Protocol):
+class Scenario(Protocol):
     spacing: int
     """How many healthy samples lie between the onsets of two runs."""
 
@@ -27,7 +27,7 @@ class Scene(Protocol):
         """Roughly, the noise deviations that a unit fault adds up to. None if it cannot be run."""
 
 
-class ResidualScene:
+class ResidualScenario:
     """Independent N(0, I) residuals, plus the fault's signature."""
 
     spacing = 50
@@ -57,7 +57,7 @@ class ResidualScene:
         return float(np.linalg.norm(self._traces[fault.name].rows[:length]))
 
 
-class ModelScene:
+class ModelScenario:
     """The model's own outputs, with the inputs at their operating point."""
 
     spacing = 50
@@ -100,7 +100,7 @@ class ModelScene:
         return np.tile(self._model.usual_inputs(), (length, 1))
 
 
-class RecordScene:
+class RecordScenario:
     """A generator's own idea of healthy values. With no model, only sensors can be made faulty."""
 
     spacing = 500  # runs share the record, so they are kept well apart

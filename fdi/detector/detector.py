@@ -22,7 +22,7 @@ from fdi.detector.result import Result, TraceRecorder
 from fdi.errors import ConfigError, SnapshotError, warn
 from fdi.events import DiagnosisEvent, Event
 from fdi.monitors.builder import Blueprint
-from fdi.monitors.diagnosis_runner import Investigator
+from fdi.monitors.diagnosis_runner import DiagnosisRunner
 from fdi.observations.samples import Sample, Table, read_block, read_sample
 from fdi.observations.timestamps import Times, one_time
 from fdi.registry import Registry, default_registry
@@ -51,7 +51,7 @@ class Detector:
 
         names = tuple(str(monitor.name) for monitor in config.monitors)
         run_length = share_of_budget(config)
-        monitors, investigators, settled = [], {}, []
+        monitors, runners, settled = [], {}, []
         for number, monitor_config in enumerate(config.monitors):
             blueprint = Blueprint(monitor_config, self.plant, self.registry)
             with within(f"monitors[{number}]"):
@@ -61,12 +61,12 @@ class Detector:
             if calibration is not None:
                 monitor.set_threshold(calibration.threshold, calibration.clear_below)
             if diagnosis is not None:
-                investigators[monitor.name] = Investigator(diagnosis, monitor)
+                runners[monitor.name] = DiagnosisRunner(diagnosis, monitor)
             monitors.append(monitor)
             settled.append(monitor_config.model_copy(update={"calibration": calibration}))
 
         self.config = config.model_copy(update={"monitors": tuple(settled)})
-        self._loop = EventLoop(config.name, config.signals, monitors, investigators)
+        self._loop = EventLoop(config.name, config.signals, monitors, runners)
         self._first_states = self._capture()
         self._last_times: Times | None = None
         sees_readings = not (self.plant.model or config.signals.suspend or config.signals.daily)
@@ -124,8 +124,8 @@ class Detector:
             warn_if_correlated(values[:, len(self.plant.inputs) :], self.plant.outputs)
         trace = TraceRecorder(len(values), residuals)
         for monitor in self._loop.monitors:
-            investigator = self._loop.investigators.get(monitor.name)
-            trace.declare(monitor, investigator.diagnosis.columns if investigator else ())
+            runner = self._loop.runners.get(monitor.name)
+            trace.declare(monitor, runner.diagnosis.columns if runner else ())
 
         held = [monitor.name for monitor in self._loop.monitors if monitor.in_alarm]
         events: list[Event] = []

@@ -13,7 +13,7 @@ from fdi.config.detector import SignalsConfig
 from fdi.contracts import State
 from fdi.detector.result import TraceRecorder
 from fdi.events import AlarmEvent, ClearEvent, DataQualityEvent, DiagnosisEvent, Event
-from fdi.monitors.diagnosis_runner import Finding, Investigator
+from fdi.monitors.diagnosis_runner import DiagnosisRunner, Finding
 from fdi.monitors.monitor import Alarm, Clear, Monitor, Outcome
 from fdi.observations.clock import Clock
 from fdi.observations.daily import DailyCycles
@@ -32,9 +32,9 @@ class EventLoop:
         name: str,
         signals: SignalsConfig,
         monitors: list[Monitor],
-        investigators: dict[str, Investigator],
+        runners: dict[str, DiagnosisRunner],
     ) -> None:
-        self.name, self.monitors, self.investigators = name, monitors, investigators
+        self.name, self.monitors, self.runners = name, monitors, runners
         self.clock, self._quality = Clock(signals), QualityWatch(signals)
         self._signals = signals.inputs + signals.outputs
         self._suspension = Suspension(signals) if signals.suspend else None
@@ -43,8 +43,8 @@ class EventLoop:
         self._cycles = DailyCycles(signals) if signals.daily else None
         self._watched = {
             own: [n for n, m in enumerate(monitors) if m.name in names and m.name != own]
-            for own, investigator in investigators.items()
-            if (names := investigator.diagnosis.watches)
+            for own, runner in runners.items()
+            if (names := runner.diagnosis.watches)
         }
 
     def check(self, times: Times | None) -> None:
@@ -66,8 +66,8 @@ class EventLoop:
         states |= {name: stage.state for name, stage in optional.items() if stage is not None}
         for number, monitor in enumerate(self.monitors):
             own = monitor.states()
-            if monitor.name in self.investigators:
-                own |= self.investigators[monitor.name].states()
+            if monitor.name in self.runners:
+                own |= self.runners[monitor.name].states()
             states |= {f"monitors[{number}].{stage}": state for stage, state in own.items()}
         return states
 
@@ -145,7 +145,7 @@ class EventLoop:
                 )
             )
 
-        outcomes, is_eventful = [], trace is not None or bool(self.investigators)
+        outcomes, is_eventful = [], trace is not None or bool(self.runners)
         for monitor in self.monitors:
             outcome = monitor.process(values, steps)
             outcomes.append(outcome)
@@ -178,16 +178,16 @@ class EventLoop:
                 trace.record(start, monitor, outcome, _is_in_alarm(monitor, outcome, -1))
             for transition in outcome.transitions:
                 events.append(self._transition_event(monitor, transition, times))
-            investigator = self.investigators.get(monitor.name)
-            if investigator is None:
+            runner = self.runners.get(monitor.name)
+            if runner is None:
                 continue
             others = self._watched.get(monitor.name)
             watched = [(self.monitors[n], outcomes[n]) for n in others] if others else ()
-            findings, traced = investigator.process(values, outcome, alarms_at, watched)
+            findings, traced = runner.process(values, outcome, alarms_at, watched)
             for finding in findings:
                 events.append(self._diagnosis_event(monitor.name, finding, times))
             if trace is not None and traced:
-                columns = investigator.diagnosis.columns
+                columns = runner.diagnosis.columns
                 trace.record_extra(start, monitor, columns, np.concatenate(traced))
         return events
 
@@ -196,8 +196,8 @@ class EventLoop:
         alarms = {monitor.name: monitor.in_alarm for monitor in self.monitors}
         return [
             self._diagnosis_event(name, finding._replace(position=-1), times)
-            for name, investigator in self.investigators.items()
-            for finding in investigator.conclude(alarms)
+            for name, runner in self.runners.items()
+            for finding in runner.conclude(alarms)
         ]
 
     def _is_explained(self, values: FloatArray, row: int, signal: str, problem: str) -> bool:

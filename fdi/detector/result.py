@@ -12,7 +12,7 @@ from fdi.events import AlarmEvent, DiagnosisEvent, Event
 from fdi.monitors.monitor import Alarm, Monitor, Outcome
 from fdi.report.figure import draw
 from fdi.report.html import Report, notebook_html
-from fdi.report.plot_data import Record
+from fdi.report.plot_data import PlotData
 from fdi.report.run import Context
 from fdi.report.summary import Summary
 from fdi.report.tables import TableWriter, events_table, trace_table
@@ -57,9 +57,9 @@ class Result(EventsByType):
 
     def plot(self, signals: Sequence[str] | None = None) -> "Figure":
         """Draw `signals`, or those concerned, and each statistic. It needs matplotlib."""
-        record = Record(self._context)
-        record.add(self)
-        return draw(record, signals)
+        data = PlotData(self._context)
+        data.add(self)
+        return draw(data, signals)
 
     def save_report(
         self, path: str | os.PathLike[str], *, title: str | None = None, notes: Sequence[str] = ()

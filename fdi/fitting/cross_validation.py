@@ -12,7 +12,7 @@ from fdi.config.detector import DetectorConfig, MonitorConfig, Section
 from fdi.config.plant import bare_plant, build_plant
 from fdi.contracts import Plant, Plugin
 from fdi.errors import DataError
-from fdi.fitting.healthy_record import Record, stretches
+from fdi.fitting.healthy_record import HealthyRecord, stretches
 from fdi.monitors.builder import Blueprint
 from fdi.monitors.clipping import Clipper
 from fdi.registry import Registry
@@ -26,7 +26,7 @@ _Section = TypeVar("_Section", bound=Section)
 class Learner:
     """Of a very long record it learns from evenly spread stretches, and holds out the rest."""
 
-    def __init__(self, draft: DetectorConfig, record: Record, registry: Registry) -> None:
+    def __init__(self, draft: DetectorConfig, record: HealthyRecord, registry: Registry) -> None:
         self._record, self._registry, values = record, registry, record.values
         self._lessons = stretches(values, _MOST_CELLS_LEARNED)
         if len(self._lessons) > 1:

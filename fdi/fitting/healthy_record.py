@@ -26,7 +26,7 @@ _EMPTY_ROWS, _EMPTY_ROWS_PER_GAP = 100_000, 200
 _FEWEST_EMPTY_ROWS_PER_STOP = 30
 
 
-class Record(NamedTuple):
+class HealthyRecord(NamedTuple):
     """Rows about one period apart, with empty ones for the gaps. `steps` has the exact spacing.
 
     The table's rows `samples` were taken, and went to `rows`.
@@ -48,17 +48,17 @@ def periods_of(data: Table) -> list[Table]:
     return list(data) if is_list and all(np.ndim(part) == 2 for part in data) else [data]
 
 
-def read_periods(data: Table, signals: SignalsConfig) -> Record:
+def read_periods(data: Table, signals: SignalsConfig) -> HealthyRecord:
     """One or more periods, with so long a step between them that nothing carries over."""
     return without_cycles(*read_with_cycles(data, signals), signals)
 
 
-def read_record(data: Table, signals: SignalsConfig) -> Record:
+def read_record(data: Table, signals: SignalsConfig) -> HealthyRecord:
     """The rows that a detector would take, as its monitors would see them."""
     return without_cycles(*_read(data, signals), signals)
 
 
-def without_cycles(record: Record, local: IntArray, signals: SignalsConfig) -> Record:
+def without_cycles(record: HealthyRecord, local: IntArray, signals: SignalsConfig) -> HealthyRecord:
     if not signals.daily:
         return record
     values = record.values.copy()
@@ -66,7 +66,7 @@ def without_cycles(record: Record, local: IntArray, signals: SignalsConfig) -> R
     return record._replace(values=values)
 
 
-def read_with_cycles(data: Table, signals: SignalsConfig) -> tuple[Record, IntArray]:
+def read_with_cycles(data: Table, signals: SignalsConfig) -> tuple[HealthyRecord, IntArray]:
     """The periods with their daily cycles still in, and each row's local time or NO_TIME."""
     periods = [_read(period, signals) for period in periods_of(data)]
     if len(periods) == 1:
@@ -78,10 +78,10 @@ def read_with_cycles(data: Table, signals: SignalsConfig) -> tuple[Record, IntAr
     spacings = [np.ones(len(r.values)) if r.steps is None else r.steps for r in records]
     steps = np.concatenate([part for spacing in spacings for part in (spacing, join)])
     local = np.concatenate([part for _, times in periods for part in (times, untimed)])
-    return Record(values, steps, np.arange(len(values)), np.arange(len(values))), local
+    return HealthyRecord(values, steps, np.arange(len(values)), np.arange(len(values))), local
 
 
-def _read(data: Table, signals: SignalsConfig) -> tuple[Record, IntArray]:
+def _read(data: Table, signals: SignalsConfig) -> tuple[HealthyRecord, IntArray]:
     values, times, _ = read_block(data, signals.columns)
     values = np.array(values, order="C")
     values[(values >= LARGEST_READING) | (values <= -LARGEST_READING)] = np.nan
@@ -107,7 +107,7 @@ def _read(data: Table, signals: SignalsConfig) -> tuple[Record, IntArray]:
     if signals.spikes or signals.hold:
         Tidier(signals).tidy(values)
     if steps is None:
-        return Record(values, None, samples, samples), local
+        return HealthyRecord(values, None, samples, samples), local
     kept = steps > 0
     record = _on_a_grid(values[kept], steps[kept], samples[kept])
     on_grid = np.full(len(record.values), NO_TIME)
@@ -115,7 +115,7 @@ def _read(data: Table, signals: SignalsConfig) -> tuple[Record, IntArray]:
     return record, on_grid
 
 
-def _on_a_grid(values: FloatArray, steps: FloatArray, samples: IntArray) -> Record:
+def _on_a_grid(values: FloatArray, steps: FloatArray, samples: IntArray) -> HealthyRecord:
     resumes = steps == FOR_EVER
     long_gaps = max(int(np.sum(steps > _EMPTY_ROWS_PER_GAP)), 1)
     share = _EMPTY_ROWS // long_gaps
@@ -126,7 +126,7 @@ def _on_a_grid(values: FloatArray, steps: FloatArray, samples: IntArray) -> Reco
     grid, spacing = np.full((rows[-1] + 1, values.shape[1]), np.nan), np.ones(rows[-1] + 1)
     grid[rows], spacing[rows - whole + 1] = values, steps - whole + 1
     spacing[rows[resumes]] = FOR_EVER
-    return Record(grid, spacing, samples, rows)
+    return HealthyRecord(grid, spacing, samples, rows)
 
 
 def timing_of(frame: pd.DataFrame) -> dict[str, object]:

@@ -10,7 +10,12 @@ from fdi._util.arrays import FloatArray
 from fdi.config.detector import DetectorConfig, SignalsConfig
 from fdi.errors import warn
 from fdi.fitting.cycles import find_cycle
-from fdi.fitting.healthy_record import Record, longest_repeats, read_with_cycles, without_cycles
+from fdi.fitting.healthy_record import (
+    HealthyRecord,
+    longest_repeats,
+    read_with_cycles,
+    without_cycles,
+)
 from fdi.fitting.precision import conditional_noise, find_rounding
 from fdi.models.signal_traits import impossible_readings, spike_height
 from fdi.observations.samples import Table
@@ -20,7 +25,7 @@ from fdi.observations.timestamps import NO_TIME
 
 def learn_conditioning(
     draft: DetectorConfig, healthy: Table, *, finds_spikes: bool
-) -> tuple[SignalsConfig, Record]:
+) -> tuple[SignalsConfig, HealthyRecord]:
     """The signals with their cycles, rounding and frozen limits, and what the monitors see."""
     signals = draft.signals
     raw, local = read_with_cycles(healthy, signals)
@@ -50,7 +55,7 @@ def _blank_impossible(column: FloatArray) -> int:
 
 
 def _with_tidying(
-    signals: SignalsConfig, raw: Record, columns: dict[str, FloatArray], finds_spikes: bool
+    signals: SignalsConfig, raw: HealthyRecord, columns: dict[str, FloatArray], finds_spikes: bool
 ) -> SignalsConfig:
     """Find the spiky tags and the sparse inputs, and tidy the record as a detector would."""
     found: dict[str, Any] = {}

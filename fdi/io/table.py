@@ -20,7 +20,7 @@ from fdi.io.layout.signals import find_signals
 from fdi.io.notes import Notes
 from fdi.io.options import ReadOptions
 from fdi.io.time.alignment import BAD, nanoseconds, usual_period
-from fdi.io.time.index import Times
+from fdi.io.time.index import TimeParser
 from fdi.io.time.time_column import (
     find_time_columns,
     refuse_rival_times,
@@ -159,7 +159,7 @@ class TextTable:
             if len(block):
                 yield block, index
 
-    def _times(self) -> Times:
+    def _times(self) -> TimeParser:
         if self._is_labview:
             return labview.LabviewTimes(self._grid.layout, self._decimal, self._options.timezone)
         return time_reader(

@@ -21,7 +21,7 @@ def back_off(failures: int) -> float:
     return pause * random.uniform(0.75, 1)
 
 
-class Courier(threading.Thread):
+class SinkWorker(threading.Thread):
     def __init__(self, name: str, sink: Sink, store: Store, stats: Stats) -> None:
         super().__init__(name=name, daemon=True)  # a stalled sink must not keep the process alive
         self._sink, self._store, self._stats = sink, store, stats

@@ -20,7 +20,7 @@ from fdi.live.checkpoint import Checkpoint, Store
 from fdi.live.lines import Lines
 from fdi.live.message_policy import Intake
 from fdi.live.row_assembly import Assembler
-from fdi.live.sink_worker import Courier, back_off
+from fdi.live.sink_worker import SinkWorker, back_off
 from fdi.live.stats import Stats
 
 Where = str | os.PathLike[str]
@@ -79,7 +79,7 @@ class Watch:
         self._intake = Intake(self.detector, self._assembler, self.stats)
         self._lines = Lines(signals, ReadOptions.checked(reading or {}))
         self._progress: dict[str, Any] = {}
-        self._couriers: list[Courier] = []
+        self._workers: list[SinkWorker] = []
         self._is_stopping = False
 
     def stop(self) -> None:
@@ -94,11 +94,11 @@ class Watch:
             period = detector.config.signals.seconds
             feed = Feed(detector.name, detector.signals, period, identity, self._once, self._lines)
             source = self._kind(self._options, self._address, feed)
-            self._start_couriers()
+            self._start_workers()
             try:
                 self._follow(source)
             finally:
-                left = self._end_couriers()
+                left = self._end_workers()
         if left and not self._is_stopping:
             raise FdiError(left)
         if left:
@@ -185,8 +185,8 @@ class Watch:
         stats.commits, stats.last_commit = stats.commits + 1, time.time()
         stats.in_alarm = self.detector.in_alarm
         intake.events, intake.keys = [], []
-        for courier in self._couriers:
-            courier.wake()
+        for worker in self._workers:
+            worker.wake()
 
     def _notice_silence(self) -> None:
         if self._intake.is_silent:
@@ -198,37 +198,39 @@ class Watch:
 
     def _has_room(self) -> bool:
         """Wait while the outbox is full. False once told to stop."""
-        for courier in self._couriers:
-            if courier.backlog >= self._max_backlog:
-                _log.warning("reading is paused until sink %s takes its events", courier.name)
-            while courier.backlog >= self._max_backlog and not self._is_stopping:
+        for worker in self._workers:
+            if worker.backlog >= self._max_backlog:
+                _log.warning("reading is paused until sink %s takes its events", worker.name)
+            while worker.backlog >= self._max_backlog and not self._is_stopping:
                 time.sleep(_POLL_SECONDS)
                 self._heard = time.monotonic()
         return not self._is_stopping
 
-    def _start_couriers(self) -> None:
+    def _start_workers(self) -> None:
         for name, backlog in self._store.enrol(list(self._sinks)).items():
             _log.warning("sink %s is no longer named; it never got %d events", name, backlog)
-        self._couriers = [Courier(*named, self._store, self.stats) for named in self._sinks.items()]
-        for courier in self._couriers:
-            courier.wake()
-            courier.start()
+        self._workers = [
+            SinkWorker(*named, self._store, self.stats) for named in self._sinks.items()
+        ]
+        for worker in self._workers:
+            worker.wake()
+            worker.start()
 
-    def _end_couriers(self) -> str:
+    def _end_workers(self) -> str:
         """Says what could not be delivered."""
-        for courier in self._couriers:
-            courier.finish()
+        for worker in self._workers:
+            worker.finish()
         deadline = math.inf
-        for courier in self._couriers:
-            while courier.is_alive():
+        for worker in self._workers:
+            while worker.is_alive():
                 if self._is_stopping:
                     deadline = min(deadline, time.monotonic() + self._patience)
-                if time.monotonic() > min(deadline, courier.last_progress + self._patience):
+                if time.monotonic() > min(deadline, worker.last_progress + self._patience):
                     break
-                courier.join(_POLL_SECONDS)
-            courier.dismiss()
-        left = [f"{c.backlog:,} for sink {c.name}" for c in self._couriers if c.backlog]
-        self._couriers = []
+                worker.join(_POLL_SECONDS)
+            worker.dismiss()
+        left = [f"{w.backlog:,} for sink {w.name}" for w in self._workers if w.backlog]
+        self._workers = []
         return f"events are kept for the next start: {', '.join(left)}" if left else ""
 
     def _plugin(self, role: str, address: Address) -> tuple[type[Any], Any]:

@@ -14,7 +14,7 @@ from fdi.contracts import State
 _COUNT, _MEAN, _SQUARES = range(3)
 
 
-class Baseline:
+class Adaptation:
     def __init__(self, size: int, learns_spread: bool) -> None:
         self._learns_spread = learns_spread
         self.state = State(active=False, moments=np.zeros((size, 3)))

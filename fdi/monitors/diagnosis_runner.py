@@ -20,7 +20,7 @@ class Finding(NamedTuple):
     age: int
 
 
-class Investigator:
+class DiagnosisRunner:
     def __init__(self, diagnosis: Diagnosis, monitor: Monitor) -> None:
         self.diagnosis = diagnosis
         self._monitor = monitor
@@ -49,12 +49,12 @@ class Investigator:
         `watched` has the other monitors that wake it, each with its outcome.
         """
         if watched or outcome.transitions or self.state.look_at >= 0:
-            return self._investigate(values, outcome, alarms_at, watched)
+            return self._process_with_looks(values, outcome, alarms_at, watched)
         self._remember(outcome.residuals)
         columns = self.diagnosis.observe(values, outcome.residuals)
         return [], [] if columns is None else [columns]
 
-    def _investigate(
+    def _process_with_looks(
         self,
         values: FloatArray,
         outcome: Outcome,

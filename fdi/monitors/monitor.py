@@ -12,7 +12,7 @@ from fdi.config.detector import MonitorConfig
 from fdi.contracts import Change, DecisionRule, ResidualGenerator, State
 from fdi.contracts.state import capture, reinstate
 from fdi.errors import PluginError
-from fdi.monitors.adaptation import Baseline
+from fdi.monitors.adaptation import Adaptation
 from fdi.monitors.alarm_latch import CALM, CALM_SAMPLE, HELD, WAS_SEEN, WATCHED, scan
 from fdi.monitors.clipping import Clipper
 
@@ -54,7 +54,7 @@ class Monitor:
         self.clear_after = config.clear_after
         self.threshold = self.clear_below = math.inf
         self.state = State(latch=np.zeros(4, dtype=np.int64), review_every=0, review_in=0)
-        self._baseline = Baseline(generator.residual.size, rule.sees_spread)
+        self._adaptation = Adaptation(generator.residual.size, rule.sees_spread)
         self._clip, self._clips = Clipper(config, generator.residual), bool(config.clip)
         self._size, self._stride = generator.residual.size, _SHORTEST_STRIDE
 
@@ -71,7 +71,7 @@ class Monitor:
     def states(self) -> dict[str, State]:
         return {
             "residual": self.generator.state,
-            "baseline": self._baseline.state,
+            "baseline": self._adaptation.state,
             "decision": self.rule.state,
             "alarm": self.state,
         }
@@ -135,7 +135,7 @@ class Monitor:
         if residuals.shape != shape:
             raise _wrong_shape(self.generator, residuals, shape)
         if self.adapts:
-            self._baseline.apply(residuals)
+            self._adaptation.apply(residuals)
         statistics = rule.process(self._clip(residuals) if self._clips else residuals)
         if statistics.shape != (length,):
             raise _wrong_shape(rule, statistics, (length,))
@@ -152,7 +152,7 @@ class Monitor:
     def _react(self, change: Change, residual: FloatArray) -> None:
         self.generator.on_alarm(change, adapt=self.adapts)
         if self.adapts and self.generator.residual.scale == "standard":
-            self._baseline.begin()
+            self._adaptation.begin()
         if not self.holds:
             self.rule.restart()
             return

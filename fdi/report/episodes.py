@@ -12,7 +12,7 @@ _WORTH_NAMING = 0.05
 
 
 @dataclass
-class Episode:
+class AlarmEpisode:
     """`onset` and `alarm` are None if it began before these data; `clear`, if none came."""
 
     number: int
@@ -76,17 +76,17 @@ class EpisodeLog:
 
     def __init__(self, holding: Iterable[str], held_already: Iterable[str]) -> None:
         self._holding = set(holding)
-        self._first: list[Episode] = []
-        self._last: deque[Episode] = deque(maxlen=KEPT_AT_EACH_END)
+        self._first: list[AlarmEpisode] = []
+        self._last: deque[AlarmEpisode] = deque(maxlen=KEPT_AT_EACH_END)
         self._earlier_faults: Counter[str] = Counter()
-        self.latest: Episode | None = None
+        self.latest: AlarmEpisode | None = None
         self.count = self.alarms = 0
         if held := list(held_already):
             episode = self._open(None, None)
             episode.monitors, episode.held = held, set(held)
 
     @property
-    def kept(self) -> list[Episode]:
+    def kept(self) -> list[AlarmEpisode]:
         return [*self._first, *self._last]
 
     @property
@@ -123,7 +123,7 @@ class EpisodeLog:
             episode.held.add(event.monitor)
         episode.end, episode.clear = now, None
 
-    def _goes_on(self, episode: Episode, event: AlarmEvent) -> bool:
+    def _goes_on(self, episode: AlarmEpisode, event: AlarmEvent) -> bool:
         """An alarm that is not held lasts one sample, so it reaches back to its onset."""
         if episode.held or episode.end is None:
             return True
@@ -131,10 +131,10 @@ class EpisodeLog:
             return event.index <= episode.end.sample
         return event.onset_index <= episode.end.sample + 1
 
-    def _open(self, onset: Moment | None, alarm: Moment | None) -> Episode:
+    def _open(self, onset: Moment | None, alarm: Moment | None) -> AlarmEpisode:
         if self.latest and (best := self.latest.best):
             self._earlier_faults[best.fault] += 1
         self.count += 1
-        self.latest = Episode(self.count, onset, alarm)
+        self.latest = AlarmEpisode(self.count, onset, alarm)
         (self._first if self.count <= KEPT_AT_EACH_END else self._last).append(self.latest)
         return self.latest

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fdi.errors import FdiError, suggest
-from fdi.report.plot_data import MOST_MONITORS, Record, linear_below
+from fdi.report.plot_data import MOST_MONITORS, PlotData, linear_below
 from fdi.report.text import printable
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ _SIGNALS_BY_DEFAULT = 4
 _BLUE, _DARK, _RED, _AMBER = "#2563a8", "#374151", "#c62f2f", "#e9a23b"
 
 
-def draw(record: Record, signals: Sequence[str] | None) -> "Figure":
+def draw(data: PlotData, signals: Sequence[str] | None) -> "Figure":
     try:
         from matplotlib import dates, pyplot
     except ImportError:
@@ -24,19 +24,19 @@ def draw(record: Record, signals: Sequence[str] | None) -> "Figure":
             "plotting needs matplotlib: install fdi's `plot` extra, or `pip install matplotlib`"
         ) from None
 
-    summary = record.summary.concluded()
+    summary = data.summary.concluded()
     if signals is None:
-        signals = record.ranked_signals(summary)[0][:_SIGNALS_BY_DEFAULT]
+        signals = data.ranked_signals(summary)[0][:_SIGNALS_BY_DEFAULT]
     signals = [signals] if isinstance(signals, str) else signals
     for name in signals:
-        if name not in record.signals:
-            raise FdiError(f"there is no signal {name!r}; {suggest(name, record.signals)}")
-    monitors = record.ranked_monitors()[:MOST_MONITORS]
+        if name not in data.signals:
+            raise FdiError(f"there is no signal {name!r}; {suggest(name, data.signals)}")
+    monitors = data.ranked_monitors()[:MOST_MONITORS]
     columns = [f"{name}.{column}" for name in monitors for column in ("statistic", "threshold")]
-    readings, traces, _ = record.lines(signals, columns)
+    readings, traces, _ = data.lines(signals, columns)
 
     def placed(x: Any) -> Any:
-        if not record.has_times:
+        if not data.has_times:
             return np.asarray(x)
         return np.asarray(x) / 86400 + dates.date2num(np.datetime64(0, "s"))  # type: ignore[no-untyped-call]
 
@@ -58,8 +58,8 @@ def draw(record: Record, signals: Sequence[str] | None) -> "Figure":
         loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderpad=0
     )
 
-    spans = placed(record.spans(summary)).reshape(-1, 3)
-    unlisted = record.unlisted(summary)
+    spans = placed(data.spans(summary)).reshape(-1, 3)
+    unlisted = data.unlisted(summary)
     for axes, name in zip(panels, [*signals, *(f"monitor {m}" for m in monitors)], strict=True):
         for first, colour in ((0, _AMBER), (1, _RED)):
             bars = [(span[first], span[first + 1] - span[first]) for span in spans]
@@ -69,9 +69,9 @@ def draw(record: Record, signals: Sequence[str] | None) -> "Figure":
             axes.axvspan(*placed(unlisted), color=_DARK, alpha=0.16)
         axes.set_title(printable(name), loc="left", fontsize=10, parse_math=False, usetex=False)
         axes.spines[["top", "right"]].set_visible(False)
-    panels[-1].set_xlim(*placed(record.extent))
-    if record.has_times:
-        locator = dates.AutoDateLocator(tz=record.zone or "UTC")  # type: ignore[no-untyped-call]
+    panels[-1].set_xlim(*placed(data.extent))
+    if data.has_times:
+        locator = dates.AutoDateLocator(tz=data.zone or "UTC")  # type: ignore[no-untyped-call]
         panels[-1].xaxis.set_major_locator(locator)
         panels[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=locator.tz))  # type: ignore[no-untyped-call]
     else:

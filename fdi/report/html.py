@@ -11,7 +11,7 @@ from fdi._util.arrays import FloatArray
 from fdi._util.files import write_atomically
 from fdi.errors import FdiError
 from fdi.report.downsampling import MARGIN
-from fdi.report.plot_data import MOST_MONITORS, MOST_SIGNALS, Line, Record, linear_below
+from fdi.report.plot_data import MOST_MONITORS, MOST_SIGNALS, Line, PlotData, linear_below
 from fdi.report.summary import Summary, row_of
 from fdi.report.text import counted, length, printable
 
@@ -44,34 +44,34 @@ class Report:
 
     def __init__(self, title: str | None = None) -> None:
         self.title = title
-        self._record: Record | None = None
+        self._data: PlotData | None = None
 
     def add(self, result: "Result") -> None:
         """Take the next result of the same detector."""
-        self._record = self._record or Record(result._context)
-        self._record.add(result)
+        self._data = self._data or PlotData(result._context)
+        self._data.add(result)
 
     def save(self, path: str | os.PathLike[str], *, notes: Iterable[str] = ()) -> None:
         """Write the report so far. `notes` are shown with the data's quality."""
         write_atomically(path, self.html(notes=notes).encode(errors="backslashreplace"))
 
     def html(self, *, notes: Iterable[str] = ()) -> str:
-        record = self._record
-        if record is None:
+        data = self._data
+        if data is None:
             raise FdiError("there is nothing to report on: no data were run")
-        summary = record.summary.concluded()
-        start, stop = record.extent
+        summary = data.summary.concluded()
+        start, stop = data.extent
         return _render(
             "report.html",
             title=self.title,
             summary=summary,
             config=summary.config,
             rows=[row_of(episode) for episode in summary.episodes.kept],
-            times=[record.datetime_at(x) for x in (start, stop)] if record.has_times else None,
+            times=[data.datetime_at(x) for x in (start, stop)] if data.has_times else None,
             notes=[notes] if isinstance(notes, str) else list(notes),
             meanings=_PROBLEMS,
             config_text=_config_text(summary.config),
-            **_plots(record, summary),
+            **_plots(data, summary),
         )
 
 
@@ -80,11 +80,11 @@ def notebook_html(summary: Summary) -> str:
     return _render("notebook.html", summary=summary, rows=rows)
 
 
-def _plots(record: Record, summary: Summary) -> dict[str, Any]:
-    ranked, named = record.ranked_signals(summary)
-    signals, monitors = ranked[:MOST_SIGNALS], record.ranked_monitors()[:MOST_MONITORS]
+def _plots(data: PlotData, summary: Summary) -> dict[str, Any]:
+    ranked, named = data.ranked_signals(summary)
+    signals, monitors = ranked[:MOST_SIGNALS], data.ranked_monitors()[:MOST_MONITORS]
     columns = [f"{name}.{column}" for name in monitors for column in ("statistic", "threshold")]
-    readings, (*traces, alarm), is_complete = record.lines(signals, [*columns, "alarm"])
+    readings, (*traces, alarm), is_complete = data.lines(signals, [*columns, "alarm"])
 
     def plot(name: str, role: str, *lines: Line, **more: Any) -> dict[str, Any]:
         packed = [[_packed(line.x), _packed(line.y)] for line in lines]
@@ -99,28 +99,28 @@ def _plots(record: Record, summary: Summary) -> dict[str, Any]:
         plot(name, "monitor", statistic, threshold, linear=linear_below(statistic, threshold))
         for name, statistic, threshold in zip(monitors, traces[::2], traces[1::2], strict=True)
     ]
-    if unlisted := record.unlisted(summary):
+    if unlisted := data.unlisted(summary):
         of_monitors.append(plot("any alarm", "all episodes", alarm))
     shown = min(max(named, _FEWEST_SIGNALS_OPEN), _MOST_SIGNALS_OPEN)
     first = of_signals[:shown] + of_monitors
 
     # A browser knows zones by name only; any other is drawn at its offset at the start.
-    zone = getattr(record.zone, "key", None) if record.has_times else None
-    offset = record.datetime_at(record.extent[0]).utcoffset() if record.has_times else None
+    zone = getattr(data.zone, "key", None) if data.has_times else None
+    offset = data.datetime_at(data.extent[0]).utcoffset() if data.has_times else None
     return {
         "drawing": {
             "plots": first + of_signals[shown:],
-            "spans": record.spans(summary),
+            "spans": data.spans(summary),
             "unlisted": unlisted,
-            "extent": record.extent,
-            "step": (record.extent[1] - record.extent[0]) / max(summary.samples - 1, 1),
-            "hasTimes": record.has_times,
+            "extent": data.extent,
+            "step": (data.extent[1] - data.extent[0]) / max(summary.samples - 1, 1),
+            "hasTimes": data.has_times,
             "zone": zone,
             "offset": offset.total_seconds() if offset else 0,
         },
         "open_plots": len(first),
-        "left_out": (len(ranked) - len(signals), len(record.monitors) - len(monitors)),
-        "bin_width": record.envelope.width,
+        "left_out": (len(ranked) - len(signals), len(data.monitors) - len(monitors)),
+        "bin_width": data.envelope.width,
         "margin": MARGIN,
         "is_complete": is_complete,
     }

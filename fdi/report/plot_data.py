@@ -30,7 +30,7 @@ class Line(NamedTuple):
     y: FloatArray
 
 
-class Record:
+class PlotData:
     """Its series are the signals, each monitor's statistic and threshold, then `alarm`."""
 
     def __init__(self, context: Context) -> None:

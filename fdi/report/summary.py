@@ -8,7 +8,7 @@ import numpy as np
 
 from fdi.errors import FdiError
 from fdi.events import Candidate, DataQualityEvent
-from fdi.report.episodes import Episode, EpisodeLog
+from fdi.report.episodes import AlarmEpisode, EpisodeLog
 from fdi.report.run import Context
 from fdi.report.text import Moment, counted, length, printable
 
@@ -122,7 +122,7 @@ class Summary:
         return "\n".join(map(printable, lines))
 
 
-def row_of(episode: Episode) -> dict[str, Any]:
+def row_of(episode: AlarmEpisode) -> dict[str, Any]:
     """An episode's cells in a table."""
     best = episode.best
     interval = best and best.interval
@@ -147,7 +147,7 @@ def _size(candidate: Candidate) -> str:
     return _SIZES.get(candidate.profile or "", "{:+.3g}").format(candidate.size)
 
 
-def _story(episode: Episode, subject: str) -> str:
+def _story(episode: AlarmEpisode, subject: str) -> str:
     story = f"{subject} began " + (f"at {episode.began}" if episode.began else "before these data")
     if episode.held:
         story += " and was still in alarm when the data ended"

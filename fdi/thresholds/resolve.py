@@ -17,7 +17,7 @@ from fdi.thresholds.healthy_streams import (
     stream_in_stretches,
 )
 from fdi.thresholds.monte_carlo import affordable, search
-from fdi.thresholds.short_record import search_cautiously
+from fdi.thresholds.short_record import search_with_margin
 
 FROM_DATA = "resampling"
 # Theory leaves out the time that a held alarm takes to clear, which must be small beside the run.
@@ -115,7 +115,7 @@ class _Request:
     def by_simulation(self, alarms: int, samples: int, seed: int) -> Calibration | None:
         settings = (self.run_length, alarms, samples, seed)
         if self.from_data is not None:
-            return search_cautiously(self.from_data, *settings)
+            return search_with_margin(self.from_data, *settings)
         stream = stream_from_model(self.blueprint, self.rule.residual)
         if stream is None:
             return None

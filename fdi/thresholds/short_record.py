@@ -13,17 +13,17 @@ from fdi.thresholds.monte_carlo import search
 _PEAKS_IN_A_TAIL = 20
 # Their slope is known to 1/√20, and that error grows with the distance it is carried. One and a
 # half standard errors of it lengthen the run by this power of that distance.
-_CAUTION = 1 / 3
+_MARGIN_POWER = 1 / 3
 # Resampling a record more often than this adds nothing that it does not hold.
 _REPLAYS, _FEWEST_SAMPLES = 40, 200_000
 
 
-def search_cautiously(
+def search_with_margin(
     stream: HealthyStream, run_length: float, alarms: int, most_samples: int, seed: int
 ) -> Calibration:
     assert stream.record is not None
     rows = len(stream.record)
-    margin = max(_PEAKS_IN_A_TAIL * run_length / rows, 1) ** _CAUTION
+    margin = max(_PEAKS_IN_A_TAIL * run_length / rows, 1) ** _MARGIN_POWER
     most_samples = min(most_samples, max(_REPLAYS * rows, _FEWEST_SAMPLES))
     found = search(stream, run_length * margin, alarms, most_samples, seed)
     raised_by = max(_lowest_believable(stream, found, rows / run_length) - found.threshold, 0)

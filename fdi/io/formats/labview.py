@@ -6,7 +6,7 @@ import pandas as pd
 from fdi.errors import DataError
 from fdi.io.layout.header import Layout
 from fdi.io.notes import quote
-from fdi.io.time.index import CountedTimes, WallClock
+from fdi.io.time.index import CountedTimeParser, WallClock
 from fdi.io.time.stamps import midnight, split_stamp
 from fdi.io.values.cells import to_number
 
@@ -37,7 +37,7 @@ class LabviewTimes:
         stamp = split_stamp(f"{settings.get('Date')} {settings.get('Time')}")
         day = midnight(stamp.date, "ymd") if stamp and stamp.date else None
         start = day + (stamp.clock or 0) if stamp and day else 0
-        self._seconds = CountedTimes("s", decimal, WallClock(zone), start)
+        self._seconds = CountedTimeParser("s", decimal, WallClock(zone), start)
         self._first, self._period = (
             to_number(settings.get(key, "").replace(",", "."), ".") for key in ("X0", "Delta_X")
         )

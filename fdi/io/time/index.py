@@ -21,7 +21,7 @@ _NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": SECOND, "min": 60 * SECO
 _NANOSECONDS |= {"h": HOUR, "d": DAY, "excel": DAY}
 
 
-class Times(Protocol):
+class TimeParser(Protocol):
     """Reads a file's times, block after block."""
 
     def read(self, cells: pd.Series) -> pd.DatetimeIndex:
@@ -56,7 +56,7 @@ class WallClock:
         return _naive(placed[2:]).tz_localize("UTC").tz_convert(self.zone)
 
 
-class WrittenTimes:
+class WrittenTimeParser:
     """Dates, times of day, or both."""
 
     def __init__(self, sample: str, order: DateOrder, zone: str | None) -> None:
@@ -106,7 +106,7 @@ class WrittenTimes:
 
 
 @dataclass
-class CountedTimes:
+class CountedTimeParser:
     """Plain numbers: elapsed time, time from the epoch, or a spreadsheet's serial days."""
 
     unit: TimeUnit

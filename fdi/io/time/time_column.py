@@ -13,7 +13,7 @@ from fdi.io.layout.names import find_column, is_time_name, time_unit_in
 from fdi.io.notes import Notes, quote
 from fdi.io.options import NO_COLUMN, ReadOptions, TimeUnit, flag
 from fdi.io.time.date_order import find_date_order
-from fdi.io.time.index import CountedTimes, Times, WallClock, WrittenTimes
+from fdi.io.time.index import CountedTimeParser, TimeParser, WallClock, WrittenTimeParser
 from fdi.io.time.stamps import DateOrder, midnight, split_stamp
 from fdi.io.values.cells import Kind, folded, kind_of, to_number
 
@@ -105,17 +105,19 @@ def time_cells(block: pd.DataFrame, columns: Sequence[int]) -> pd.Series:
 
 def time_reader(
     grid: Grid, columns: Sequence[int], decimal: str, options: ReadOptions, notes: Notes
-) -> Times:
+) -> TimeParser:
     layout = grid.layout
     if _form(layout, columns[0]) == "number":
         unit = options.time_unit or _time_unit(layout, columns[0], decimal, notes)
-        return CountedTimes(unit, decimal, WallClock(options.timezone))
+        return CountedTimeParser(unit, decimal, WallClock(options.timezone))
     stamps = (" ".join(row[i] for i in columns) for row in layout.sample)
     sample = next(filter(split_stamp, stamps), "")
     if _form(layout, columns[0]) == "clock":
         notes.say("The times have no date, and were counted from 1970-01-01.")
     column = (time_cells(block, columns) for block in grid.survey(columns))
-    return WrittenTimes(sample, find_date_order(column, sample, options, notes), options.timezone)
+    return WrittenTimeParser(
+        sample, find_date_order(column, sample, options, notes), options.timezone
+    )
 
 
 def _cells(layout: Layout, column: int) -> list[str]:

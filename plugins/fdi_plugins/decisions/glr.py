@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field
 
 from fdi.contracts import Change, ConfigError, DecisionRule, Fault, FloatArray, Matrix, matrix
-from fdi_plugins.numerics.glr.focus import PrunedScan
+from fdi_plugins.numerics.glr.focus import FocusScan
 from fdi_plugins.numerics.glr.signatures import dispersions, steady_signatures, visible_signatures
 from fdi_plugins.numerics.glr.window_scan import FreeWindowScan, WindowScan
 from fdi_plugins.numerics.run_length.cusum_chi2 import overshoot
@@ -95,7 +95,7 @@ class Glr(DecisionRule):
         crossings = pace**3 * np.sum((overshoot(pace / np.sqrt(lengths)) / lengths) ** 2)
         return statistic - (freedom - 1) * math.log(radius) - math.log(crossings)
 
-    def _choose_scan(self) -> WindowScan | FreeWindowScan | PrunedScan:
+    def _choose_scan(self) -> WindowScan | FreeWindowScan | FocusScan:
         window, residual = self.options.window, self.residual
         known = "faults" if residual.signatures is not None else "any"
         if (self.options.direction or known) == "any":
@@ -107,10 +107,10 @@ class Glr(DecisionRule):
                     f"{residual.size} components and no direction; give a length",
                     "window",
                 )
-            return PrunedScan(self.state, np.ones((1, 1)))
+            return FocusScan(self.state, np.ones((1, 1)))
         if window == "all":
             self._faults, steady = steady_signatures(residual, self.plant.faults)
-            return PrunedScan(self.state, steady * self._units()[:, None])
+            return FocusScan(self.state, steady * self._units()[:, None])
         self._faults, signatures = visible_signatures(residual, self.plant.faults, window)
         dispersion = np.ones((len(self._faults), window))
         if self.options.dispersion is not None:

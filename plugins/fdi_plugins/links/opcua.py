@@ -20,7 +20,7 @@ class OpcUaOptions(AccessOptions):
     """How to sign and encrypt, where the environment names certificates."""
 
 
-class Reading(NamedTuple):
+class NodeValue(NamedTuple):
     value: object
     status: str
     """The status code's name, which begins with Good, Uncertain or Bad."""
@@ -45,7 +45,7 @@ class Link:
             log.addHandler(logging.NullHandler())
 
     @asynccontextmanager
-    async def session(self) -> AsyncIterator[Callable[[], Awaitable[dict[str, Reading]]]]:
+    async def session(self) -> AsyncIterator[Callable[[], Awaitable[dict[str, NodeValue]]]]:
         """Connect, and give a function that reads every node."""
         from asyncua.client.client import Client
 
@@ -60,7 +60,7 @@ class Link:
         if all(self._files):
             await self._secure(client)
 
-        async def read() -> dict[str, Reading]:
+        async def read() -> dict[str, NodeValue]:
             found = []
             for start in range(0, len(nodes), _NODES_IN_A_READ):
                 found += await client.read_attributes(nodes[start : start + _NODES_IN_A_READ])
@@ -111,6 +111,6 @@ def _numbered(node: Any, namespaces: list[str]) -> Any:
     return ua.NodeId(node.Identifier, ua.Int16(namespaces.index(uri)))
 
 
-def _reading(found: Any) -> Reading:
+def _reading(found: Any) -> NodeValue:
     status = found.StatusCode.name if found.StatusCode is not None else "Good"
-    return Reading(found.Value.Value if found.Value is not None else None, status)
+    return NodeValue(found.Value.Value if found.Value is not None else None, status)

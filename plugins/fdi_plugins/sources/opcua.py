@@ -11,7 +11,7 @@ from threading import Event, Thread
 from typing import Any, Literal
 
 from fdi.contracts import Address, ConfigError, Feed, Message, Source, suggest
-from fdi_plugins.links.opcua import Link, OpcUaOptions, Reading
+from fdi_plugins.links.opcua import Link, NodeValue, OpcUaOptions
 
 _MOST_ROWS_WAITING = 2000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -140,14 +140,14 @@ class OpcUaSource(Source):
     def _time(self, tick: int) -> datetime:
         return _EPOCH + timedelta(microseconds=tick * self._period // 1000)
 
-    def _refuse_unknown_nodes(self, readings: dict[str, Reading]) -> None:
+    def _refuse_unknown_nodes(self, readings: dict[str, NodeValue]) -> None:
         """Only at the very first start: later, a server may just be loading its nodes."""
         for name, reading in readings.items():
             if reading.status in ("BadNodeIdUnknown", "BadNodeIdInvalid", "BadAttributeIdInvalid"):
                 node_id = self._link.node_ids[name]
                 raise ConfigError(f"the server has no variable {node_id} for {name!r}", "nodes")
 
-    def _messages(self, readings: dict[str, Reading], tick: int) -> list[Message]:
+    def _messages(self, readings: dict[str, NodeValue], tick: int) -> list[Message]:
         usable = ("Good", "Uncertain") if self.options.uncertain == "use" else ("Good",)
         good = {
             name: float(reading.value)

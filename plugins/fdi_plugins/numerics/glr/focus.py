@@ -12,7 +12,7 @@ _MATCH, _ENERGY, _SAMPLE = range(3)
 _FIRST_CAPACITY, _MOST_CORNERS = 32, 4096
 
 
-class PrunedScan:
+class FocusScan:
     """Along each of the `directions` (faults × size), upward and downward."""
 
     def __init__(self, state: State, directions: FloatArray) -> None:
