@@ -26,6 +26,7 @@ from fdi.events import (
 )
 
 if TYPE_CHECKING:
+    from fdi.config.defaults import default_recipe
     from fdi.config.detector import DetectorConfig
     from fdi.detectability.check import check
     from fdi.detectability.results import Check
@@ -63,6 +64,7 @@ _HOMES = {
     "achievable_signatures": "fdi.detectability.structured_residuals",
     "calibrate": "fdi.fitting.calibrate",
     "check": "fdi.detectability.check",
+    "default_recipe": "fdi.config.defaults",
     "design_bank": "fdi.detectability.structured_residuals",
     "evaluate": "fdi.evaluation.evaluate",
     "fit": "fdi.fitting.fit",
@@ -104,6 +106,7 @@ __all__ = [
     "achievable_signatures",
     "calibrate",
     "check",
+    "default_recipe",
     "design_bank",
     "evaluate",
     "fit",

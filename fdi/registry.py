@@ -15,6 +15,7 @@ from fdi.contracts import (
     Model,
     Options,
     Plugin,
+    Preprocessor,
     ResidualGenerator,
     Segmenter,
     Sink,
@@ -26,6 +27,7 @@ from fdi.errors import ConfigError, PluginError, suggest, warn
 ROLES: dict[str, type[Plugin]] = {
     base.role: base
     for base in (
+        Preprocessor,
         Model,
         ResidualGenerator,
         DecisionRule,

@@ -96,7 +96,7 @@ def segment(
     settled = _with_signals(data, config, {"inputs": inputs, "outputs": outputs}, registry)
     plant = build_plant(settled, registry)
     record = read_block(data, settled.signals.columns)
-    grid, _, samples, rows = read_record(data, settled.signals)
+    grid, _, samples, rows, *_ = read_record(data, settled, registry)
     if np.isnan(grid[:, len(plant.inputs) :]).all():
         raise DataError("the record has no readings to segment")
 

@@ -9,13 +9,12 @@ import pandas as pd
 
 from fdi._util.arrays import FloatArray
 from fdi.config.complete import complete
-from fdi.config.detector import SignalsConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import build_plant
 from fdi.contracts import Fault, Plant
 from fdi.detector.detector import Detector
 from fdi.errors import ConfigError, DataError, suggest
-from fdi.observations.daily import DailyCycles, local_times
+from fdi.observations.pipeline import Pipeline
 from fdi.observations.samples import Table, read_block, times_of
 from fdi.observations.timestamps import one_time, to_datetime
 from fdi.registry import Registry, default_registry
@@ -50,36 +49,41 @@ def simulate(
     """A table of the plant's inputs and outputs, drawn from its model.
 
     `inputs` has a row for each sample; left out, they stay at the operating point. With a `start`
-    time, the index holds times one period apart. Daily cycles are added by those times, which then
-    start by default with the inputs' own, or else at midnight.
+    time, the index holds times one period apart. What the preprocessors would take out, such as
+    daily cycles, is put in. If they need times, those start with the inputs' own, or at midnight.
     """
     if isinstance(config, Detector):
-        plant, signals = config.plant, config.config.signals
+        plant, completed, registry = config.plant, config.config, config.registry
     else:
         registry = registry or default_registry()
         completed = complete(read_config(config), registry)
-        plant, signals = build_plant(completed, registry), completed.signals
+        plant = build_plant(completed, registry)
+    pipeline, signals = Pipeline(completed, registry), completed.signals
     if plant.model is None:
         raise ConfigError("is required to simulate", "model")
     if seed < 0:
         raise ConfigError("cannot be negative", "seed")
     drive = _drive(plant, samples, inputs)
-    if signals.daily and start is None:
+    if pipeline.needs_times and start is None:
         start = _first_time(plant, inputs)
     index = None if start is None else _times(plant, start, len(drive))
-    cycles, split = _cycles(signals, index, len(drive)), len(plant.inputs)
-    readings = drive + cycles[:, :split] if inputs is None else drive
+    times, split = times_of(pd.DataFrame(index=index)), len(plant.inputs)
+    values = np.hstack([drive, np.full((len(drive), len(plant.outputs)), np.nan)])
+    if inputs is not None:  # they are readings, where the model's usual inputs are prepared ones
+        pipeline.transform(values, times)
     # The faults' own noise has a separate stream, so the plant's is the same with or without them.
     noise, fault_noise = np.random.default_rng(seed).spawn(2)
     courses = [_course(plant, injection, len(drive), fault_noise) for injection in faults]
     with np.errstate(over="ignore", invalid="ignore"):
-        outputs = plant.model.simulate(
-            readings - cycles[:, :split], courses, plant.model.first_state(), noise
-        )[0]
+        prepared, first = values[:, :split].copy(), plant.model.first_state()
+        outputs = plant.model.simulate(prepared, courses, first, noise)[0]
     if not np.isfinite(outputs).all():
         row = int(np.argmin(np.isfinite(outputs).all(axis=1)))
         raise ConfigError(f"is unstable: its outputs overflow at sample {row}", "model")
-    values = np.hstack([readings, outputs + cycles[:, split:]])
+    values[:, split:] = outputs
+    pipeline.transform(values, times, undo=True)
+    if inputs is not None:
+        values[:, :split] = drive
     frame = pd.DataFrame(values, index=index, columns=list(plant.signals))
     if signals.suspend and signals.suspend.signal not in plant.signals:
         low, high = signals.suspend.limits
@@ -92,14 +96,6 @@ def _first_time(plant: Plant, inputs: Table | None) -> object:
     if times is None or not len(times.nanoseconds):
         return _A_MIDNIGHT
     return to_datetime(int(times.nanoseconds[0]), times.zone) or _A_MIDNIGHT
-
-
-def _cycles(signals: SignalsConfig, index: "pd.Index[Any] | None", length: int) -> FloatArray:
-    """What the time of day adds to each input and output."""
-    removed = np.zeros((length, len(signals.inputs + signals.outputs)))
-    if signals.daily and (times := times_of(pd.DataFrame(index=index))):
-        DailyCycles(signals).subtract(removed, local_times(times))
-    return -removed
 
 
 def _drive(plant: Plant, samples: int | None, inputs: Table | None) -> FloatArray:

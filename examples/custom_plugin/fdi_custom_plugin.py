@@ -1,9 +1,40 @@
-"""A residual generator and a decision rule, and the hook that hands them to fdi."""
+"""A preprocessor, a residual generator, a decision rule, and the hook that hands them to fdi."""
 
 import numpy as np
 from pydantic import Field
 
-from fdi.contracts import ConfigError, DecisionRule, ResidualGenerator, Vector, hookimpl
+from fdi.contracts import (
+    ConfigError,
+    DecisionRule,
+    Preprocessor,
+    ResidualGenerator,
+    Vector,
+    hookimpl,
+)
+
+
+class Lead(Preprocessor):
+    """Takes a first-order lag out of each signal, so that a slow one shows a change at once."""
+
+    kind = "lead"
+
+    class Options(Preprocessor.Options):
+        poles: Vector | None = None
+        """Each signal's correlation with its last reading. Left out, `fit` learns them."""
+
+    def learn(self, healthy):
+        centred = np.nan_to_num(healthy.values - np.nanmean(healthy.values, axis=0))
+        poles = np.sum(centred[1:] * centred[:-1], axis=0) / (np.sum(centred**2, axis=0) + 1e-300)
+        return {"poles": self.options.poles or poles.tolist()}
+
+    def setup(self):
+        if len(self.options.poles or []) != len(self.plant.signals):
+            raise ConfigError("needs a number for each signal; `fit` learns them", "poles")
+        self.state.last = np.full(len(self.plant.signals), np.nan)
+
+    def step(self, values):
+        last, self.state.last = self.state.last, values
+        return values - self.options.poles * last
 
 
 class Increment(ResidualGenerator):
@@ -54,5 +85,6 @@ class Energy(DecisionRule):
 
 @hookimpl
 def register_plugins(register):
+    register(Lead)
     register(Increment)
     register(Energy)

@@ -16,10 +16,26 @@ from fdi.cli._shared import (
 )
 
 
+def _print_recipe(context: click.Context, _: click.Parameter, is_asked: bool) -> None:
+    if is_asked:
+        from fdi.config.defaults import RECIPE
+
+        click.echo(RECIPE.read_text("utf-8"), nl=False)
+        context.exit()
+
+
 @click.command()
 @click.argument("data", nargs=-1, required=True)
 @output_option
 @click.option("--config", help="A config whose open parts are to be learned.")
+@click.option(
+    "--print-recipe",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_print_recipe,
+    help="Print the default recipe, a TOML config to edit and pass to --config, and stop.",
+)
 @click.option("--inputs", multiple=True, help="Signals that drive the plant, separated by commas.")
 @click.option("--outputs", multiple=True, help="Signals to monitor. Default: all the others.")
 @budget_option

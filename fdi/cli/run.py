@@ -39,7 +39,6 @@ def run(
     DATA is a file, several files in the order of time, or - for standard input. With --by,
     CONFIG may be a folder with a config for each asset, such as pump7.toml.
     """
-    from fdi.cli.skipped import SkippedRows
     from fdi.report.tables import TableWriter, events_table, trace_table
 
     targets = [path for path in (report_path, events, trace) if path]
@@ -53,7 +52,7 @@ def run(
     report = fdi.Report(", ".join(Path(name).name for name in data if name != "-"))
     counts: Counter[str] = Counter()
     notes: list[str] = []
-    skipped = SkippedRows()
+    skipped = 0
     with ExitStack() as files:
         writers = [
             (files.enter_context(TableWriter(path)), table_of)
@@ -63,7 +62,7 @@ def run(
         detector = fdi.load(config)
         for piece in read_in_pieces(data, reading, detector=detector):
             result, notes = detector.run(piece), piece.attrs["notes"]
-            skipped.add(piece, detector.config)
+            skipped += result.skipped
             for event in result.events:
                 counts[event.type] += 1
                 click.echo(event.to_json() if as_json else str(event))
@@ -71,7 +70,7 @@ def run(
                 writer.write(table_of(result))
             if report_path:
                 report.add(result)
-    _note_skipped(skipped.count, detector.index)
+    _note_skipped(skipped, detector.index)
     for verdict in detector.open_diagnoses():
         note(f"note: the data ended before this was sure: {verdict}")
     if report_path:
@@ -93,13 +92,12 @@ def _run_fleet(
     options: dict[str, Any],
 ) -> int:
     """Returns the number of alarms."""
-    from fdi.cli.skipped import SkippedRows
     from fdi.io import ReadOptions
     from fdi.io.chunks import Reading
     from fdi.report.tables import TableWriter, table_of_events
 
     counts: Counter[str] = Counter()
-    samples, skipped = 0, SkippedRows()
+    samples, skipped = 0, 0
     with ExitStack() as files:
         writer = files.enter_context(TableWriter(events_path)) if events_path else None
         fleet = _load_fleet(Path(config))
@@ -110,17 +108,17 @@ def _run_fleet(
                     "--by needs a column for each signal, but the data have a row for each tag; "
                     "if they do not, pass --tag-column none"
                 )
-            events = fleet.run(piece, by=by).events
+            result = fleet.run(piece, by=by)
             samples += len(piece)
-            skipped.add_fleet(piece, fleet, by)
-            for event in events:
+            skipped += result.skipped
+            for event in result.events:
                 counts[event.type] += 1
                 click.echo(event.to_json() if as_json else _with_asset(event))
             if writer:
-                writer.write(table_of_events(events, getattr(piece.index, "tz", None)))
+                writer.write(table_of_events(result.events, getattr(piece.index, "tz", None)))
     for text in reading.notes:
         note(f"note: {text}")
-    _note_skipped(skipped.count, samples)
+    _note_skipped(skipped, samples)
     for verdict in fleet.open_diagnoses():
         note(f"note: the data ended before this was sure: {_with_asset(verdict)}")
     if events_path:

@@ -6,15 +6,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from fdi.config.defaults import DEFAULTS
 from fdi.config.detector import DetectorConfig, MonitorConfig, Section, SignalsConfig
+from fdi.config.preprocessors import steps_of
 from fdi.contracts import Options
 from fdi.errors import ConfigError
 from fdi.registry import Registry
-
-DEFAULT_MONITORS = (
-    {"name": "mean", "decision": {"kind": "glr", "window": 30}, "diagnosis": "glr_bank"},
-    {"name": "variance", "decision": {"kind": "chi2", "window": 10}, "diagnosis": "glr_bank"},
-)
 
 
 @contextmanager
@@ -34,19 +31,26 @@ def plugin_of(role: str, section: Section, registry: Registry) -> tuple[type[Any
 
 def complete(config: DetectorConfig, registry: Registry) -> DetectorConfig:
     """The config with every name and option spelt out. Completing it again changes nothing."""
-    model, signals, residual = config.model, config.signals, "raw"
+    model, signals, residual = config.model, config.signals, DEFAULTS["residual"]
     if model is not None:
         with within("model"):
             plugin, options = plugin_of("model", model, registry)
             model = model.with_options(options)
         residual = plugin.default_residual
-        unset = {key: value for key, value in dict(signals).items() if value not in ((), None)}
-        signals = SignalsConfig.parse(plugin.implied_signals(options) | unset)
+        own = {
+            key: value for key, value in signals if value != SignalsConfig.model_fields[key].default
+        }
+        signals = SignalsConfig.parse(plugin.implied_signals(options) | own)
     if not signals.outputs:
         raise ConfigError("is required: name the signals to monitor", "signals.outputs")
 
-    monitors = []
-    for number, monitor in enumerate(config.monitors or map(MonitorConfig.parse, DEFAULT_MONITORS)):
+    preprocessors, monitors = [], []
+    for number, section in enumerate(config.preprocessors):
+        with within(f"preprocessors[{number}]"):
+            options = plugin_of("preprocessor", section, registry)[1]
+        preprocessors.append(section.with_options(options))
+    usual = map(MonitorConfig.parse, DEFAULTS["monitors"])
+    for number, monitor in enumerate(config.monitors or usual):
         with within(f"monitors[{number}]"):
             monitors.append(_complete_monitor(monitor, residual, registry))
     monitor_names = [monitor.decision.kind for monitor in monitors]
@@ -55,6 +59,7 @@ def complete(config: DetectorConfig, registry: Registry) -> DetectorConfig:
         update={
             "model": model,
             "signals": signals,
+            "preprocessors": tuple(preprocessors),
             "faults": _named(config.faults, fault_names),
             "monitors": _named(monitors, monitor_names),
         }
@@ -87,6 +92,9 @@ def digest(config: DetectorConfig, monitors: Sequence[MonitorConfig], registry: 
     ]
     if config.signals.daily:
         described.append(config.signals.model_dump(include={"daily"}))
+    # The other shorthand keys only drop or repeat readings, which leaves a threshold valid.
+    listed = (step.section for step in steps_of(config) if step.key.startswith("preprocessors"))
+    described += [essence("preprocessor", section) for section in listed]
     text = json.dumps(described, sort_keys=True, default=_name_of_object)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 

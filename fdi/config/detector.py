@@ -14,9 +14,9 @@ from pydantic import (
 )
 
 from fdi._util import durations
-from fdi.config.conditioning import DailyCycle, Rounding, Suspend
-from fdi.config.limits import MOST_FAULTS, MOST_MONITORS, MOST_SIGNALS
-from fdi.contracts import Calibration, Options, Vector
+from fdi.config.limits import MOST_FAULTS, MOST_MONITORS, MOST_PREPROCESSORS, MOST_SIGNALS
+from fdi.config.suspend import Suspend
+from fdi.contracts import Calibration, DailyCycle, Options, Rounding, Vector
 from fdi.errors import ConfigError
 from fdi.models.faults import Profile
 
@@ -99,7 +99,7 @@ class SignalsConfig(Options):
     daily: dict[str, DailyCycle] | None = None
     """The daily cycles to subtract, by signal. Left out, `fit` looks for them."""
     rounding: dict[str, Rounding] | None = None
-    """The rounding that each output cannot bear. Left out, `fit` works it out."""
+    """By output, the rounding step that is too coarse to use. Left out, `fit` works it out."""
     spikes: dict[str, Annotated[float, Field(gt=0)]] | None = None
     """By signal, a jump that counts only once the next reading bears it out. `fit` finds them."""
     hold: Names | None = None
@@ -183,6 +183,17 @@ class MonitorConfig(Options):
     """The threshold in use and its origin. Written by `fit`, `calibrate` and `save`."""
 
 
+class FitConfig(Options):
+    """The steps that only `fit` takes."""
+
+    switches_as_inputs: bool = True
+    """Take on/off tags as inputs of a model that is identified, unless the config names them."""
+    drop_sentinels: bool = True
+    """Learn nothing from brief readings far outside their tag's range, such as -9999."""
+    clip_outliers: bool = True
+    """Learn a `clip` for each monitor that has none, unless its threshold is given."""
+
+
 class FitReport(Options):
     """What `fit` made of the healthy data."""
 
@@ -214,12 +225,16 @@ class DetectorConfig(Options):
     """The mean healthy time per alarm of the whole detector: a duration or a number of samples."""
     signals: SignalsConfig = Field(default_factory=SignalsConfig)
     """The columns that it reads."""
+    preprocessors: tuple[Section, ...] = Field((), max_length=MOST_PREPROCESSORS)
+    """What prepares the readings for the model and the monitors, in order."""
     model: ModelSection | None = None
     """How the healthy plant behaves."""
     faults: tuple[FaultConfig, ...] = Field((), max_length=MOST_FAULTS)
     """The faults to tell apart. Left out, a bias on each sensor and each actuator."""
     monitors: tuple[MonitorConfig, ...] = Field((), max_length=MOST_MONITORS)
     """Left out, one for changes in mean and one for changes in variance, both with diagnosis."""
+    fit: FitConfig = Field(default_factory=FitConfig)
+    """How `fit` treats the healthy data."""
     report: FitReport | None = None
     """Written by `fit`."""
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import PydanticUserError
 
-from fdi.config.detector import DetectorConfig
+from fdi.config.detector import DetectorConfig, ModelSection
 from fdi.errors import PluginError, warn
 from fdi.registry import ROLES, Registry
 
@@ -40,6 +40,7 @@ def json_schema(registry: Registry) -> dict[str, Any]:
     ):
         choices = [_reference(role)] + [{"type": "null"}] * (role != "decision")
         owner[role] = {"description": owner[role]["description"], "anyOf": choices}
+    schema["properties"]["preprocessors"]["items"] = _reference("preprocessor")
     for generic in ("Section", "ModelSection", "DecisionSection"):
         del definitions[generic]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
@@ -58,6 +59,6 @@ def _section(plugin: type[Any], definitions: dict[str, Any]) -> dict[str, Any]:
     section["title"] = plugin.kind
     section["description"] = (plugin.__doc__ or "").strip().partition("\n")[0]
     section["properties"] = {"kind": {"const": plugin.kind}, **section["properties"]}
-    if (plugin.role, plugin.kind) != ("model", "state_space"):
+    if (plugin.role, plugin.kind) != ("model", ModelSection().kind):
         section["required"] = ["kind", *section.get("required", [])]
     return section

@@ -20,8 +20,10 @@ from fdi.contracts.model import Model, Plant
 from fdi.contracts.nonlinear import NonlinearModel
 from fdi.contracts.options import Options
 from fdi.contracts.plugin import Plugin, Stage
+from fdi.contracts.preprocessor import Preprocessor, Rows
 from fdi.contracts.residual import Change, Residual, ResidualGenerator
 from fdi.contracts.segmenter import Segmenter
+from fdi.contracts.shorthand import DailyCycle, Rounding
 from fdi.contracts.sink import Sink
 from fdi.contracts.source import Feed, Message, Source
 from fdi.contracts.state import State
@@ -42,6 +44,7 @@ __all__ = [
     "Change",
     "ConfigError",
     "Continuous",
+    "DailyCycle",
     "DataError",
     "DecisionRule",
     "Diagnosis",
@@ -57,10 +60,13 @@ __all__ = [
     "Options",
     "Plant",
     "Plugin",
+    "Preprocessor",
     "Register",
     "RegisterLater",
     "Residual",
     "ResidualGenerator",
+    "Rounding",
+    "Rows",
     "Segmenter",
     "Sink",
     "Source",

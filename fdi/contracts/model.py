@@ -1,6 +1,6 @@
 """The contract of a model, and the description of the plant that every stage is given."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -49,6 +49,16 @@ class Plant:
         known = (fault.name for fault in self.faults)
         raise ConfigError(f"there is no fault {name!r}; {suggest(name, known)}", key)
 
+    def columns(
+        self, names: Iterable[str], key: str = "", among: tuple[str, ...] | None = None
+    ) -> list[int]:
+        """The places in a row of the signals that the option `key` names, all `among` these."""
+        known = self.signals if among is None else among
+        for name in (names := list(names)):
+            if name not in known:
+                raise ConfigError(f"cannot name {name!r}; {suggest(name, known)}", key)
+        return [self.signals.index(name) for name in names]
+
     def output_index(self, name: str, key: str) -> int:
         """The place among the outputs of the one that the option `key` names."""
         if name not in self.outputs:
@@ -75,6 +85,11 @@ class Model(Plugin):
     def implied_signals(cls, options: Any) -> dict[str, Any]:
         """What the options say about `inputs`, `outputs` and `period`, if the config does not."""
         return {}
+
+    @classmethod
+    def states_equations(cls, options: Any) -> bool:
+        """Whether the user wrote its equations, which then hold for the readings as they come."""
+        return True
 
     def linear(self) -> StateSpace:
         """The model as a discrete state space. Raise ConfigError if the options do not fit."""

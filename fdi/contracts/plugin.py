@@ -23,10 +23,11 @@ class Plugin:
         """Like `learn`, but before it and once only: choices that every held-out refit keeps."""
         return {}
 
-    def learn(self, healthy: FloatArray) -> dict[str, Any]:
+    def learn(self, healthy: Any) -> dict[str, Any]:
         """Values for the options that were left open, from this plugin's own healthy input.
 
-        `fit` calls it on an instance that has not been set up. NaN marks what is missing.
+        `fit` calls it on an instance that has not been set up. `healthy` is an array with a row for
+        each sample, in which NaN marks what is missing.
         """
         return {}
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
 
@@ -78,9 +78,17 @@ class ResidualGenerator(Stage):
     timing_tolerance: float = 0.5
     """How far, in periods, a step between samples may be off before `elapse` is called."""
 
+    assumes_white_readings: ClassVar[bool] = False
+    """Whether, with no model, its residual is white only if the readings are. `run` checks them."""
+
     def __init__(self, options: Any, plant: Plant) -> None:
         super().__init__(options)
         self.plant = plant
+
+    @classmethod
+    def states_equations(cls, options: Any) -> bool:
+        """Whether its options are the user's equations, which hold for readings as they come."""
+        return False
 
     def start(self) -> None:
         if type(self).process is ResidualGenerator.process:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fdi._util.arrays import FloatArray
 from fdi._util.blas import one_thread
 from fdi.config.complete import complete, digest, within
 from fdi.config.detector import DetectorConfig, FitReport
@@ -23,6 +24,7 @@ from fdi.errors import ConfigError, SnapshotError, warn
 from fdi.events import DiagnosisEvent, Event
 from fdi.monitors.builder import Blueprint
 from fdi.monitors.diagnosis_runner import DiagnosisRunner
+from fdi.observations.pipeline import Pipeline
 from fdi.observations.samples import Sample, Table, read_block, read_sample
 from fdi.observations.timestamps import Times, one_time
 from fdi.registry import Registry, default_registry
@@ -46,6 +48,7 @@ class Detector:
     def __init__(self, config: DetectorConfig, *, registry: Registry | None = None) -> None:
         self.registry = registry or default_registry()
         config = complete(config, self.registry)
+        pipeline = Pipeline(config, self.registry)
         self.plant = build_plant(config, self.registry)
         self.name, self.signals = config.name, config.signals.columns
 
@@ -66,12 +69,12 @@ class Detector:
             settled.append(monitor_config.model_copy(update={"calibration": calibration}))
 
         self.config = config.model_copy(update={"monitors": tuple(settled)})
-        self._loop = EventLoop(config.name, config.signals, monitors, runners)
+        self._loop = EventLoop(config.name, pipeline, monitors, runners)
         self._first_states = self._capture()
         self._last_times: Times | None = None
-        sees_readings = not (self.plant.model or config.signals.suspend or config.signals.daily)
+        sees_readings = not self.plant.model and pipeline.keeps_readings
         self._takes_whiteness_on_trust = sees_readings and any(
-            monitor.generator.kind == "raw"
+            monitor.generator.assumes_white_readings
             and is_automatic(entry)
             and entry.calibration.method != FROM_DATA
             for monitor, entry in zip(monitors, settled, strict=True)
@@ -119,9 +122,7 @@ class Detector:
         """
         values, times, labels = read_block(data, self.signals)
         self._admit(times)
-        if self._takes_whiteness_on_trust and len(values) >= FEWEST_ROWS_JUDGED:
-            self._takes_whiteness_on_trust = False
-            warn_if_correlated(values[:, len(self.plant.inputs) :], self.plant.outputs)
+        self._check_whiteness(values)
         trace = TraceRecorder(len(values), residuals)
         for monitor in self._loop.monitors:
             runner = self._loop.runners.get(monitor.name)
@@ -129,8 +130,8 @@ class Detector:
 
         held = [monitor.name for monitor in self._loop.monitors if monitor.in_alarm]
         events: list[Event] = []
-        numbers = range(self.index, self.index + len(values))
-        stride = max(_CELLS_PER_BLOCK // len(self.signals), _FEWEST_ROWS_PER_BLOCK)
+        skipped = self._loop.pipeline.skipped
+        numbers, stride = range(self.index, self.index + len(values)), self._rows_per_block
         for start in range(0, len(values), stride):
             rows = slice(start, start + stride)
             block = np.array(values[rows], order="C")
@@ -143,6 +144,7 @@ class Detector:
             nanoseconds=None if times is None else times.nanoseconds,
             zone=None if times is None else times.zone,
             held=held,
+            skipped=self._loop.pipeline.skipped - skipped,
             unsure=self.open_diagnoses(),
             notes=getattr(data, "attrs", {}).get("notes"),
         )
@@ -161,7 +163,9 @@ class Detector:
 
     def restore(self, blob: bytes) -> None:
         """Resume from a snapshot. One that is refused leaves the detector as it was."""
-        states = snapshot.decode(blob, self._digest)
+        states = snapshot.with_current_names(
+            snapshot.decode(blob, self._digest), self._first_states
+        )
         if states.keys() != self._first_states.keys():
             raise SnapshotError("the snapshot does not hold this detector's stages")
         # An entry that a plugin has gained since the snapshot was made starts afresh.
@@ -189,8 +193,18 @@ class Detector:
     def _admit(self, times: Times | None) -> None:
         if self._unready:
             raise ConfigError(self._unready)
-        self._loop.check(times)
+        self._loop.pipeline.check(times)
         self._last_times = times and times.part(slice(0))
+
+    def _check_whiteness(self, values: FloatArray) -> None:
+        if self._takes_whiteness_on_trust and len(values) >= FEWEST_ROWS_JUDGED:
+            self._takes_whiteness_on_trust = False
+            outputs = values[:, len(self.plant.inputs) : len(self.plant.signals)]
+            warn_if_correlated(outputs, self.plant.outputs)
+
+    @property
+    def _rows_per_block(self) -> int:
+        return max(_CELLS_PER_BLOCK // len(self.signals), _FEWEST_ROWS_PER_BLOCK)
 
     @cached_property
     def _digest(self) -> str:

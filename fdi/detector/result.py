@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fdi._util.arrays import FloatArray
-from fdi.events import AlarmEvent, DiagnosisEvent, Event
+from fdi.events import Event
 from fdi.monitors.monitor import Alarm, Monitor, Outcome
 from fdi.report.figure import draw
 from fdi.report.html import Report, notebook_html
 from fdi.report.plot_data import PlotData
-from fdi.report.run import Context
+from fdi.report.run import Context, Run
 from fdi.report.summary import Summary
 from fdi.report.tables import TableWriter, events_table, trace_table
 
@@ -22,19 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class EventsByType:
-    events: list[Event]
-
-    @property
-    def alarms(self) -> list[AlarmEvent]:
-        return [event for event in self.events if isinstance(event, AlarmEvent)]
-
-    @property
-    def diagnoses(self) -> list[DiagnosisEvent]:
-        return [event for event in self.events if isinstance(event, DiagnosisEvent)]
-
-
-class Result(EventsByType):
+class Result(Run):
     """The outcome of one call of `Detector.run`. It refers to the data, for its plots."""
 
     def __init__(
@@ -44,8 +32,13 @@ class Result(EventsByType):
         labels: "pd.Index[Any] | range",
         context: Context,
     ) -> None:
-        self.events = events
-        self._columns, self._labels, self._context = columns, labels, context
+        super().__init__(events, columns, context)
+        self._labels = labels
+
+    @property
+    def skipped(self) -> int:
+        """How many rows were not judged because their times were late or repeated."""
+        return self._context.skipped
 
     @cached_property
     def trace(self) -> "pd.DataFrame":

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,19 @@ def decode(blob: bytes, config_digest: str) -> Captured:
         }
     except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
         raise SnapshotError("this is not an fdi snapshot, or it is cut short or damaged") from None
+
+
+def with_current_names(states: Captured, wanted: Container[str]) -> Captured:
+    """Release 1 had fixed preprocessing stages, one of which both despiked and held."""
+    states, renamed = dict(states), {}
+    if "rounding" in states:
+        renamed["signals.rounding"] = states.pop("rounding")
+    if "daily" in states:
+        renamed |= {"local_clock": states.pop("daily"), "signals.daily": {}}
+    if "tidying" in states:
+        both = states.pop("tidying")
+        renamed |= {"signals.spikes": both, "signals.hold": {"last": both["signals"][:, 0]}}
+    return states | {name: state for name, state in renamed.items() if name in wanted}
 
 
 def check_header(header: dict[str, Any], kind: str, newest: int) -> None:

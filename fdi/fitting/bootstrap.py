@@ -83,16 +83,17 @@ def _come_in_bursts(shocks: FloatArray) -> bool:
 
 def _autoregression(series: FloatArray) -> FloatArray:
     """The whitening filter whose order Akaike's criterion prefers, by Levinson and Durbin."""
-    lags = range(min(_HIGHEST_ORDER, len(series) // 10) + 1)
-    covariances = np.array([series[lag:] @ series[: len(series) - lag] for lag in lags])
-    taps, left = np.ones(1), covariances[0]
-    best, best_score = taps, np.log(left + 1e-300)
-    for order in lags[1:]:
-        if left <= 1e-12 * covariances[0]:
-            break
-        reflection = -(taps @ covariances[order:0:-1]) / left
-        taps = np.append(taps, 0) + reflection * np.append(taps, 0)[::-1]
-        left *= 1 - reflection**2
-        if (score := np.log(max(left, 1e-300)) + 2 * order / len(series)) < best_score:
-            best, best_score = taps, score
-    return best
+    from statsmodels.tsa.stattools import acovf, levinson_durbin
+
+    highest = min(_HIGHEST_ORDER, len(series) // 10)
+    if not highest or not series.any():
+        return np.ones(1)
+    covariances = acovf(series, demean=False, fft=False, nlag=highest)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        *_, left, coefficients = levinson_durbin(covariances, highest, isacov=True)
+    left[0] = covariances[0]
+    # Past an exact fit, the recursion divides by rounding error.
+    is_sound = np.logical_and.accumulate(np.append(True, left[:-1] > 1e-12 * left[0]))
+    scores = np.log(np.maximum(left, 1e-300)) + 2 * np.arange(highest + 1) / len(series)
+    order = int(scores[is_sound].argmin())
+    return np.append(1.0, -coefficients[1 : order + 1, order])

@@ -16,7 +16,7 @@ from fdi.contracts import Calibration
 from fdi.detector.detector import Detector
 from fdi.errors import DataError, warn
 from fdi.fitting.bootstrap import Resampler
-from fdi.fitting.healthy_record import FEWEST_ROWS, read_periods
+from fdi.fitting.healthy_record import FEWEST_ROWS, read_record
 from fdi.monitors.builder import Blueprint
 from fdi.monitors.clipping import Clipper
 from fdi.observations.samples import Table
@@ -49,7 +49,7 @@ def calibrate(
         message = "every threshold is given in the config, so there is nothing to calibrate"
         warn(message)
     if healthy is not None:
-        record = read_periods(healthy, config.signals)
+        record = read_record(healthy, config, registry)
         return calibrate_on(config, registry, lambda _, plan: record.residuals(plan.generator()))
     if any(m.calibration and m.calibration.method == FROM_DATA for m in config.monitors):
         message = "thresholds that came from healthy data are replaced by ones that trust the model"

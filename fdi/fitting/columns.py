@@ -23,10 +23,8 @@ def choose_signals(
     draft: DetectorConfig,
     given: dict[str, Any],
     registry: Registry,
-    *,
-    switches_are_inputs: bool = False,
-) -> tuple[SignalsConfig, dict[str, str]]:
-    """The signals, and why any column was not simply monitored.
+) -> tuple[SignalsConfig, dict[str, str], list[str]]:
+    """The signals, why any column was left out, and the on/off outputs that nobody named.
 
     The arguments come first, then the config, what its model implies, and the table.
     """
@@ -45,14 +43,9 @@ def choose_signals(
     with within("signals"):
         signals = SignalsConfig.parse(chosen)
         if signals.outputs:
-            return signals, {}
+            return signals, {}, []
         outputs, switches, remarks = _sort_columns(_while_on(frame, signals), signals.columns)
-        if not (switches_are_inputs and draft.model is None and len(switches) < len(outputs)):
-            switches = []
-        remarks |= dict.fromkeys(switches, "on/off, so taken as an input")
-        chosen["inputs"] = [*signals.inputs, *switches]
-        chosen["outputs"] = [name for name in outputs if name not in switches]
-        return SignalsConfig.parse(chosen), remarks
+        return SignalsConfig.parse(chosen | {"outputs": outputs}), remarks, switches
 
 
 def _while_on(frame: pd.DataFrame, signals: SignalsConfig) -> pd.DataFrame:

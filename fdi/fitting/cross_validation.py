@@ -1,6 +1,5 @@
 """Letting each plugin of a config learn, and the residuals of data that it has not seen."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Literal, TypeVar
 
@@ -10,12 +9,14 @@ from fdi._util.arrays import BoolArray, FloatArray
 from fdi.config.complete import plugin_of, within
 from fdi.config.detector import DetectorConfig, MonitorConfig, Section
 from fdi.config.plant import bare_plant, build_plant
-from fdi.contracts import Plant, Plugin
+from fdi.contracts import Plant, Plugin, Residual
 from fdi.errors import DataError
+from fdi.fitting.clips import choose_clips
 from fdi.fitting.healthy_record import HealthyRecord, stretches
 from fdi.monitors.builder import Blueprint
 from fdi.monitors.clipping import Clipper
 from fdi.registry import Registry
+from fdi.thresholds.resolve import is_automatic
 
 _FOLDS = 5
 _WARM_UP, _GAP = 10_000, 200
@@ -62,16 +63,45 @@ class Learner:
         self._residuals.append((section, held_out))
         return held_out
 
-    def learn_rules(self, adjust: Callable[[int, MonitorConfig], MonitorConfig]) -> DetectorConfig:
-        """The config with its rules and diagnoses learned too, each monitor first `adjust`ed."""
+    def described(self, number: int) -> Residual:
+        return self._described[number]
+
+    def learn_rules(self) -> DetectorConfig:
+        """The config with its clips, rules and diagnoses learned too."""
         monitors = []
         for number, monitor in enumerate(self.config.monitors):
             with within(f"monitors[{number}]"):
-                monitors.append(self._learn_rule(number, adjust(number, monitor)))
+                monitors.append(self._learn_rule(number, self._with_clips(number, monitor)))
         return self.config.model_copy(update={"monitors": tuple(monitors)})
 
+    @cached_property
+    def _described(self) -> list[Residual]:
+        described = []
+        for number, monitor in enumerate(self.config.monitors):
+            with within(f"monitors[{number}]"):
+                described.append(
+                    Blueprint(monitor, self.plant, self._registry).generator().residual
+                )
+        return described
+
+    def _with_clips(self, number: int, monitor: MonitorConfig) -> MonitorConfig:
+        """A threshold that the user gave was meant for the residual as it is."""
+        described, is_wanted = self.described(number), self.config.fit.clip_outliers
+        if monitor.clip or not (
+            is_wanted and is_automatic(monitor) and described.scale == "standard"
+        ):
+            return monitor
+        watches_mean = any(
+            not self._registry.find("decision", other.decision.kind).sees_spread
+            for other in self.config.monitors
+            if other.residual == monitor.residual
+        )
+        residuals, budget = self.held_out(number), self.config.budget
+        clips = choose_clips(described.names, residuals, budget, watches_mean=watches_mean)
+        return monitor.model_copy(update={"clip": clips})
+
     def _learn_rule(self, number: int, monitor: MonitorConfig) -> MonitorConfig:
-        described = Blueprint(monitor, self.plant, self._registry).generator().residual
+        described = self.described(number)
         clip = Clipper(monitor, described)
         for role in ("decision", "diagnosis"):
             section = getattr(monitor, role)

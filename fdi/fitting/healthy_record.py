@@ -1,26 +1,28 @@
 """Healthy data, laid on an even grid of time for learning."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from fdi._util.arrays import FloatArray, IntArray
-from fdi.config.detector import SignalsConfig
+from fdi.config.detector import DetectorConfig
+from fdi.config.preprocessors import Step
 from fdi.contracts import ResidualGenerator
 from fdi.errors import DataError, warn
 from fdi.monitors.monitor import generate
-from fdi.observations.clock import Clock
-from fdi.observations.daily import DailyCycles, local_times
-from fdi.observations.quality import LARGEST_READING
-from fdi.observations.rounding import RoundingWatch
+from fdi.observations.pipeline import Pipeline
+from fdi.observations.quality import PROBLEMS
 from fdi.observations.samples import Table, read_block, times_of
-from fdi.observations.suspension import FOR_EVER, Suspension
-from fdi.observations.tidying import Tidier
+from fdi.observations.suspension import FOR_EVER
 from fdi.observations.timestamps import NO_TIME
+from fdi.registry import Registry
 
 FEWEST_ROWS = 30
 _STRETCHES = 20
+_NO_TIME = np.datetime64("NaT", "ns")
 # Long gaps share this many empty rows, though each may have enough to outlast a usual memory.
 _EMPTY_ROWS, _EMPTY_ROWS_PER_GAP = 100_000, 200
 _FEWEST_EMPTY_ROWS_PER_STOP = 30
@@ -29,13 +31,19 @@ _FEWEST_EMPTY_ROWS_PER_STOP = 30
 class HealthyRecord(NamedTuple):
     """Rows about one period apart, with empty ones for the gaps. `steps` has the exact spacing.
 
-    The table's rows `samples` were taken, and went to `rows`.
+    The table's rows `samples` were taken, and went to `rows`. `times` are local times.
     """
 
     values: FloatArray
     steps: FloatArray | None
     samples: IntArray
     rows: IntArray
+    times: NDArray[np.datetime64]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def rows_with_data(self) -> int:
+        return int(np.sum(~np.isnan(self.values).all(axis=1)))
 
     def residuals(self, generator: ResidualGenerator, rows: slice = slice(None)) -> FloatArray:
         steps = None if self.steps is None else self.steps[rows]
@@ -48,74 +56,75 @@ def periods_of(data: Table) -> list[Table]:
     return list(data) if is_list and all(np.ndim(part) == 2 for part in data) else [data]
 
 
-def read_periods(data: Table, signals: SignalsConfig) -> HealthyRecord:
-    """One or more periods, with so long a step between them that nothing carries over."""
-    return without_cycles(*read_with_cycles(data, signals), signals)
-
-
-def read_record(data: Table, signals: SignalsConfig) -> HealthyRecord:
+def read_record(
+    data: Table, config: DetectorConfig, registry: Registry, steps: Sequence[Step] | None = None
+) -> HealthyRecord:
     """The rows that a detector would take, as its monitors would see them."""
-    return without_cycles(*_read(data, signals), signals)
+    record = read_quietly(data, Pipeline(config, registry, steps=steps, for_learning=True))
+    for note in record.notes:
+        warn(note)
+    return record
 
 
-def without_cycles(record: HealthyRecord, local: IntArray, signals: SignalsConfig) -> HealthyRecord:
-    if not signals.daily:
-        return record
-    values = record.values.copy()
-    DailyCycles(signals).subtract(values, local)
-    return record._replace(values=values)
+def read_quietly(
+    data: Table, pipeline: Pipeline, left_out: Mapping[int, FloatArray] | None = None
+) -> HealthyRecord:
+    """One or more periods, with so long a step between them that no generator remembers.
 
-
-def read_with_cycles(data: Table, signals: SignalsConfig) -> tuple[HealthyRecord, IntArray]:
-    """The periods with their daily cycles still in, and each row's local time or NO_TIME."""
-    periods = [_read(period, signals) for period in periods_of(data)]
-    if len(periods) == 1:
-        return periods[0]
-    records = [record for record, _ in periods]
+    `left_out` has, by column, readings to take as missing.
+    """
+    records = [_read(period, pipeline, left_out or {}) for period in periods_of(data)]
+    if len(records) == 1:
+        return records[0]
     empty = np.full((_EMPTY_ROWS_PER_GAP, records[0].values.shape[1]), np.nan)
-    join, untimed = np.append(np.ones(len(empty) - 1), FOR_EVER), np.full(len(empty), NO_TIME)
+    join, untimed = np.append(np.ones(len(empty) - 1), FOR_EVER), np.full(len(empty), _NO_TIME)
     values = np.concatenate([part for record in records for part in (record.values, empty)])
     spacings = [np.ones(len(r.values)) if r.steps is None else r.steps for r in records]
     steps = np.concatenate([part for spacing in spacings for part in (spacing, join)])
-    local = np.concatenate([part for _, times in periods for part in (times, untimed)])
-    return HealthyRecord(values, steps, np.arange(len(values)), np.arange(len(values))), local
+    times = np.concatenate([part for record in records for part in (record.times, untimed)])
+    notes = tuple(dict.fromkeys(note for record in records for note in record.notes))
+    return HealthyRecord(
+        values, steps, np.arange(len(values)), np.arange(len(values)), times, notes
+    )
 
 
-def _read(data: Table, signals: SignalsConfig) -> tuple[HealthyRecord, IntArray]:
+def _read(data: Table, pipeline: Pipeline, left_out: Mapping[int, FloatArray]) -> HealthyRecord:
+    signals = pipeline.signals
     values, times, _ = read_block(data, signals.columns)
-    values = np.array(values, order="C")
-    values[(values >= LARGEST_READING) | (values <= -LARGEST_READING)] = np.nan
-    steps, samples = Clock(signals).steps(times, len(values))[0], np.arange(len(values))
-    if signals.daily:
-        cycles = DailyCycles(signals)
-        cycles.check(times)
-        local = cycles.follow(times, len(values))
-    else:
-        local = np.full(len(values), NO_TIME) if times is None else local_times(times)
-    if steps is not None and (late := int(np.sum(steps == 0))):
-        warn(f"left out {late:,} rows whose times are late or repeated")
-    if signals.suspend:
-        steps = np.ones(len(values)) if steps is None else steps
-        samples = samples[~Suspension(signals).mark(values, steps)[0]]
-        if not len(samples):
-            raise DataError(f"by {signals.suspend.signal!r}, the plant is never on and settled")
-        values = np.ascontiguousarray(values[samples, : len(signals.inputs + signals.outputs)])
-        steps, local = steps[samples], local[samples]
-    if signals.rounding and (found := RoundingWatch(signals).inspect(values)):
-        names = ", ".join(dict.fromkeys(name for _, name, _ in found))
-        warn(f"taken as missing where rounded more coarsely than when fitted: {names}")
-    if signals.spikes or signals.hold:
-        Tidier(signals).tidy(values)
-    if steps is None:
-        return HealthyRecord(values, None, samples, samples), local
-    kept = steps > 0
-    record = _on_a_grid(values[kept], steps[kept], samples[kept])
-    on_grid = np.full(len(record.values), NO_TIME)
-    on_grid[record.rows] = local[kept]
-    return record, on_grid
+    values, skipped = np.array(values, order="C"), pipeline.skipped
+    for column, readings in left_out.items():
+        values[np.isin(values[:, column], readings), column] = np.nan
+    pipeline.restart_time()
+    pipeline.check(times)
+    parts = [part for part in pipeline.prepare(values, times) if not part.is_suspended]
+    if not parts:
+        assert signals.suspend is not None
+        raise DataError(f"by {signals.suspend.signal!r}, the plant is never on and settled")
+
+    notes = []
+    if late := pipeline.skipped - skipped:
+        notes.append(f"left out {late:,} rows whose times are late or repeated")
+    problems = dict.fromkeys((name, what) for part in parts for _, name, what in part.problems)
+    if unusual := [f"{name} is {what}" for name, what in problems if name and what not in PROBLEMS]:
+        notes.append(
+            f"some readings are unlike those fitted, and are left out: {', '.join(unusual)}"
+        )
+
+    samples = np.concatenate([part.first + np.arange(len(part.values)) for part in parts])
+    local = np.concatenate([part.local_times for part in parts if part.local_times is not None])
+    if len(parts) == 1 and parts[0].steps is None:
+        return HealthyRecord(
+            parts[0].values, None, samples, samples - samples[:1], local, tuple(notes)
+        )
+    steps = np.concatenate([np.ones(1) if part.steps is None else part.steps for part in parts])
+    kept, values = steps > 0, np.concatenate([part.values for part in parts])
+    record = _on_a_grid(values[kept], steps[kept], samples[kept], local[kept])
+    return record._replace(notes=tuple(notes))
 
 
-def _on_a_grid(values: FloatArray, steps: FloatArray, samples: IntArray) -> HealthyRecord:
+def _on_a_grid(
+    values: FloatArray, steps: FloatArray, samples: IntArray, local: NDArray[np.datetime64]
+) -> HealthyRecord:
     resumes = steps == FOR_EVER
     long_gaps = max(int(np.sum(steps > _EMPTY_ROWS_PER_GAP)), 1)
     share = _EMPTY_ROWS // long_gaps
@@ -126,7 +135,9 @@ def _on_a_grid(values: FloatArray, steps: FloatArray, samples: IntArray) -> Heal
     grid, spacing = np.full((rows[-1] + 1, values.shape[1]), np.nan), np.ones(rows[-1] + 1)
     grid[rows], spacing[rows - whole + 1] = values, steps - whole + 1
     spacing[rows[resumes]] = FOR_EVER
-    return HealthyRecord(grid, spacing, samples, rows)
+    times = np.full(len(grid), _NO_TIME)
+    times[rows] = local
+    return HealthyRecord(grid, spacing, samples, rows, times)
 
 
 def timing_of(frame: pd.DataFrame) -> dict[str, object]:
@@ -140,16 +151,6 @@ def timing_of(frame: pd.DataFrame) -> dict[str, object]:
     if np.mean(steps == 0) > 0.25:
         return {"out_of_order": "keep"}
     return {"period": float(np.quantile(steps[steps > 0], 0.5, method="lower"))}
-
-
-def longest_repeats(values: FloatArray) -> list[int]:
-    """For each column, the most equal readings in a row."""
-    longest = []
-    for column in values.T:
-        readings = column[~np.isnan(column)]
-        ends = np.flatnonzero(np.diff(readings, prepend=np.nan, append=np.nan) != 0)
-        longest.append(int(np.diff(ends).max(initial=0)))
-    return longest
 
 
 def stretches(values: FloatArray, most_cells: int) -> list[slice]:

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from fdi._util.arrays import FloatArray
 from fdi._util.blas import one_thread
 from fdi.config.complete import complete, plugin_of, within
-from fdi.config.detector import DetectorConfig, MonitorConfig, Section
+from fdi.config.defaults import DEFAULTS
+from fdi.config.detector import DetectorConfig, MonitorConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import build_plant
+from fdi.config.preprocessors import steps_of
 from fdi.contracts.diagnosis import LearnsFaults
 from fdi.detector.detector import Detector
 from fdi.errors import DataError
@@ -18,8 +18,6 @@ from fdi.fitting.calibrate import calibrate
 from fdi.fitting.healthy_record import FEWEST_ROWS, read_record
 from fdi.observations.samples import Table
 from fdi.registry import Registry, default_registry
-
-_BANK = "multiple_model"
 
 
 @one_thread()
@@ -44,7 +42,7 @@ def learn_faults(
     config = complete(config, registry)
     if not isinstance(recordings, Mapping) or not recordings:
         raise DataError("learn_faults needs recordings: a table for each fault's name")
-    values = {name: _read(name, table, config) for name, table in recordings.items()}
+    values = {name: _read(name, table, config, registry) for name, table in recordings.items()}
     if not any(_learner(monitor, registry) for monitor in config.monitors):
         config = complete(_with_a_bank(config, raises_alarms=healthy is not None), registry)
 
@@ -65,16 +63,20 @@ def learn_faults(
     return calibrate(config, healthy, registry=registry)
 
 
-def _read(name: str, table: Table, config: DetectorConfig) -> FloatArray:
+def _read(name: str, table: Table, config: DetectorConfig, registry: Registry) -> FloatArray:
     if not isinstance(name, str) or not name:
         raise DataError(f"a recording's name must be text, not {name!r}")
+    # A fault is unlike the healthy data, and must not be set aside for that.
+    steps = [
+        s for s in steps_of(config) if not registry.find("preprocessor", s.section.kind).is_guard
+    ]
     try:
-        values = read_record(table, config.signals.model_copy(update={"rounding": None})).values
+        record = read_record(table, config, registry, steps)
     except DataError as error:
         raise DataError(f"recording {name!r}: {error}") from None
-    if (rows := int(np.sum(~np.isnan(values).all(axis=1)))) < FEWEST_ROWS:
+    if (rows := record.rows_with_data) < FEWEST_ROWS:
         raise DataError(f"recording {name!r} needs at least {FEWEST_ROWS} rows, but has {rows}")
-    return values
+    return record.values
 
 
 def _learner(monitor: MonitorConfig, registry: Registry) -> str | None:
@@ -87,10 +89,10 @@ def _learner(monitor: MonitorConfig, registry: Registry) -> str | None:
 
 
 def _with_a_bank(config: DetectorConfig, raises_alarms: bool) -> DetectorConfig:
+    own = MonitorConfig.parse(DEFAULTS["fault_bank"])
     if raises_alarms:
-        own = {"residual": _BANK, "decision": "posterior", "diagnosis": _BANK}
-        monitors = [*config.monitors, MonitorConfig.parse(own)]
+        monitors = [*config.monitors, own]
     else:
-        bank = {"diagnosis": Section(kind=_BANK)}
+        bank = {"diagnosis": own.diagnosis}
         monitors = [monitor.model_copy(update=bank) for monitor in config.monitors]
     return config.model_copy(update={"monitors": tuple(monitors)})

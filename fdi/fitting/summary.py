@@ -1,5 +1,6 @@
 """Saying what `fit` did with each tag, and whether the residuals came out white."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from fdi._util.arrays import FloatArray
 from fdi.config.detector import DetectorConfig, FitReport
 from fdi.contracts import Plant, survey
-from fdi.fitting.preprocessing import remarks_on
+from fdi.fitting.healthy_record import HealthyRecord
+from fdi.observations.pipeline import Pipeline
+from fdi.registry import Registry
 
 _MOST_ROWS = 20_000
 _LAGS = 10
@@ -17,14 +20,16 @@ _COLLINEAR = 1e-6
 def write_report(
     config: DetectorConfig,
     plant: Plant,
-    values: FloatArray,
+    registry: Registry,
+    record: HealthyRecord,
     columns: Mapping[str, str],
     residuals: Mapping[str, tuple[tuple[str, ...], FloatArray]],
 ) -> FitReport:
     """`columns` has remarks made on choosing them; `residuals` each monitor's names and values."""
+    values = record.values
     treatments, relations = plant.model.remarks() if plant.model else {}, _relations(plant, values)
     clipped = {name for monitor in config.monitors for name in monitor.clip}
-    tags, conditioning = {}, remarks_on(config.signals)
+    tags, preprocessing = {}, _preprocessing(config, registry)
     for name, column in zip(plant.signals, values.T, strict=True):
         traits = survey(column)
         remarks = [
@@ -35,15 +40,25 @@ def write_report(
             relations.get(name),
             treatments.get(name),
             name in clipped and "its outliers count for little",
-            *conditioning.pop(name, ()),
+            *preprocessing.pop(name, ()),
         ]
         tags[name] = "; ".join(str(remark) for remark in remarks if remark)
-    tags |= {name: "; ".join(remarks) for name, remarks in conditioning.items()}
+    tags |= {name: "; ".join(remarks) for name, remarks in preprocessing.items()}
     return FitReport(
-        rows=int(np.sum(~np.isnan(values).all(axis=1))),
+        rows=record.rows_with_data,
         tags=tags | {name: remark for name, remark in columns.items() if name not in tags},
         coloured={monitor: _coloured(*residual) for monitor, residual in residuals.items()},
     )
+
+
+def _preprocessing(config: DetectorConfig, registry: Registry) -> dict[str, list[str]]:
+    remarks = defaultdict(list)
+    if suspend := config.signals.suspend:
+        remarks[suspend.signal].append("says when the plant is off; those rows left out")
+    for preprocessor in Pipeline(config, registry).preprocessors.values():
+        for name, remark in preprocessor.remarks().items():
+            remarks[name].append(remark)
+    return remarks
 
 
 def _relations(plant: Plant, values: FloatArray) -> dict[str, str]:

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,14 +17,18 @@ from fdi.events import DiagnosisEvent, Event, FailureEvent
 from fdi.observations.samples import Sample, read_sample
 from fdi.observations.timestamps import Times, one_time, to_datetime
 from fdi.registry import Registry
-from fdi.thresholds.whiteness_check import FEWEST_ROWS_JUDGED, warn_if_correlated
 
-_CELLS_PER_BLOCK = 2**16
-_FEWEST_ROWS_PER_BLOCK = 1024
 # Loading sets the number of BLAS threads and puts it back, for the whole process.
 _LOADING = threading.Lock()
 
 Entries = list[dict[str, Any]]
+
+
+class Findings(NamedTuple):
+    """Each event, after the row that raised it; and how many rows were skipped."""
+
+    events: list[tuple[int, Event]]
+    skipped: int = 0
 
 
 def refusal(asset: str, message: str, index: int = 0) -> FailureEvent:
@@ -40,6 +44,10 @@ class Worker(Detector):
         if self._unready:
             raise ConfigError(self._unready)
         self._entries = [vars(state) for state in self._loop.states().values()]
+
+    @property
+    def skipped(self) -> int:
+        return self._loop.pipeline.skipped
 
     def take(self, entries: Entries | None, last_times: Times | None) -> None:
         """Become the asset that owns `entries`, or else a new one."""
@@ -62,7 +70,7 @@ class Worker(Detector):
             try:
                 read_sample(sample, self.signals)
                 times = one_time(time)
-                self._loop.check(times)
+                self._loop.pipeline.check(times)
             except Exception as unreadable:
                 return [refusal(self.name, str(unreadable), index)]
             return [self._restart(error, index, times)]
@@ -73,11 +81,9 @@ class Worker(Detector):
             self._admit(times)
         except DataError as error:
             return [refusal(self.name, str(error), self.index)]
-        if self._takes_whiteness_on_trust and len(values) >= FEWEST_ROWS_JUDGED:
-            self._takes_whiteness_on_trust = False
-            warn_if_correlated(values[:, len(self.plant.inputs) :], self.plant.outputs)
+        self._check_whiteness(values)
         events: list[Event] = []
-        stride = max(_CELLS_PER_BLOCK // len(self.signals), _FEWEST_ROWS_PER_BLOCK)
+        stride = self._rows_per_block
         for start in range(0, len(values), stride):
             events += self._run_rows(values, times, start, min(start + stride, len(values)))
         return events
@@ -87,13 +93,14 @@ class Worker(Detector):
     ) -> list[Event]:
         """Halve a block that fails, so that only the row at fault is lost, as in `update`."""
         index, before = self.index, self._capture() if end - start > 1 else None
-        part = times and times.part(slice(start, end))
+        part, skipped = times and times.part(slice(start, end)), self.skipped
         try:
             return self._loop.advance(np.array(values[start:end], order="C"), part)
         except Exception as error:
             if before is None:
                 return [self._restart(error, index, part)]
         self._reinstate(before)
+        self._loop.pipeline.skipped = skipped
         half = (start + end) // 2
         return self._run_rows(values, times, start, half) + self._run_rows(values, times, half, end)
 
@@ -149,15 +156,16 @@ class Asset:
                 self.pool.idle.append(worker)
             return events and self._as_own(events)
 
-    def run(self, values: FloatArray, times: Times | None) -> list[tuple[int, Event]]:
-        """Each event, after the row that raised it."""
+    def run(self, values: FloatArray, times: Times | None) -> Findings:
         with self._worker() as worker:
-            first = worker.index
-            return [(e.index - first, e) for e in self._as_own(worker.run_or_fail(values, times))]
+            first, skipped = worker.index, worker.skipped
+            events = self._as_own(worker.run_or_fail(values, times))
+            return Findings([(e.index - first, e) for e in events], worker.skipped - skipped)
 
-    def refuse(self, error: DataError) -> list[tuple[int, Event]]:
+    def refuse(self, error: DataError) -> Findings:
         with self._worker() as worker:
-            return [(0, e) for e in self._as_own([refusal(self.name, str(error), worker.index)])]
+            events = self._as_own([refusal(self.name, str(error), worker.index)])
+            return Findings([(0, event) for event in events])
 
     def open_diagnoses(self) -> list[DiagnosisEvent]:
         with self._worker() as worker:

@@ -17,14 +17,14 @@ from fdi.config.complete import within
 from fdi.config.detector import DetectorConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.detector.detector import Detector
-from fdi.detector.result import EventsByType
 from fdi.errors import ConfigError, DataError, SnapshotError, suggest
 from fdi.events import DiagnosisEvent, Event, FailureEvent
 from fdi.fleet import snapshot as fleet_snapshot
-from fdi.fleet.assets import Asset, Pool, refusal
+from fdi.fleet.assets import Asset, Findings, Pool, refusal
 from fdi.observations.samples import Observations, Sample, Table, as_frame, read_block
 from fdi.observations.timestamps import Times
 from fdi.registry import Registry
+from fdi.report.run import EventsByType
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,6 +40,8 @@ class FleetResult(EventsByType):
     """The outcome of one call of `Fleet.run`: the events, in the order of their rows."""
 
     events: list[Event]
+    skipped: int = 0
+    """How many rows were not judged because their times were late or repeated."""
 
     @property
     def failures(self) -> list[FailureEvent]:
@@ -133,8 +135,8 @@ class Fleet:
                 found = list(executor.map(self._run, shares))
         else:
             found = list(map(self._run, shares))
-        placed = sorted((pair for pairs in found for pair in pairs), key=itemgetter(0))
-        return FleetResult([event for _, event in placed])
+        placed = sorted((pair for own in found for pair in own.events), key=itemgetter(0))
+        return FleetResult([event for _, event in placed], sum(own.skipped for own in found))
 
     def assets_in_alarm(self) -> list[str]:
         """The assets that are holding an alarm."""
@@ -195,17 +197,18 @@ class Fleet:
             raise SnapshotError(f"asset {name!r}: {error}") from None
         return asset
 
-    def _run(self, share: _Share) -> list[tuple[int, Event]]:
+    def _run(self, share: _Share) -> Findings:
         asset = self._assets.get(share.name) or self._join(share.name)
         if asset is None:
-            return [(share.rows[0], event) for event in self._turn_away(share.name)]
+            return Findings([(share.rows[0], event) for event in self._turn_away(share.name)])
         try:
             values, times, _ = share.read(asset.pool.signals)
         except DataError as error:
             found = asset.refuse(error)
         else:
             found = asset.run(values, times)
-        return [(share.rows[min(row, len(share.rows) - 1)], event) for row, event in found]
+        last = len(share.rows) - 1
+        return found._replace(events=[(share.rows[min(row, last)], e) for row, e in found.events])
 
     def _shares_by(self, frame: "pd.DataFrame", by: str) -> list[_Share]:
         if by not in frame.columns and by in frame.index.names:

@@ -7,7 +7,7 @@ import numpy as np
 from fdi._util.arrays import BoolArray, FloatArray
 
 _MOST_ROWS = 200_000
-_SPIKE, _IMPOSSIBLE, _LONGEST_GLITCH = 10.0, 30.0, 10
+_IMPOSSIBLE, _LONGEST_GLITCH = 30.0, 10
 _SHORTEST_SWITCH_RUN = 20
 _STRAIGHT, _STRAIGHT_SHARE = 0.05, 0.4
 # A random walk of any length shows about 4 independent levels, and over 10 one time in twenty.
@@ -66,11 +66,12 @@ def survey(column: FloatArray) -> Traits:
 
 def independent_levels(readings: FloatArray) -> float:
     """The record's length over its correlation time, summed until the correlation first ends."""
+    from statsmodels.tsa.stattools import acovf
+
     group = -(-len(readings) // 4096)
     means = readings[: len(readings) // group * group].reshape(-1, group).mean(axis=1)
-    spectrum = np.abs(np.fft.rfft(means - means.mean(), 2 * len(means))) ** 2
-    covariances = np.fft.irfft(spectrum)[: len(means)]
-    lasting = covariances[: np.argmax(covariances <= 0)].sum() / len(means)
+    covariances = acovf(means, fft=True)
+    lasting = covariances[: np.argmax(covariances <= 0)].sum()
     return float(len(means) * readings.var() / max(2 * lasting - means.var(), 1e-300))
 
 
@@ -84,22 +85,6 @@ def impossible_readings(column: FloatArray) -> BoolArray:
     reach = _IMPOSSIBLE * (high - low) if high > low else np.inf
     is_far = (column < low - reach) | (column > high + reach)
     return np.asarray(is_far & (_longest_run(is_far) <= _LONGEST_GLITCH))
-
-
-def spike_height(column: FloatArray) -> float | None:
-    """A jump that only spikes make, if there are any: lone readings far from both neighbours."""
-    column = np.ascontiguousarray(column)
-    steps = np.diff(column[~np.isnan(column)])
-    if len(steps) < 10:
-        return None
-    rise, fall = steps[:-1], -steps[1:]
-    height = np.where(rise * fall > 0, np.minimum(np.abs(rise), np.abs(fall)), 0)
-    # The 90th percentile, since most steps of a rounded tag are zero.
-    usual = float(np.quantile(np.abs(steps[:_MOST_ROWS]), 0.9)) / 2.33
-    if usual == 0 and np.count_nonzero(steps) > 10:
-        usual = float(np.median(np.abs(steps[steps != 0])))
-    heights = height[(height > _SPIKE * usual) & (np.abs(rise - fall) < height / 2)]
-    return (0.8 * _SPIKE * usual or float(heights.min()) / 2) if len(heights) else None
 
 
 def _real_points(readings: FloatArray) -> int | None:

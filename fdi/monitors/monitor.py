@@ -13,13 +13,11 @@ from fdi.contracts import Change, DecisionRule, ResidualGenerator, State
 from fdi.contracts.state import capture, reinstate
 from fdi.errors import PluginError
 from fdi.monitors.adaptation import Adaptation
-from fdi.monitors.alarm_latch import CALM, CALM_SAMPLE, HELD, WAS_SEEN, WATCHED, scan
+from fdi.monitors.alarm_latch import AlarmLatch, Phase
 from fdi.monitors.clipping import Clipper
 
 # An alarm wastes the rest of its sub-block, so they start short and double while all is quiet.
 _SHORTEST_STRIDE = 32
-_SHORTEST_REVIEW = 50
-_LONGEST_ABSENCE = 1000
 
 
 class Alarm(NamedTuple):
@@ -53,7 +51,7 @@ class Monitor:
         self.adapts = config.after_alarm == "adapt"
         self.clear_after = config.clear_after
         self.threshold = self.clear_below = math.inf
-        self.state = State(latch=np.zeros(4, dtype=np.int64), review_every=0, review_in=0)
+        self._latch = AlarmLatch(config.clear_after)
         self._adaptation = Adaptation(generator.residual.size, rule.sees_spread)
         self._clip, self._clips = Clipper(config, generator.residual), bool(config.clip)
         self._size, self._stride = generator.residual.size, _SHORTEST_STRIDE
@@ -66,14 +64,14 @@ class Monitor:
 
     @property
     def in_alarm(self) -> bool:
-        return bool(self.state.review_in)  # a held alarm always has a review ahead
+        return self._latch.phase is Phase.HELD
 
     def states(self) -> dict[str, State]:
         return {
             "residual": self.generator.state,
             "baseline": self._adaptation.state,
             "decision": self.rule.state,
-            "alarm": self.state,
+            "alarm": self._latch.state,
         }
 
     def process(self, values: FloatArray, steps: FloatArray | None = None) -> Outcome:
@@ -100,12 +98,12 @@ class Monitor:
 
     def _advance(self, values: FloatArray, offset: int, skipped: bool) -> Outcome:
         """Run `values` up to and including the first alarm among them."""
-        state = self.state
-        if state.review_in:
+        state = self._latch.state
+        if state.review_in:  # only a held alarm has a review ahead
             values = values[: state.review_in]
         before = self._capture() if len(values) > 1 else []
         outcome, cleared, fired = self._run(values, skipped)
-        if fired < 0 and not state.review_in and len(values) < self._stride:
+        if fired < 0 and cleared < 0 and not state.review_in and len(values) < self._stride:
             return outcome
         if 0 <= fired < len(values) - 1:
             for stage, captured in before:
@@ -114,7 +112,6 @@ class Monitor:
 
         if cleared >= 0:
             outcome.transitions.append(Clear(offset + cleared))
-            state.review_in = 0
         if fired >= 0:
             limit = self.threshold if outcome.thresholds is None else outcome.thresholds[fired]
             statistic, change = float(outcome.statistics[fired]), self.rule.change()
@@ -123,7 +120,9 @@ class Monitor:
             self._stride = _SHORTEST_STRIDE
             return outcome
         if state.review_in:
-            self._count_down_to_review(outcome.statistics)
+            is_high = not self.rule.recovers and outcome.statistics[-1] > self.threshold
+            if self._latch.needs_fresh_evidence(len(outcome.statistics), may_be_wound_up=is_high):
+                self.rule.restart()
         if len(values) == self._stride:
             self._stride *= 2
         return outcome
@@ -142,39 +141,19 @@ class Monitor:
         thresholds = rule.thresholds(self.threshold)
         outcome = Outcome(residuals, statistics, thresholds, [])
         levels = statistics if thresholds is None else statistics - thresholds + self.threshold
-        if length == 1 and not self.state.review_in and not levels.item() > self.threshold:
+        if length == 1 and not self._latch.state.review_in and not levels.item() > self.threshold:
             return outcome, -1, -1
-        cleared, fired = scan(
-            levels, residuals, self.threshold, self.clear_below, self.clear_after, self.state.latch
-        )
+        cleared, fired = self._latch.scan(levels, residuals, self.threshold, self.clear_below)
         return outcome, cleared, fired
 
     def _react(self, change: Change, residual: FloatArray) -> None:
         self.generator.on_alarm(change, adapt=self.adapts)
         if self.adapts and self.generator.residual.scale == "standard":
             self._adaptation.begin()
-        if not self.holds:
+        if self.holds:
+            self._latch.hold(residual, int(change.age), rule_recovers=self.rule.recovers)
+        else:
             self.rule.restart()
-            return
-        loudest = np.argmax(np.nan_to_num(np.abs(residual), nan=-1.0))
-        self.state.latch[[HELD, CALM, WATCHED, WAS_SEEN]] = 1, 0, loudest, 0
-        winding = max(_SHORTEST_REVIEW, 4 * int(change.age))
-        self.state.review_every = _LONGEST_ABSENCE if self.rule.recovers else winding
-        self.state.review_in = self.state.review_every
-
-    def _count_down_to_review(self, statistics: FloatArray) -> None:
-        """Make sure that a held alarm does not rest on old evidence alone."""
-        state, latch = self.state, self.state.latch
-        state.review_in -= len(statistics)
-        if state.review_in:
-            return
-        if not latch[WAS_SEEN]:  # the signal has died, and must not mask the others for good
-            self.rule.restart()
-            latch[WATCHED] = -1
-        elif not self.rule.recovers and statistics[-1] > self.threshold:
-            self.rule.restart()  # it may have wound up; give it time to find the fault again
-            latch[CALM] = -state.review_every * CALM_SAMPLE
-        state.review_in, latch[WAS_SEEN] = state.review_every, 0
 
     def _capture(self) -> list[tuple[State, dict[str, Any]]]:
         return [(state, capture(state)) for state in self.states().values()]

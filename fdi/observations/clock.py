@@ -8,6 +8,7 @@ from fdi._util.arrays import FloatArray, IntArray
 from fdi._util.jit import compiled
 from fdi.config.detector import SignalsConfig
 from fdi.contracts import State
+from fdi.contracts.preprocessor import Problem
 from fdi.errors import DataError
 from fdi.observations.quality import EPISODE_ENDS_AFTER
 from fdi.observations.timestamps import NO_TIME, Times, to_datetime
@@ -38,10 +39,8 @@ class Clock:
         if times is not None and is_running and self.state.zoned != (times.zone is not None):
             raise DataError("times with a zone and times without one cannot be mixed in one stream")
 
-    def steps(
-        self, times: Times | None, length: int
-    ) -> tuple[FloatArray | None, list[tuple[int, str]]]:
-        """Each row's periods since the last (None if all are 1), and the new problems' rows."""
+    def steps(self, times: Times | None, length: int) -> tuple[FloatArray | None, list[Problem]]:
+        """Each row's periods since the last (None if all are 1), and the new problems."""
         state = self.state
         if times is None and not len(state.recent):
             return None, []
@@ -58,7 +57,8 @@ class Clock:
         )
         if is_regular:
             return None, []
-        return steps, [(row, _PROBLEMS[problems[row]]) for row in np.flatnonzero(problems).tolist()]
+        rows = np.flatnonzero(problems).tolist()
+        return steps, [(row, None, _PROBLEMS[problems[row]]) for row in rows]
 
     def time_of(self, times: Times | None, position: int, age: int = 0) -> datetime | None:
         """The time `age` samples before this block's row `position`; estimated if long before."""

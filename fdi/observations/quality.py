@@ -8,6 +8,7 @@ from fdi._util.arrays import FloatArray, IntArray
 from fdi._util.jit import compiled
 from fdi.config.detector import SignalsConfig
 from fdi.contracts import State
+from fdi.contracts.preprocessor import Problem
 from fdi.errors import ConfigError, suggest
 
 EPISODE_ENDS_AFTER = 10
@@ -16,7 +17,7 @@ EPISODE_ENDS_AFTER = 10
 LARGEST_READING = 1e30
 """Beyond this lie only infinities and the sentinels of 32-bit loggers."""
 
-_PROBLEMS = ("", "missing", "out_of_range", "frozen")
+PROBLEMS = ("", "missing", "out_of_range", "frozen")
 _MISSING, _OUT_OF_RANGE, _FROZEN = 1, 2, 3
 _LAST, _REPEATS, _MOVES, _HEALING = range(4)
 # A signal that has hardly ever moved is a set point or a switch, not a frozen sensor.
@@ -34,16 +35,16 @@ class QualityWatch:
         if isinstance(signals.frozen_after, Mapping):
             self.state.signals[:, _MOVES] = _MOVES_OF_A_LIVE_SIGNAL
 
-    def inspect(self, values: FloatArray) -> list[tuple[int, str, str]]:
+    def inspect(self, values: FloatArray) -> list[Problem]:
         """Each new problem's row, signal and name. Impossible readings become NaN in place."""
-        found: list[tuple[int, str, str]] = []
+        found: list[Problem] = []
         notes, done = self._notes, 0
         while done < len(values):
             done = _note_problems(values, done, self._frozen_after, self.state.signals, notes)
             if done < 0:
                 break
             for row, signal, problem in notes[1 : notes[0, 0] + 1].tolist():
-                found.append((row, self._names[signal], _PROBLEMS[problem]))
+                found.append((row, self._names[signal], PROBLEMS[problem]))
         return found
 
 

@@ -12,6 +12,7 @@ from fdi._util.files import write_atomically
 from fdi.errors import FdiError
 from fdi.report.downsampling import MARGIN
 from fdi.report.plot_data import MOST_MONITORS, MOST_SIGNALS, Line, PlotData, linear_below
+from fdi.report.run import Run
 from fdi.report.summary import Summary, row_of
 from fdi.report.text import counted, length, printable
 
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from jinja2 import Environment
 
     from fdi.config.detector import DetectorConfig
-    from fdi.detector.result import Result
 
 _FEWEST_SIGNALS_OPEN, _MOST_SIGNALS_OPEN = 2, 4
 _MOST_CELLS_SHOWN, _LONGEST_CONFIG = 150, 100_000
@@ -46,7 +46,7 @@ class Report:
         self.title = title
         self._data: PlotData | None = None
 
-    def add(self, result: "Result") -> None:
+    def add(self, result: Run) -> None:
         """Take the next result of the same detector."""
         self._data = self._data or PlotData(result._context)
         self._data.add(result)

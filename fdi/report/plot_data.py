@@ -2,19 +2,16 @@
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fdi._util.arrays import FloatArray
 from fdi.report.downsampling import Details, Envelope, Samples, joined
 from fdi.report.episodes import KEPT_AT_EACH_END
-from fdi.report.run import Context
+from fdi.report.run import Context, Run
 from fdi.report.summary import Summary
 from fdi.report.text import Moment
-
-if TYPE_CHECKING:
-    from fdi.detector.result import Result
 
 MOST_SIGNALS, MOST_MONITORS = 16, 8
 _MOST_DRAWN = MOST_SIGNALS + 2 * MOST_MONITORS + 1
@@ -47,7 +44,7 @@ class PlotData:
         self._alarmed: dict[str, None] = dict.fromkeys(context.held)
         self._start, self._latest, self._disordered = np.nan, -np.inf, 0
 
-    def add(self, result: "Result") -> None:
+    def add(self, result: Run) -> None:
         self.summary.add(result)
         context, alarms = result._context, result.alarms
         self.zone = self.zone or context.zone

@@ -1,19 +1,17 @@
-"""What a result knows of its run, beyond the events and the trace."""
+"""What a report needs to know of a run."""
 
 from datetime import tzinfo
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 from fdi._util.arrays import FloatArray, IntArray
-from fdi.events import DiagnosisEvent
-
-if TYPE_CHECKING:
-    from fdi.config.detector import DetectorConfig
-    from fdi.models.faults import Fault
+from fdi.config.detector import DetectorConfig
+from fdi.events import AlarmEvent, DiagnosisEvent, Event
+from fdi.models.faults import Fault
 
 
 class Context(NamedTuple):
-    config: "DetectorConfig"
-    faults: "tuple[Fault, ...]"
+    config: DetectorConfig
+    faults: tuple[Fault, ...]
     first: int
     """The detector's number for the first sample."""
     values: FloatArray
@@ -21,7 +19,27 @@ class Context(NamedTuple):
     zone: tzinfo | None
     held: list[str]
     """The monitors that were in alarm before the first sample."""
+    skipped: int
     unsure: list[DiagnosisEvent]
     """The diagnoses still open after the last."""
     notes: object
     """The frame's `attrs["notes"]`, which is a list if `read_table` wrote it."""
+
+
+class EventsByType:
+    events: list[Event]
+
+    @property
+    def alarms(self) -> list[AlarmEvent]:
+        return [event for event in self.events if isinstance(event, AlarmEvent)]
+
+    @property
+    def diagnoses(self) -> list[DiagnosisEvent]:
+        return [event for event in self.events if isinstance(event, DiagnosisEvent)]
+
+
+class Run(EventsByType):
+    """The events of one run, the columns of its trace, and their context."""
+
+    def __init__(self, events: list[Event], columns: dict[str, Any], context: Context) -> None:
+        self.events, self._columns, self._context = events, columns, context

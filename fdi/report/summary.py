@@ -2,18 +2,15 @@
 
 from collections import Counter
 from copy import copy, deepcopy
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fdi.errors import FdiError
 from fdi.events import Candidate, DataQualityEvent
 from fdi.report.episodes import AlarmEpisode, EpisodeLog
-from fdi.report.run import Context
+from fdi.report.run import Context, Run
 from fdi.report.text import Moment, counted, length, printable
-
-if TYPE_CHECKING:
-    from fdi.detector.result import Result
 
 _MOST_EPISODES_PRINTED = 20
 _MOST_FAULTS_NAMED = 3
@@ -37,7 +34,7 @@ class Summary:
         self.first_seen: dict[tuple[str | None, str], Moment] = {}
         self._unsure = context.unsure
 
-    def add(self, result: "Result") -> None:
+    def add(self, result: Run) -> None:
         context = result._context
         if context.config is not self.config or context.first != self.first + self.samples:
             raise FdiError("a report takes the results of one detector, in order and each once")

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any, Self
 
 from fdi.errors import FdiError
 from fdi.events import DiagnosisEvent, Event
+from fdi.report.run import Run
 from fdi.report.text import printable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from fdi.detector.result import Result
 
 _EVENT_COLUMNS = {
     "type": "string",
@@ -38,7 +38,7 @@ _EVENT_COLUMNS = {
 }
 
 
-def events_table(result: "Result") -> "pd.DataFrame":
+def events_table(result: Run) -> "pd.DataFrame":
     return table_of_events(result.events, result._context.zone)
 
 
@@ -57,7 +57,7 @@ def table_of_events(events: Sequence[Event], zone: tzinfo | None) -> "pd.DataFra
     return pd.DataFrame(columns)
 
 
-def trace_table(result: "Result") -> "pd.DataFrame":
+def trace_table(result: Run) -> "pd.DataFrame":
     """The trace after the columns `index` and, if the data have times, `time`."""
     import pandas as pd
 

@@ -8,10 +8,12 @@ import numpy as np
 
 from fdi._util.arrays import FloatArray
 from fdi.config.complete import complete, within
+from fdi.config.defaults import DEFAULTS
 from fdi.config.detector import DetectorConfig, MonitorConfig, Section
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import bare_plant, build_plant
-from fdi.contracts import Plant, ResidualGenerator
+from fdi.config.preprocessors import steps_of
+from fdi.contracts import Plant, ResidualGenerator, Rows
 from fdi.errors import ConfigError
 from fdi.registry import Registry, default_registry
 
@@ -44,6 +46,8 @@ class Bench:
         naming = [m for m in self.draft.monitors if self._section_in(m)]
         self.monitor = next(iter([*naming, *self.draft.monitors]), None)
         own = self._section_in(self.draft if plugin.role == "model" else self.monitor)
+        if plugin.role == "preprocessor":
+            own = next((s for _, s in steps_of(self.draft) if s.kind == plugin.kind), None)
         if own is None or self.is_default:
             own = Section(kind=plugin.kind)
         self.section = Section.parse({**own.options, **(options or {}), "kind": plugin.kind})
@@ -81,11 +85,12 @@ class Bench:
         return config.model_copy(update={"model": section})
 
     def maker(
-        self, role: str, section: Section, healthy: FloatArray, *context: object
+        self, role: str, section: Section, healthy: FloatArray | Rows, *context: object
     ) -> Callable[[], Any]:
         """What makes a stage, not yet started, with the options that it learns from `healthy`."""
         plugin = self.registry.find(role, section.kind)
-        found = plugin(plugin.Options.parse(section.options), *context).learn(healthy.copy())
+        lesson = healthy if isinstance(healthy, Rows) else healthy.copy()
+        found = plugin(plugin.Options.parse(section.options), *context).learn(lesson)
         # Dumped and parsed again, as the engine does.
         learned = section.with_options(plugin.Options.parse(section.options | found))
         return lambda: plugin(plugin.Options.parse(learned.options), *context)
@@ -100,7 +105,7 @@ class Bench:
         model, outputs = self.plant.model, list(self.plant.outputs)
         noisier = {"R": np.eye(len(outputs)) * self.healthy[:, -len(outputs) :].var(axis=0) * 4}
         sections = (
-            model.default_residual if model else "raw",
+            model.default_residual if model else DEFAULTS["residual"],
             {"kind": "likelihood_ratio", "alternative": noisier},
             "multiple_model",
             {"kind": "redundancy", "groups": [outputs]},

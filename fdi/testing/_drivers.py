@@ -1,4 +1,4 @@
-"""Feeding generators, rules and diagnoses alike: rows go in, and a row comes out for each."""
+"""Feeding every sort of stage alike: rows go in, and a row comes out for each."""
 
 import zlib
 from collections.abc import Callable
@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdi._util.arrays import FloatArray
 from fdi.config.detector import Section
-from fdi.contracts import Episode, State
+from fdi.config.plant import bare_plant
+from fdi.contracts import Episode, Plant, Rows, State
 from fdi.errors import ConfigError
 from fdi.testing._bench import LENGTH, ONSET, Bench, first_accepted, with_holes
 from fdi.testing._failure import BreachError, checking, require_unchanged
@@ -36,6 +38,33 @@ class Driver:
         if np.shares_memory(result, given):
             raise BreachError("result", "it returned its input", "return a new array")
         return np.array(result).reshape(len(given), -1)
+
+
+class _PreprocessorDriver(Driver):
+    def feed(self, stream: FloatArray, start: int = 0, stop: int = LENGTH) -> FloatArray:
+        given = stream[start:stop].copy()
+        rows = Rows(
+            given, _times(self.stage.plant, start, stop) if self.stage.needs_times else None
+        )
+        if self.stage.process(rows) is not None or rows.values is not given:
+            advice = "write into the array, as `rows.values[:] = …` does, and return nothing"
+            raise BreachError("result", "it did not change `rows.values` in place", advice)
+        for row, signal, _ in rows.problems:
+            if not (0 <= row < len(given) and signal in (None, *self.stage.plant.signals)):
+                advice = "give the row within this block, and the signal's name"
+                raise BreachError("result", f"it reported a problem at {row}, {signal!r}", advice)
+        return given
+
+
+def _times(plant: Plant, start: int, stop: int) -> NDArray[np.datetime64]:
+    offsets = np.arange(start, stop) * round((plant.period or 1.0) * 1e9)
+    return np.asarray(np.datetime64("2024-03-14", "ns") + offsets.astype("timedelta64[ns]"))
+
+
+def undone(driver: Driver, prepared: FloatArray) -> FloatArray:
+    rows = Rows(prepared.copy(), _times(driver.stage.plant, 0, len(prepared)))
+    driver.stage.undo(rows)
+    return rows.values
 
 
 class _DiagnosisDriver(Driver):
@@ -94,6 +123,13 @@ class Trial:
 
 def trial_of(bench: Bench) -> Trial:
     streams = bench.faulty(), bench.faulty(seed=2), with_holes(bench.faulty())
+    if bench.plugin.role == "preprocessor":
+        plant = bare_plant(bench.config)
+        healthy = Rows(bench.healthy.copy(), _times(plant, 0, len(bench.healthy)))
+        healthy.readings = healthy.values if bench.plugin.is_guard else None
+        make = bench.maker("preprocessor", bench.section, healthy, plant)
+        require_unchanged(healthy.values, bench.healthy)
+        return Trial(lambda: _PreprocessorDriver(make()), *streams)
     if bench.plugin.role == "residual":
         make = bench.generator_maker(bench.section)
         return Trial(lambda: Driver(make()), *streams)

@@ -5,12 +5,13 @@ from itertools import pairwise
 import numpy as np
 
 from fdi._util.arrays import FloatArray
+from fdi.contracts.preprocessor import has_undo
 from fdi.contracts.state import capture, reinstate
 from fdi.detector import snapshot
 from fdi.errors import PluginError
 from fdi.testing import _memory
 from fdi.testing._bench import LENGTH, ONSET, Bench
-from fdi.testing._drivers import Driver, Trial, trial_of
+from fdi.testing._drivers import Driver, Trial, trial_of, undone
 from fdi.testing._failure import BreachError, checking, difference, require_same
 
 SEEDING = (
@@ -45,6 +46,10 @@ def check_stage(bench: Bench) -> None:
     if bench.plugin.role == "decision":
         with checking("onset"):
             _onset(trial)
+    if bench.plugin.role == "preprocessor" and has_undo(bench.plugin):
+        advice = "make `undo` the inverse of `process`, from the same first state"
+        with checking("undo", advice):
+            require_same(undone(trial.fresh(), expected), trial.stream, "undo", "undone", advice)
     with checking("bounded state"):
         _bounded(trial)
 

@@ -8,6 +8,7 @@ from pkgutil import iter_modules
 from fdi.contracts import Register, RegisterLater, hookimpl
 
 _FOLDERS = {
+    "preprocessor": "preprocessors",
     "model": "models",
     "residual": "residuals",
     "decision": "decisions",

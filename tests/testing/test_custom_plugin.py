@@ -9,6 +9,7 @@ import sys
 from importlib.metadata import distributions
 
 import jsonschema
+import pandas as pd
 import pytest
 
 from tests.support import ROOT, TANKS
@@ -37,6 +38,12 @@ detector.run(data[:199])
 spare.restore(detector.snapshot())
 results = detector.run(data[199:]), spare.run(data[199:])
 said["alarms"] = [[(a.index, a.statistic) for a in result.alarms] for result in results]
+check_plugin(detector.registry.find("preprocessor", "lead"))
+lead, resumed = fdi.load("lead.json"), fdi.load("lead.json")
+lead.run(data[:199])
+resumed.restore(lead.snapshot())
+said["lead"] = [d.run(data[199:]).trace["chi2.statistic"].tolist() for d in (lead, resumed)]
+said["poles"] = lead.config.preprocessors[-1].poles
 said["method"] = detector.calibration["energy"].method
 said["restricted"] = fdi.Registry(only=["builtin"]).kinds("decision")
 print(json.dumps(said))
@@ -77,6 +84,11 @@ def test_once_installed_it_works_as_its_readme_says(tmp_path):
     going_on, restored = said["alarms"]
     assert going_on == restored
     assert 200 <= going_on[0][0] <= 205
+
+    assert said["lead"][0] == said["lead"][1]
+    healthy = pd.read_csv(folder / "healthy.csv")
+    correlations = [healthy[name].autocorr() for name in ("level1", "level2")]
+    assert said["poles"] == pytest.approx(correlations, abs=0.01)
 
     validator = jsonschema.Draft202012Validator(json.loads(said["schema"]))
     saved = json.loads((folder / "chatter.json").read_text("utf-8"))

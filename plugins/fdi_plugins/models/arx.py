@@ -66,6 +66,10 @@ class Arx(Model):
 
     options: Options
 
+    @classmethod
+    def states_equations(cls, options: Options) -> bool:
+        return options.A is not None
+
     def choose(self, healthy: FloatArray) -> dict[str, Any]:
         options, k = self.options, len(self.plant.inputs)
         if options.A is not None:

@@ -74,6 +74,10 @@ class Subspace(Model):
 
     options: Options
 
+    @classmethod
+    def states_equations(cls, options: Options) -> bool:
+        return options.A is not None
+
     def choose(self, healthy: FloatArray) -> dict[str, Any]:
         options, m = self.options, len(self.plant.outputs)
         if options.A is not None:

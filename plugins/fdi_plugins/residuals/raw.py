@@ -31,6 +31,7 @@ class Raw(ResidualGenerator):
     """
 
     kind = "raw"
+    assumes_white_readings = True
 
     class Options(ResidualGenerator.Options):
         mean: Vector | None = None

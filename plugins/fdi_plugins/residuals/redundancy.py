@@ -60,6 +60,10 @@ class Redundancy(ResidualGenerator):
 
     options: Options
 
+    @classmethod
+    def states_equations(cls, options: Options) -> bool:
+        return True
+
     def learn(self, healthy: FloatArray) -> dict[str, Any]:
         options = self.options
         if options.std is not None and options.offset is not None:

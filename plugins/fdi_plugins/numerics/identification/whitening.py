@@ -12,6 +12,7 @@ _MOST_REGRESSORS = 200
 
 def fit_whitening(residuals: FloatArray) -> FloatArray | None:
     """The taps (lags × size × size) of the vector autoregression that BIC prefers, if any."""
+    # statsmodels' VAR would refit for each order, and fails on a component that never moves.
     rows = np.nan_to_num(residuals[:_MOST_ROWS])
     size = rows.shape[1]
     orders = [order for order in _ORDERS if order * size <= min(_MOST_REGRESSORS, len(rows) / 10)]

@@ -6,11 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from fdi._util.arrays import BoolArray, FloatArray, IntArray
-from fdi.config.conditioning import DailyCycle
-from fdi.observations.daily import DAY
-from fdi.observations.timestamps import NO_TIME
+from fdi.contracts import BoolArray, DailyCycle, FloatArray, IntArray
 
+DAY = 24 * 3600 * 10**9
 _MINUTES = 1440
 _FEWEST_DAYS = 3
 _FOLDS = 7
@@ -27,7 +25,7 @@ _Shape = Callable[[FloatArray, FloatArray], FloatArray]
 
 def find_cycle(column: FloatArray, local: IntArray) -> DailyCycle | None:
     """The profile that best predicts days it has not seen, if the days agree beyond chance."""
-    rows = np.flatnonzero(~np.isnan(column) & (local != NO_TIME))
+    rows = np.flatnonzero(~np.isnan(column))
     rows = rows[np.argsort(local[rows], kind="stable")]
     if not len(rows) or np.ptp(column[rows]) == 0:
         return None

@@ -1,0 +1,1 @@
+"""Preprocessors: they prepare the readings before any monitor sees them."""
