@@ -54,6 +54,7 @@ nav:
       - Thresholds: thresholds.md
   - Reference:
       - Config: config.md
+      - Preprocessors: preprocessors.md
       - Events: events.md
       - Python: usage.md
       - Command line: cli.md

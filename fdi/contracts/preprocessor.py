@@ -49,7 +49,7 @@ class Preprocessor(Stage):
     """
 
     hides_outliers: ClassVar[bool] = False
-    """Whether it keeps extremes from the rules, which a threshold given by hand would not expect."""
+    """Whether it keeps extremes from the rules, which a user's own threshold would not expect."""
 
     def __init__(self, options: Any, plant: Plant) -> None:
         super().__init__(options)
