@@ -81,6 +81,7 @@ class Detector:
             if entry.calibration is not None
         )
         self._unready = _unready_message(self.config)
+        self._checks_every_sample = bool(self._unready) or pipeline.needs_times
         if self._unready:
             warn(self._unready)
 
@@ -111,7 +112,8 @@ class Detector:
         """
         row = read_sample(sample, self.signals)
         times = None if time is None else one_time(time)
-        self._admit(times)
+        if times is not None or self._last_times is not None or self._checks_every_sample:
+            self._admit(times)
         return self._loop.advance(row, times)
 
     def run(self, data: Table, *, residuals: bool = False) -> Result:

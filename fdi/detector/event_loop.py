@@ -13,7 +13,7 @@ from fdi.detector.result import TraceRecorder
 from fdi.events import AlarmEvent, ClearEvent, DataQualityEvent, DiagnosisEvent, Event
 from fdi.monitors.diagnosis_runner import DiagnosisRunner, Finding
 from fdi.monitors.monitor import Alarm, Clear, Monitor, Outcome
-from fdi.observations.pipeline import Pipeline, Stretch
+from fdi.observations.pipeline import Pipeline
 from fdi.observations.timestamps import Times
 
 _POSITION = attrgetter("position")
@@ -61,32 +61,28 @@ class EventLoop:
             if stretch.is_suspended:
                 self._rest(len(stretch.values), trace, start + stretch.first)
             else:
-                self._watch(stretch, trace, start, events)
-            self.pipeline.advance(stretch)
+                outcomes, is_eventful = [], trace is not None or bool(self.runners)
+                for monitor in self.monitors:
+                    outcomes.append(outcome := monitor.process(stretch.values, stretch.steps))
+                    if outcome.transitions:
+                        is_eventful = True
+                if is_eventful:
+                    first = start + stretch.first
+                    events += self._report(stretch.values, stretch.times, outcomes, trace, first)
+            self.clock.advance(stretch.times, len(stretch.values))
         if len(events) > 1:
             events.sort(key=lambda event: 2 * event.index + (type(event) is ClearEvent))
         return events
 
     def _rest(self, length: int, trace: TraceRecorder | None, start: int) -> None:
         """Let suspended rows go by. The monitors and their diagnoses stand still."""
+        assert self.pipeline.suspension is not None
+        self.pipeline.suspension.note_stop(self.clock.state.index, length)
         if trace is not None:
             for monitor in self.monitors:
                 nothing = np.broadcast_to(np.nan, (length, monitor.generator.residual.size))
                 outcome = Outcome(nothing, nothing[:, 0], None, [])
                 trace.record(start, monitor, outcome, monitor.in_alarm)
-
-    def _watch(
-        self, stretch: Stretch, trace: TraceRecorder | None, start: int, events: list[Event]
-    ) -> None:
-        outcomes, is_eventful = [], trace is not None or bool(self.runners)
-        for monitor in self.monitors:
-            outcome = monitor.process(stretch.values, stretch.steps)
-            outcomes.append(outcome)
-            if outcome.transitions:
-                is_eventful = True
-        if is_eventful:
-            start += stretch.first
-            events += self._report(stretch.values, stretch.times, outcomes, trace, start)
 
     def _report(
         self,

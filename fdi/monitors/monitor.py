@@ -77,7 +77,10 @@ class Monitor:
     def process(self, values: FloatArray, steps: FloatArray | None = None) -> Outcome:
         """Run a block. `steps` has each row's periods since the last one; 0 leaves a row out."""
         if steps is None and len(values) == 1:
-            return self._advance(values, 0, False)
+            outcome, cleared, fired = self._run(values, False)
+            if fired >= 0 or cleared >= 0 or self._latch.state.review_in:
+                self._follow_up(outcome, 0, cleared, fired)
+            return outcome
         pieces, position = [], 0
         for end, skipped in _regular_stretches(self.generator, len(values), steps):
             while position < end:
@@ -103,13 +106,16 @@ class Monitor:
             values = values[: state.review_in]
         before = self._capture() if len(values) > 1 else []
         outcome, cleared, fired = self._run(values, skipped)
-        if fired < 0 and cleared < 0 and not state.review_in and len(values) < self._stride:
-            return outcome
         if 0 <= fired < len(values) - 1:
             for stage, captured in before:
                 reinstate(stage, captured)
             outcome, cleared, _ = self._run(values[: fired + 1], skipped)
+        self._follow_up(outcome, offset, cleared, fired)
+        if fired < 0 and len(values) == self._stride:
+            self._stride *= 2
+        return outcome
 
+    def _follow_up(self, outcome: Outcome, offset: int, cleared: int, fired: int) -> None:
         if cleared >= 0:
             outcome.transitions.append(Clear(offset + cleared))
         if fired >= 0:
@@ -118,14 +124,10 @@ class Monitor:
             outcome.transitions.append(Alarm(offset + fired, statistic, float(limit), change))
             self._react(change, outcome.residuals[fired])
             self._stride = _SHORTEST_STRIDE
-            return outcome
-        if state.review_in:
+        elif self._latch.state.review_in:
             is_high = not self.rule.recovers and outcome.statistics[-1] > self.threshold
             if self._latch.needs_fresh_evidence(len(outcome.statistics), may_be_wound_up=is_high):
                 self.rule.restart()
-        if len(values) == self._stride:
-            self._stride *= 2
-        return outcome
 
     def _run(self, values: FloatArray, skipped: bool) -> tuple[Outcome, int, int]:
         length, rule = len(values), self.rule

@@ -34,7 +34,7 @@ class LocalClock:
     def follow(self, times: Times | None, length: int) -> NDArray[np.datetime64]:
         """Each row's local time. One with none comes a period after the row before."""
         local = np.full(length, NO_TIME) if times is None else _local_times(times)
-        if NO_TIME in local:
+        if length and local[local.argmin()] == NO_TIME:
             known, rows = np.append(self.state.latest, local), np.arange(length + 1)
             last = np.maximum.accumulate(np.where(known == NO_TIME, 0, rows))
             later = np.where(known[last] == NO_TIME, 0, (rows - last) * self._period)

@@ -98,7 +98,7 @@ class Pipeline:
         return {name: stage.state for name, stage in stages.items() if stage is not None}
 
     def prepare(self, values: FloatArray, times: Times | None) -> list[Stretch]:
-        """Prepare a block, which it may change. Call `advance` as each stretch is done with."""
+        """Prepare a block, which it may change. Advance the `clock` after each stretch."""
         steps, problems = self.clock.steps(times, len(values))
         if steps is not None:
             self.skipped += len(steps) - int(np.count_nonzero(steps))
@@ -106,13 +106,10 @@ class Pipeline:
         block = Stretch(0, values, times, steps, problems, local)
         if self.suspension is not None:
             return self._between_stops(block, self.suspension)
-        self._preprocess(block)
+        problems += self._quality.inspect(values)
+        if self.preprocessors:
+            self._preprocess(block)
         return [block]
-
-    def advance(self, stretch: Stretch) -> None:
-        if stretch.is_suspended and self.suspension is not None:
-            self.suspension.note_stop(self.clock.state.index, len(stretch.values))
-        self.clock.advance(stretch.times, len(stretch.values))
 
     def transform(self, values: FloatArray, times: Times | None, *, undo: bool = False) -> None:
         """Apply or undo, in place, only the steps that can be undone: for made-up readings."""
@@ -124,9 +121,6 @@ class Pipeline:
 
     def _preprocess(self, stretch: Stretch) -> None:
         values = stretch.values
-        stretch.problems += self._quality.inspect(values)
-        if not self.preprocessors:
-            return
         rows = Rows(values, stretch.local_times, stretch.problems)
         for step in self.preprocessors.values():
             if step.process(rows) is not None or rows.values is not values:  # type: ignore[func-returns-value]
@@ -139,7 +133,7 @@ class Pipeline:
         steps = np.ones(len(block.values)) if block.steps is None else block.steps
         suspended, lost_at = suspension.mark(block.values, steps)
         lost: list[Problem] = [(row, suspension.signal, "missing") for row in lost_at]
-        turns = ((suspended[1:] != suspended[:-1]).nonzero()[0] + 1).tolist()
+        turns = (np.flatnonzero(np.diff(suspended)) + 1).tolist() if len(steps) > 1 else []
         stretches = []
         for first, end in pairwise([0, *turns, len(steps)] if len(steps) else []):
             rows, is_suspended = slice(first, end), bool(suspended[first])
@@ -154,6 +148,7 @@ class Pipeline:
                 is_suspended,
             )
             if not is_suspended:
+                stretch.problems += self._quality.inspect(stretch.values)
                 self._preprocess(stretch)
             stretches.append(stretch)
         return stretches

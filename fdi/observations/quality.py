@@ -38,11 +38,8 @@ class QualityWatch:
     def inspect(self, values: FloatArray) -> list[Problem]:
         """Each new problem's row, signal and name. Impossible readings become NaN in place."""
         found: list[Problem] = []
-        notes, done = self._notes, 0
-        while done < len(values):
-            done = _note_problems(values, done, self._frozen_after, self.state.signals, notes)
-            if done < 0:
-                break
+        notes, memory, done = self._notes, self.state.signals, 0
+        while (done := _note_problems(values, done, self._frozen_after, memory, notes)) >= 0:
             for row, signal, problem in notes[1 : notes[0, 0] + 1].tolist():
                 found.append((row, self._names[signal], PROBLEMS[problem]))
         return found

@@ -43,7 +43,8 @@ class DailyCycles(Preprocessor):
         if rows.times is not None:
             now = rows.times.view(np.int64) % DAY / (DAY // 24)
             for column, hours, curve in self._curves:
-                rows.values[:, column] -= np.interp(now, hours, curve)
+                cells = rows.values[:, column]
+                cells -= np.interp(now, hours, curve)
 
     def undo(self, rows: Rows) -> None:
         removed = Rows(np.zeros(rows.values.shape), rows.times)
