@@ -20,6 +20,7 @@ from fdi.events import (
     Candidate,
     ClearEvent,
     DataQualityEvent,
+    Deviation,
     DiagnosisEvent,
     Event,
     FailureEvent,
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from fdi.detector.result import Result
     from fdi.evaluation.evaluate import evaluate
     from fdi.evaluation.results import Evaluation
+    from fdi.fitting.accept import accept
     from fdi.fitting.calibrate import calibrate
     from fdi.fitting.fit import fit
     from fdi.fitting.learn_faults import learn_faults
@@ -61,6 +63,7 @@ _HOMES = {
     "Result": "fdi.detector.result",
     "Segmentation": "fdi.segmentation",
     "Watch": "fdi.live.watch",
+    "accept": "fdi.fitting.accept",
     "achievable_signatures": "fdi.detectability.structured_residuals",
     "calibrate": "fdi.fitting.calibrate",
     "check": "fdi.detectability.check",
@@ -87,6 +90,7 @@ __all__ = [
     "DataQualityEvent",
     "Detector",
     "DetectorConfig",
+    "Deviation",
     "DiagnosisEvent",
     "Evaluation",
     "Event",
@@ -103,6 +107,7 @@ __all__ = [
     "Segmentation",
     "SnapshotError",
     "Watch",
+    "accept",
     "achievable_signatures",
     "calibrate",
     "check",

@@ -76,21 +76,43 @@ class Candidate:
         return f"{self.fault}, {size} ({self.probability:.0%})"
 
 
+@dataclass(frozen=True, slots=True)
+class Deviation:
+    """A signal that is off, and by how much in its own units."""
+
+    signal: str
+    size: float
+
+    def __str__(self) -> str:
+        return f"{self.signal} by {self.size:+.3g}"
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class DiagnosisEvent(Event):
-    """What probably caused a monitor's alarm, best candidate first."""
+    """What probably caused a monitor's alarm, best candidate first.
+
+    Where no single fault explains it, `deviations` may list the signals that are off, worst first.
+    """
 
     type: ClassVar[str] = "diagnosis"
     monitor: str
     candidates: tuple[Candidate, ...]
     onset_index: int
     onset_time: datetime | None
+    deviations: tuple[Deviation, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = Event.to_dict(self)
+        if not self.deviations:  # so that other diagnoses keep the ids that they have had
+            del plain["deviations"]
+        return plain
 
     def _details(self) -> str:
         best, *others = self.candidates
         rivals = "".join(f"; or {other}" for other in others[:2] if other.probability >= 0.05)
         since = _moment(self.onset_index, self.onset_time)
-        return f"{self.monitor}: most likely {best}{rivals}, since {since}"
+        off = f"; off are {', '.join(map(str, self.deviations))}" if self.deviations else ""
+        return f"{self.monitor}: most likely {best}{rivals}, since {since}{off}"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -11,6 +11,7 @@ import click
 
 from fdi._util.jit import first_compile_callbacks
 from fdi.cli import (
+    accept,
     bank,
     calibrate,
     check,
@@ -55,6 +56,7 @@ class _Commands(click.Group):
         inspect.inspect,
         fit.fit,
         calibrate.calibrate,
+        accept.accept,
         learn_faults.learn_faults,
         check.check,
         evaluate.evaluate,

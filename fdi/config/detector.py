@@ -14,6 +14,7 @@ from pydantic import (
 )
 
 from fdi._util import durations
+from fdi.config.fitting import FitConfig, FitReport, Memory
 from fdi.config.limits import MOST_FAULTS, MOST_MONITORS, MOST_PREPROCESSORS, MOST_SIGNALS
 from fdi.config.suspend import Suspend
 from fdi.contracts import Calibration, DailyCycle, Options, Rounding, Vector
@@ -183,37 +184,6 @@ class MonitorConfig(Options):
     """The threshold in use and its origin. Written by `fit`, `calibrate` and `save`."""
 
 
-class FitConfig(Options):
-    """The steps that only `fit` takes."""
-
-    switches_as_inputs: bool = True
-    """Take on/off tags as inputs of a model that is identified, unless the config names them."""
-    drop_sentinels: bool = True
-    """Learn nothing from brief readings far outside their tag's range, such as -9999."""
-    clip_outliers: bool = True
-    """Learn a `clip` for each monitor that has none, unless its threshold is given."""
-
-
-class FitReport(Options):
-    """What `fit` made of the healthy data."""
-
-    rows: int
-    """How many rows it learned from."""
-    tags: dict[str, str]
-    """What it did with each column."""
-    coloured: dict[str, tuple[str, ...]]
-    """For each monitor, the components of its held-out residual that did not come out white."""
-
-    def __str__(self) -> str:
-        width = max(map(len, self.tags), default=0)
-        lines = [f"Learned from {self.rows:,} rows."]
-        lines += [f"  {name:<{width}}  {remark}" for name, remark in self.tags.items()]
-        for monitor, names in self.coloured.items():
-            verdict = f"not white in {', '.join(names)}" if names else "white"
-            lines.append(f"The residual of {monitor} is {verdict}.")
-        return "\n".join(lines)
-
-
 class DetectorConfig(Options):
     """One plant's signals, model and faults, and the monitors that watch it."""
 
@@ -237,6 +207,8 @@ class DetectorConfig(Options):
     """How `fit` treats the healthy data."""
     report: FitReport | None = None
     """Written by `fit`."""
+    memory: Memory | None = None
+    """A sample of the healthy data, for `accept`. Written by `fit`."""
 
     @model_validator(mode="before")
     @classmethod

@@ -29,11 +29,11 @@ from fdi.contracts.source import Feed, Message, Source
 from fdi.contracts.state import State
 from fdi.contracts.threshold import Calibration, Threshold, ThresholdRequest
 from fdi.errors import ConfigError, DataError, suggest, warn
-from fdi.events import Candidate
+from fdi.events import Candidate, Deviation
 from fdi.hookspecs import Register, RegisterLater, hookimpl
 from fdi.models.faults import Fault
 from fdi.models.riccati import SteadyFilter, spectral_radius, steady_filter
-from fdi.models.signal_traits import survey
+from fdi.models.signal_traits import independent_levels, survey
 from fdi.models.state_space import Continuous, StateSpace
 
 __all__ = [
@@ -47,6 +47,7 @@ __all__ = [
     "DailyCycle",
     "DataError",
     "DecisionRule",
+    "Deviation",
     "Diagnosis",
     "Episode",
     "Fault",
@@ -82,6 +83,7 @@ __all__ = [
     "covariance",
     "credential",
     "hookimpl",
+    "independent_levels",
     "is_positive_semidefinite",
     "matrix",
     "redact",

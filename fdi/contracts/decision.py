@@ -31,6 +31,12 @@ class DecisionRule(Stage):
     If not, the engine restarts the rule now and then during a held alarm, to look afresh.
     """
 
+    grows_with_variance: bool = False
+    """Whether the statistic is proportional to the residual's variance.
+
+    Its threshold then gets a margin where that variance differs between healthy stretches.
+    """
+
     held_threshold: float = math.inf
     """Set by the engine under `hold`, so that a cumulative sum can cap itself and recover."""
 
@@ -54,6 +60,13 @@ class DecisionRule(Stage):
         for t in np.flatnonzero(~missing.all(axis=1)).tolist():
             statistics[t] = self.step(filled[t])
         return statistics
+
+    def elapse(self, periods: float) -> None:
+        """The next sample comes `periods` after the last. Most rules just go on."""
+
+    def recalibrate(self, healthy: FloatArray) -> dict[str, Any]:
+        """New values for any options that are limits, from the residuals that `calibrate` has."""
+        return {}
 
     def change(self) -> Change:
         """The best estimate of the change, as of the last sample processed."""

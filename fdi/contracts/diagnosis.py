@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 from fdi._util.arrays import FloatArray
 from fdi.contracts.model import Plant
 from fdi.contracts.plugin import Stage
 from fdi.contracts.residual import Residual
-from fdi.events import Candidate
+from fdi.events import Candidate, Deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +18,7 @@ class Episode:
     `residuals` are the monitor's latest, ending at the current sample. That sample comes
     `waited` samples after the alarm, and `age` after the rule's estimate of the onset.
     `last_look` is true if the episode ends here. `alarms` says which monitors are in alarm.
+    `component` is the part of the residual that raised the alarm, if the rule says.
     """
 
     residuals: FloatArray
@@ -25,14 +26,19 @@ class Episode:
     waited: int
     last_look: bool
     alarms: Mapping[str, bool]
+    component: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """Candidates in any order, and the age of the fault if it is known better than the rule's."""
+    """Candidates in any order, and the age of the fault if it is known better than the rule's.
+
+    `deviations` lists the signals that are off, where no single fault explains the alarm.
+    """
 
     candidates: Sequence[Candidate]
     age: int | None = None
+    deviations: Sequence[Deviation] = ()
 
 
 @runtime_checkable
@@ -50,6 +56,9 @@ class Diagnosis(Stage):
     """Explains alarms. Write `diagnose`; the rest is optional."""
 
     role = "diagnosis"
+
+    learns_from_values: ClassVar[bool] = False
+    """Whether `learn` gets the healthy inputs and outputs, in place of the monitor's residuals."""
 
     history: int = 100
     """How many of the latest residuals an episode shows."""

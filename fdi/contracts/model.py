@@ -49,6 +49,12 @@ class Plant:
         known = (fault.name for fault in self.faults)
         raise ConfigError(f"there is no fault {name!r}; {suggest(name, known)}", key)
 
+    def sensor_biases(self) -> list[Fault]:
+        """A step of size 1 on each output, whatever faults are listed."""
+        no_state = np.zeros(len(self.model.first_state()) if self.model else 0)
+        units = zip(self.outputs, np.eye(len(self.outputs)), strict=True)
+        return [Fault(name, np.zeros(len(self.inputs)), no_state, unit) for name, unit in units]
+
     def columns(
         self, names: Iterable[str], key: str = "", among: tuple[str, ...] | None = None
     ) -> list[int]:

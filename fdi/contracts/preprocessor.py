@@ -28,6 +28,17 @@ class Rows:
     times: NDArray[np.datetime64] | None = None
     problems: list[Problem] = field(default_factory=list)
     readings: FloatArray | None = None
+    uncertainty: FloatArray | None = None
+
+    def widen(self, uncertainty: FloatArray) -> None:
+        """Say how far off each output may be on a healthy plant, beyond its usual noise.
+
+        It has a row for each sample and a standard deviation for each output, in that output's
+        units. The monitors give the readings less weight by as much.
+        """
+        if uncertainty.any():
+            known = 0.0 if self.uncertainty is None else self.uncertainty
+            self.uncertainty = np.hypot(known, uncertainty)
 
 
 class Preprocessor(Stage):
@@ -42,6 +53,9 @@ class Preprocessor(Stage):
     needs_times: bool = False
     """Whether it reads `rows.times`. The stream must then begin with a time, and have a period."""
 
+    is_idle: bool = False
+    """Set it in `setup` if the options leave nothing to do, and the pipeline will skip the step."""
+
     is_guard: ClassVar[bool] = False
     """Whether it only sets aside readings that are unlike the healthy ones.
 
@@ -50,6 +64,9 @@ class Preprocessor(Stage):
 
     hides_outliers: ClassVar[bool] = False
     """Whether it keeps extremes from the rules, which a user's own threshold would not expect."""
+
+    is_for_learned_models: ClassVar[bool] = False
+    """Whether it makes up for a model that knows only the data, and not the plant's equations."""
 
     def __init__(self, options: Any, plant: Plant) -> None:
         super().__init__(options)

@@ -58,13 +58,15 @@ class Residual:
 class Change:
     """A rule's estimate at an alarm: `age` samples came after the first faulty one.
 
-    A rule that tests for known faults adds the best one, its size and that size's variance.
+    A rule that tests for known faults adds the best one, its size and that size's variance. One
+    that tests each component of the residual apart adds the number of the worst.
     """
 
     age: int = 0
     fault: Fault | None = None
     size: float = 0.0
     variance: float = 0.0
+    component: int | None = None
 
 
 class ResidualGenerator(Stage):
@@ -127,6 +129,18 @@ class ResidualGenerator(Stage):
         if absent > 0:
             self.process(np.full((absent, len(self.plant.signals)), np.nan))
 
+    def expect(self, values: FloatArray) -> FloatArray:
+        """What a healthy plant would read, then the bottoms and the tops of the healthy band.
+
+        Each row has three times the outputs. Write it only if a lasting fault does not drag them
+        along. The engine puts the state back afterwards.
+        """
+        raise NotImplementedError
+
+    def remarks(self) -> dict[str, str]:
+        """What it has learned to do with each signal, for the report of a fit."""
+        return {}
+
     def healthy_blocks(self, rng: np.random.Generator) -> Iterator[FloatArray] | None:
         """Endless blocks of healthy values, if its own options say what those are like.
 
@@ -140,3 +154,7 @@ class ResidualGenerator(Stage):
         `adapt` asks the generator to accept the change as the new normal. The engine then also
         learns a standardised residual's new mean, so a generator need not do anything.
         """
+
+
+def can_expect(generator: type[ResidualGenerator]) -> bool:
+    return generator.expect is not ResidualGenerator.expect

@@ -19,6 +19,8 @@ class Rounding(Options):
     """The top of that range."""
     by_chance: int = Field(0, ge=0, le=10**9)
     """How many healthy readings in a row may be multiples of `step`."""
+    widen: bool = False
+    """Whether rounded readings are used with more noise, as `fit` has it, or taken as missing."""
 
 
 class DailyCycle(Options):

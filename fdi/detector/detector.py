@@ -12,13 +12,15 @@ import numpy as np
 from fdi._util.arrays import FloatArray
 from fdi._util.blas import one_thread
 from fdi.config.complete import complete, digest, within
-from fdi.config.detector import DetectorConfig, FitReport
+from fdi.config.detector import DetectorConfig
 from fdi.config.files import ConfigSource, read_config, write_config
+from fdi.config.fitting import FitReport
 from fdi.config.plant import build_plant
 from fdi.contracts import Calibration
 from fdi.contracts.state import capture, reinstate
 from fdi.detector import snapshot
 from fdi.detector.event_loop import EventLoop
+from fdi.detector.expectations import Expectations
 from fdi.detector.result import Result, TraceRecorder
 from fdi.errors import ConfigError, SnapshotError, warn
 from fdi.events import DiagnosisEvent, Event
@@ -92,7 +94,7 @@ class Detector:
 
     @property
     def report(self) -> FitReport | None:
-        """What `fit` did with each tag, and whether the residuals came out white."""
+        """What `fit` did with each tag, and what its self-test found."""
         return self.config.report
 
     @property
@@ -116,19 +118,19 @@ class Detector:
             self._admit(times)
         return self._loop.advance(row, times)
 
-    def run(self, data: Table, *, residuals: bool = False) -> Result:
+    def run(self, data: Table, *, residuals: bool = False, expected: bool = False) -> Result:
         """Take many samples, going on from the current state.
 
         `data` is a DataFrame, whose time index gives the times, or an array with a row for each
         sample. `residuals` adds the columns `<monitor>.residual.<name>` to the trace.
+        `expected` adds what a healthy plant would read, as `<signal>.expected`, `.low` and `.high`.
         """
         values, times, labels = read_block(data, self.signals)
+        loop = self._loop
+        expectations = Expectations(loop.monitors, loop.pipeline, len(values)) if expected else None
         self._admit(times)
         self._check_whiteness(values)
-        trace = TraceRecorder(len(values), residuals)
-        for monitor in self._loop.monitors:
-            runner = self._loop.runners.get(monitor.name)
-            trace.declare(monitor, runner.diagnosis.columns if runner else ())
+        trace = self._trace(len(values), residuals, expectations)
 
         held = [monitor.name for monitor in self._loop.monitors if monitor.in_alarm]
         events: list[Event] = []
@@ -198,6 +200,15 @@ class Detector:
         self._loop.pipeline.check(times)
         self._last_times = times and times.part(slice(0))
 
+    def _trace(
+        self, length: int, residuals: bool = False, expectations: Expectations | None = None
+    ) -> TraceRecorder:
+        trace = TraceRecorder(length, residuals, expectations)
+        for monitor in self._loop.monitors:
+            runner = self._loop.runners.get(monitor.name)
+            trace.declare(monitor, runner.diagnosis.columns if runner else ())
+        return trace
+
     def _check_whiteness(self, values: FloatArray) -> None:
         if self._takes_whiteness_on_trust and len(values) >= FEWEST_ROWS_JUDGED:
             self._takes_whiteness_on_trust = False
@@ -215,6 +226,8 @@ class Detector:
         gates = signals.model_dump(
             include={"suspend", "rounding", "spikes", "hold"}, exclude_none=True
         )
+        for rounding in gates.get("rounding", {}).values():
+            del rounding["widen"]  # which release 1's snapshots were made without
         mark = f"-{zlib.crc32(json.dumps(gates, sort_keys=True).encode()):08x}" if gates else ""
         return digest(self.config, self.config.monitors, self.registry) + mark
 

@@ -61,9 +61,15 @@ class EventLoop:
             if stretch.is_suspended:
                 self._rest(len(stretch.values), trace, start + stretch.first)
             else:
+                if trace is not None and trace.expectations is not None:
+                    trace.expectations.record(start, stretch)
                 outcomes, is_eventful = [], trace is not None or bool(self.runners)
                 for monitor in self.monitors:
-                    outcomes.append(outcome := monitor.process(stretch.values, stretch.steps))
+                    outcomes.append(
+                        outcome := monitor.process(
+                            stretch.values, stretch.steps, stretch.uncertainty
+                        )
+                    )
                     if outcome.transitions:
                         is_eventful = True
                 if is_eventful:
@@ -157,6 +163,7 @@ class EventLoop:
             **self._onset(times, finding.position, finding.age),
             monitor=name,
             candidates=finding.candidates,
+            deviations=finding.deviations,
         )
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fdi._util.arrays import FloatArray
+from fdi.detector.expectations import Expectations
 from fdi.events import Event
 from fdi.monitors.monitor import Alarm, Monitor, Outcome
 from fdi.report.figure import draw
@@ -92,7 +93,10 @@ class Result(Run):
 class TraceRecorder:
     """Fills the trace's columns as the blocks of one run go by."""
 
-    def __init__(self, length: int, keeps_residuals: bool) -> None:
+    def __init__(
+        self, length: int, keeps_residuals: bool, expectations: Expectations | None
+    ) -> None:
+        self.expectations = expectations
         self._length, self._keeps_residuals = length, keeps_residuals
         self._columns: dict[str, Any] = {}
         self._any_alarm = np.zeros(length, dtype=bool)
@@ -133,4 +137,5 @@ class TraceRecorder:
             self._columns[f"{monitor.name}.{name}"][start : start + len(column)] = column
 
     def columns(self) -> dict[str, Any]:
-        return {**self._columns, "alarm": self._any_alarm}
+        expected = self.expectations.columns() if self.expectations else {}
+        return {**self._columns, **expected, "alarm": self._any_alarm}

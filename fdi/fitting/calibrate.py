@@ -8,21 +8,22 @@ import numpy as np
 from fdi._util.arrays import FloatArray
 from fdi._util.blas import one_thread
 from fdi._util.parallel import in_parallel
-from fdi.config.complete import complete, within
+from fdi.config.complete import complete, plugin_of, within
 from fdi.config.detector import DetectorConfig, MonitorConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import build_plant
-from fdi.contracts import Calibration
+from fdi.contracts import Calibration, DecisionRule
 from fdi.detector.detector import Detector
 from fdi.errors import DataError, warn
 from fdi.fitting.bootstrap import Resampler
-from fdi.fitting.healthy_record import FEWEST_ROWS, read_record
+from fdi.fitting.healthy_record import FEWEST_ROWS, HealthyRecord, read_record
 from fdi.monitors.builder import Blueprint
 from fdi.monitors.clipping import Clipper
 from fdi.observations.samples import Table
 from fdi.registry import Registry, default_registry
 from fdi.thresholds.healthy_streams import HealthyStream
 from fdi.thresholds.resolve import FROM_DATA, is_automatic, settle, share_of_budget
+from fdi.thresholds.unsteady_variance import with_variance_margin
 
 Budget = float | str | timedelta
 
@@ -44,18 +45,49 @@ def calibrate(
         config, registry = detector.config, registry or detector.registry
     else:
         config, registry = read_config(detector), registry or default_registry()
-    config = complete(with_budget(config, false_alarm_every), registry)
-    if not any(map(is_automatic, config.monitors)):
+    config = complete(without_self_test(with_budget(config, false_alarm_every)), registry)
+    if not any(is_automatic(m) or _has_limits(m, registry) for m in config.monitors):
         message = "every threshold is given in the config, so there is nothing to calibrate"
         warn(message)
     if healthy is not None:
         record = read_record(healthy, config, registry)
+        config = _with_new_limits(config, registry, record)
         return calibrate_on(config, registry, lambda _, plan: record.residuals(plan.generator()))
     if any(m.calibration and m.calibration.method == FROM_DATA for m in config.monitors):
         message = "thresholds that came from healthy data are replaced by ones that trust the model"
         warn(message)
     monitors = tuple(m.model_copy(update={"calibration": None}) for m in config.monitors)
     return Detector(config.model_copy(update={"monitors": monitors}), registry=registry)
+
+
+def _has_limits(monitor: MonitorConfig, registry: Registry) -> bool:
+    return (
+        registry.find("decision", monitor.decision.kind).recalibrate is not DecisionRule.recalibrate
+    )
+
+
+def _with_new_limits(
+    config: DetectorConfig, registry: Registry, record: HealthyRecord
+) -> DetectorConfig:
+    plant, monitors = build_plant(config, registry), list(config.monitors)
+    for number, monitor in enumerate(monitors):
+        if _has_limits(monitor, registry):
+            plugin, options = plugin_of("decision", monitor.decision, registry)
+            with within(f"monitors[{number}].decision"):
+                generator = Blueprint(monitor, plant, registry).generator()
+                rule = plugin(options, plant, generator.residual)
+                found = rule.recalibrate(record.residuals(generator))
+                decision = monitor.decision.with_options(options.parse(dict(options) | found))
+            monitors[number] = monitor.model_copy(update={"decision": decision})
+    return config.model_copy(update={"monitors": tuple(monitors)})
+
+
+def without_self_test(config: DetectorConfig) -> DetectorConfig:
+    """Its figures hold only for the thresholds that it ran with."""
+    if config.report is None:
+        return config
+    stale: dict[str, object] = {"in_alarm": None, "catches": {}, "cannot_watch": ()}
+    return config.model_copy(update={"report": config.report.model_copy(update=stale)})
 
 
 def with_budget(config: DetectorConfig, budget: Budget | None) -> DetectorConfig:
@@ -111,4 +143,8 @@ def _from_residuals(
         Resampler(residuals, run_length).blocks,
         record=residuals,
     )
-    return settle(config, blueprint, monitor, run_length, stream)
+    found = settle(config, blueprint, monitor, run_length, stream)
+    # A residual that is a slow sum differs between stretches by its nature.
+    if found is None or not (monitor.rule.grows_with_variance and described.white):
+        return found
+    return with_variance_margin(found, residuals)

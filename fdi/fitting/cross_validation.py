@@ -35,13 +35,27 @@ class Learner:
             values = np.concatenate(
                 [part for rows in self._lessons for part in (values[rows], gap)]
             )
+        self._values = values
         if draft.model is not None:
             with within("model"):
                 model = self._ask("choose", "model", draft.model, values, bare_plant(draft))
             draft = draft.model_copy(update={"model": model})
-        self._draft = draft
-        self.config, self.plant = self._learn_generators(values)
+        self._draft = self._with_choices(draft, values)
+        self.config, self.plant = self._learn_generators(values, values)
         self._residuals: list[tuple[Section | None, FloatArray]] = []
+
+    def _with_choices(self, draft: DetectorConfig, values: FloatArray) -> DetectorConfig:
+        monitors = list(draft.monitors)
+        for number, monitor in enumerate(monitors):
+            if monitor.residual is not None and self._chooses(monitor.residual):
+                with within(f"monitors[{number}].residual"):
+                    plant = bare_plant(draft)
+                    residual = self._ask("choose", "residual", monitor.residual, values, plant)
+                monitors[number] = monitor.model_copy(update={"residual": residual})
+        return draft.model_copy(update={"monitors": tuple(monitors)})
+
+    def _chooses(self, residual: Section) -> bool:
+        return self._registry.find("residual", residual.kind).choose is not Plugin.choose
 
     def held_out(self, number: int) -> FloatArray:
         """A monitor's residuals of the record, each stretch from a fit that never saw it."""
@@ -105,13 +119,13 @@ class Learner:
         clip = Clipper(monitor, described)
         for role in ("decision", "diagnosis"):
             section = getattr(monitor, role)
-            if (
-                section is not None
-                and self._registry.find(role, section.kind).learn is not Plugin.learn
-            ):
+            if section is None:
+                continue
+            if (plugin := self._registry.find(role, section.kind)).learn is not Plugin.learn:
                 with within(role):
-                    residuals = clip(self.held_out(number))
-                    section = self._ask("learn", role, section, residuals, self.plant, described)
+                    wants_values = role == "diagnosis" and plugin.learns_from_values
+                    healthy = self._values if wants_values else clip(self.held_out(number))
+                    section = self._ask("learn", role, section, healthy, self.plant, described)
                 monitor = monitor.model_copy(update={role: section})
         return monitor
 
@@ -135,17 +149,21 @@ class Learner:
         return [(rows, *self._without(rows)) for rows in map(slice, edges, edges[1:])]
 
     def _without(self, rows: slice) -> tuple[DetectorConfig, Plant]:
-        """The whole fit stands in where the other folds never show some signal move."""
+        """The whole fit stands in where the other folds never show some signal move.
+
+        A generator that `choose`s has its scales from the whole record, and needs no stand-in.
+        """
         others = self._record.values.copy()
         others[rows] = np.nan
-        if np.any(_moves(self._record.values) & ~_moves(others)):
-            return self.config, self.plant
+        is_partial = bool(np.any(_moves(self._record.values) & ~_moves(others)))
         try:
-            return self._learn_generators(others)
+            return self._learn_generators(others, self._record.values if is_partial else others)
         except DataError:
             return self.config, self.plant
 
-    def _learn_generators(self, values: FloatArray) -> tuple[DetectorConfig, Plant]:
+    def _learn_generators(
+        self, own: FloatArray, values: FloatArray
+    ) -> tuple[DetectorConfig, Plant]:
         config = self._draft
         if config.model is not None:
             with within("model"):
@@ -155,7 +173,8 @@ class Learner:
         for number, monitor in enumerate(config.monitors):
             assert monitor.residual is not None
             with within(f"monitors[{number}].residual"):
-                residual = self._ask("learn", "residual", monitor.residual, values, plant)
+                lesson = own if self._chooses(monitor.residual) else values
+                residual = self._ask("learn", "residual", monitor.residual, lesson, plant)
             monitors.append(monitor.model_copy(update={"residual": residual, "calibration": None}))
         return config.model_copy(update={"monitors": tuple(monitors)}), plant
 

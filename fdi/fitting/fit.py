@@ -1,22 +1,28 @@
 """Learning from healthy data whatever a config leaves open."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fdi._util.blas import one_thread
 from fdi.config.detector import DetectorConfig
 from fdi.config.files import ConfigSource, read_config
+from fdi.contracts.residual import can_expect
 from fdi.detector.detector import Detector
-from fdi.errors import DataError
+from fdi.errors import DataError, warn
 from fdi.fitting.calibrate import Budget, calibrate_on, with_budget
 from fdi.fitting.columns import choose_signals
 from fdi.fitting.cross_validation import Learner
-from fdi.fitting.healthy_record import FEWEST_ROWS, periods_of
+from fdi.fitting.healthy_record import FEWEST_ROWS, HealthyRecord, periods_of
+from fdi.fitting.likely_inputs import likely_inputs
+from fdi.fitting.memory import remember
 from fdi.fitting.preprocessing import learn_preprocessing
 from fdi.fitting.recipe import with_recipe
+from fdi.fitting.self_test import self_test
 from fdi.fitting.summary import write_report
-from fdi.observations.samples import Table, as_frame
+from fdi.observations.samples import Observations, Table, as_frame, read_block
 from fdi.registry import Registry, default_registry
 from fdi.thresholds.resolve import is_automatic
 
@@ -50,17 +56,68 @@ def fit(
     draft, moved = with_recipe(draft, switches, registry)
     remarks |= dict.fromkeys(moved, "on/off, so taken as an input")
 
-    draft, record = learn_preprocessing(draft, frames, registry)
-    fewest = FEWEST_ROWS if any(map(is_automatic, draft.monitors)) else 2
+    return learn(draft, frames, registry, remarks, suggests_inputs=not signals.inputs)
+
+
+def learn(
+    draft: DetectorConfig,
+    tables: Sequence[Table],
+    registry: Registry,
+    remarks: Mapping[str, str] | None = None,
+    *,
+    suggests_inputs: bool = False,
+    finds_upsets: bool = True,
+) -> Detector:
+    """The detector for a completed config. `remarks` are those made on choosing its columns."""
+    finds_upsets = finds_upsets and draft.fit.drop_upsets
+    config, record, set_aside = learn_preprocessing(
+        draft, list(tables), registry, finds_upsets=finds_upsets
+    )
+    fewest = FEWEST_ROWS if any(map(is_automatic, config.monitors)) else 2
     if (rows := record.rows_with_data) < fewest:
         raise DataError(f"fit needs at least {fewest} healthy rows, but has {rows}")
-    learner = Learner(draft, record, registry)
-    learned = learner.learn_rules()
-    residuals = {
-        str(monitor.name): (learner.described(number).names, learner.held_out(number))
-        for number, monitor in enumerate(learned.monitors)
-        if is_automatic(monitor)
-    }
-    report = write_report(learned, learner.plant, registry, record, remarks, residuals)
-    learned = learned.model_copy(update={"report": report})
-    return calibrate_on(learned, registry, lambda number, _: learner.held_out(number))
+    learner = Learner(config, record, registry)
+    config = learner.learn_rules()
+    report = write_report(config, learner, registry, record, remarks or {})
+    detector = calibrate_on(config, registry, lambda number, _: learner.held_out(number))
+
+    periods = _without_what_was_set_aside(tables, config, record)
+    found: dict[str, Any] = {"set_aside": set_aside}
+    if suggests_inputs:
+        outputs = record.values[:, len(config.signals.inputs) :]
+        found["likely_inputs"] = likely_inputs(outputs, config.signals.outputs)
+    if config.fit.self_test and any(
+        not isinstance(m.decision.threshold, float) for m in config.monitors
+    ):
+        found |= self_test(detector, periods)
+    report = report.model_copy(update=found)
+    if report.cannot_watch and not report.catches and _sees_levels(config, registry):
+        warn(
+            "the detector is blind: no bias of ten standard deviations on any output raises "
+            "an alarm. The healthy data may be too few, or hold faults or stops"
+        )
+    memory = remember(draft, config, periods)
+    detector.config = detector.config.model_copy(update={"report": report, "memory": memory})
+    return detector
+
+
+def _sees_levels(config: DetectorConfig, registry: Registry) -> bool:
+    """Whether some monitor is meant to see a lasting bias on any output."""
+    plugins = (registry.find("residual", m.residual.kind) for m in config.monitors if m.residual)
+    return any(map(can_expect, plugins))
+
+
+def _without_what_was_set_aside(
+    tables: Sequence[Table], config: DetectorConfig, record: HealthyRecord
+) -> list[Observations]:
+    """The tables' readings, less the whole rows that the record has lost."""
+    lost = record.samples[np.isin(record.rows, np.flatnonzero(np.isnan(record.values).all(axis=1)))]
+    periods, first = [], 0
+    for table in tables:
+        period = read_block(table, config.signals.columns)
+        if len(own := lost[(lost >= first) & (lost < first + len(period.values))] - first):
+            period = period._replace(values=period.values.copy())
+            period.values[own, : record.values.shape[1]] = np.nan
+        periods.append(period)
+        first += len(period.values)
+    return periods

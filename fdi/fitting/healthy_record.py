@@ -12,9 +12,9 @@ from fdi.config.detector import DetectorConfig
 from fdi.config.preprocessors import Step
 from fdi.contracts import ResidualGenerator
 from fdi.errors import DataError, warn
-from fdi.monitors.monitor import generate
+from fdi.monitors.gaps import generate
+from fdi.monitors.uncertainty import without_uncertain
 from fdi.observations.pipeline import Pipeline
-from fdi.observations.quality import PROBLEMS
 from fdi.observations.samples import Table, read_block, times_of
 from fdi.observations.suspension import FOR_EVER
 from fdi.observations.timestamps import NO_TIME
@@ -31,7 +31,8 @@ _FEWEST_EMPTY_ROWS_PER_STOP = 30
 class HealthyRecord(NamedTuple):
     """Rows about one period apart, with empty ones for the gaps. `steps` has the exact spacing.
 
-    The table's rows `samples` were taken, and went to `rows`. `times` are local times.
+    The tables' rows `samples`, counted right through, were taken, and went to `rows`. `times`
+    are local times.
     """
 
     values: FloatArray
@@ -46,8 +47,17 @@ class HealthyRecord(NamedTuple):
         return int(np.sum(~np.isnan(self.values).all(axis=1)))
 
     def residuals(self, generator: ResidualGenerator, rows: slice = slice(None)) -> FloatArray:
-        steps = None if self.steps is None else self.steps[rows]
-        return generate(generator, self.values[rows], steps)
+        """As in a run, the generator is told of each gap, and is not fed its empty rows."""
+        values, feed = self.values[rows], (generator.process, generator.residual.size)
+        if self.steps is None:
+            return generate(generator, values, None, *feed)
+        taken = np.flatnonzero(~np.isnan(values).all(axis=1))
+        residuals = np.full((len(values), generator.residual.size), np.nan)
+        if len(taken):
+            steps = np.add.reduceat(self.steps[rows][: taken[-1] + 1], np.append(0, taken[:-1] + 1))
+            steps[0] = 1
+            residuals[taken] = generate(generator, values[taken], steps, *feed)
+        return residuals
 
 
 def periods_of(data: Table) -> list[Table]:
@@ -73,7 +83,8 @@ def read_quietly(
 
     `left_out` has, by column, readings to take as missing.
     """
-    records = [_read(period, pipeline, left_out or {}) for period in periods_of(data)]
+    periods = periods_of(data)
+    records = [_read(period, pipeline, left_out or {}) for period in periods]
     if len(records) == 1:
         return records[0]
     empty = np.full((_EMPTY_ROWS_PER_GAP, records[0].values.shape[1]), np.nan)
@@ -83,9 +94,11 @@ def read_quietly(
     steps = np.concatenate([part for spacing in spacings for part in (spacing, join)])
     times = np.concatenate([part for record in records for part in (record.times, untimed)])
     notes = tuple(dict.fromkeys(note for record in records for note in record.notes))
-    return HealthyRecord(
-        values, steps, np.arange(len(values)), np.arange(len(values)), times, notes
-    )
+    firsts = np.cumsum([0, *map(len, periods)])
+    starts = np.cumsum([0, *(len(record.values) + len(empty) for record in records)])
+    samples = np.concatenate([r.samples + first for r, first in zip(records, firsts, strict=False)])
+    rows = np.concatenate([r.rows + start for r, start in zip(records, starts, strict=False)])
+    return HealthyRecord(values, steps, samples, rows, times, notes)
 
 
 def _read(data: Table, pipeline: Pipeline, left_out: Mapping[int, FloatArray]) -> HealthyRecord:
@@ -101,11 +114,18 @@ def _read(data: Table, pipeline: Pipeline, left_out: Mapping[int, FloatArray]) -
         assert signals.suspend is not None
         raise DataError(f"by {signals.suspend.signal!r}, the plant is never on and settled")
 
+    in_doubt = 0
+    for part in parts:  # nothing is to be learned from a reading that is in doubt
+        if part.uncertainty is not None:
+            in_doubt += int(part.uncertainty.any(axis=1).sum())
+            part.values = without_uncertain(part.values, part.uncertainty)
     notes = []
     if late := pipeline.skipped - skipped:
         notes.append(f"left out {late:,} rows whose times are late or repeated")
     problems = dict.fromkeys((name, what) for part in parts for _, name, what in part.problems)
-    if unusual := [f"{name} is {what}" for name, what in problems if name and what not in PROBLEMS]:
+    # Any new record has a few inputs beyond the old one's.
+    worth_saying = ("rounded", "unfamiliar") if in_doubt > len(values) / 10 else ("rounded",)
+    if unusual := [f"{name} is {what}" for name, what in problems if what in worth_saying]:
         notes.append(
             f"some readings are unlike those fitted, and are left out: {', '.join(unusual)}"
         )

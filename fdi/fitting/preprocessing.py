@@ -12,6 +12,7 @@ from fdi.config.preprocessors import step_for, with_step
 from fdi.contracts import Rows
 from fdi.errors import warn
 from fdi.fitting.healthy_record import HealthyRecord, read_quietly
+from fdi.fitting.upsets import drop_upsets
 from fdi.models.signal_traits import impossible_readings
 from fdi.observations.pipeline import Pipeline
 from fdi.observations.samples import Table
@@ -19,9 +20,9 @@ from fdi.registry import Registry
 
 
 def learn_preprocessing(
-    config: DetectorConfig, healthy: Table, registry: Registry
-) -> tuple[DetectorConfig, HealthyRecord]:
-    """The config with its preprocessors and frozen limits learned, and what the monitors see."""
+    config: DetectorConfig, healthy: Table, registry: Registry, *, finds_upsets: bool
+) -> tuple[DetectorConfig, HealthyRecord, tuple[str, ...]]:
+    """The config with its preprocessors learned, what the monitors see, and the upsets left out."""
     sentinels: dict[int, FloatArray] = {}
 
     def read(ready: Sequence[int]) -> HealthyRecord:
@@ -34,14 +35,15 @@ def learn_preprocessing(
         sentinels |= _drop_sentinels(record.values, config.signals)
     readings, ready, guards = record.values, list[int](), []
     for number, section in enumerate(config.preprocessors):
-        is_guard = registry.find("preprocessor", section.kind).is_guard
-        if is_guard:
+        plugin = registry.find("preprocessor", section.kind)
+        if plugin.is_guard:
             guards.append(number)
         else:
             config = _learned(config, number, Rows(record.values, record.times), registry)
-        if not step_for(config, config.preprocessors[number]).is_idle:
+        if _has_work(config, number, registry):
             ready.append(number)
             record = read(ready)
+    upsets = drop_upsets(record, config.signals.outputs) if finds_upsets else ()
     if ready:
         readings[np.isnan(record.values)] = np.nan
     for number in guards:
@@ -50,7 +52,12 @@ def learn_preprocessing(
     for note in record.notes:
         warn(note)
     signals = _with_frozen_limits(config.signals, readings)
-    return config.model_copy(update={"signals": signals}), record
+    return config.model_copy(update={"signals": signals}), record, upsets
+
+
+def _has_work(config: DetectorConfig, number: int, registry: Registry) -> bool:
+    step = step_for(config, config.preprocessors[number])
+    return not step.is_idle and bool(Pipeline(config, registry, steps=[step]).preprocessors)
 
 
 def _learned(config: DetectorConfig, number: int, rows: Rows, registry: Registry) -> DetectorConfig:
@@ -69,7 +76,11 @@ def _drop_sentinels(values: FloatArray, signals: SignalsConfig) -> dict[int, Flo
         if (is_impossible := impossible_readings(column)).any():
             sentinels[i] = column[is_impossible]
             column[is_impossible] = np.nan
-    if counts := [f"{len(found):,} in {signals.columns[i]}" for i, found in sentinels.items()]:
+    counts = [
+        f"{len(found):,} in {signals.columns[i]} ({found[0]:g}{', …' * bool(np.ptp(found))})"
+        for i, found in sentinels.items()
+    ]
+    if counts:
         warn(f"left out readings far outside their tag's range: {', '.join(counts)}")
     return sentinels
 

@@ -33,7 +33,8 @@ def with_recipe(
     def suits(section: Section) -> bool:
         plugin = registry.find("preprocessor", section.kind)
         return not (
-            (has_equations and has_undo(plugin)) or (has_thresholds and plugin.hides_outliers)
+            (has_equations and (has_undo(plugin) or plugin.is_for_learned_models))
+            or (has_thresholds and plugin.hides_outliers)
         )
 
     given = {step.section.kind for step in steps_of(draft)}

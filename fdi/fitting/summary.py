@@ -6,11 +6,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from fdi._util.arrays import FloatArray
-from fdi.config.detector import DetectorConfig, FitReport
+from fdi.config.detector import DetectorConfig
+from fdi.config.fitting import FitReport
 from fdi.contracts import Plant, survey
+from fdi.fitting.cross_validation import Learner
 from fdi.fitting.healthy_record import HealthyRecord
+from fdi.monitors.builder import Blueprint
 from fdi.observations.pipeline import Pipeline
 from fdi.registry import Registry
+from fdi.thresholds.resolve import is_automatic
 
 _MOST_ROWS = 20_000
 _LAGS = 10
@@ -19,17 +23,16 @@ _COLLINEAR = 1e-6
 
 def write_report(
     config: DetectorConfig,
-    plant: Plant,
+    learner: Learner,
     registry: Registry,
     record: HealthyRecord,
     columns: Mapping[str, str],
-    residuals: Mapping[str, tuple[tuple[str, ...], FloatArray]],
 ) -> FitReport:
-    """`columns` has remarks made on choosing them; `residuals` each monitor's names and values."""
-    values = record.values
+    """`columns` has the remarks that were made on choosing them."""
+    values, plant = record.values, learner.plant
     treatments, relations = plant.model.remarks() if plant.model else {}, _relations(plant, values)
     clipped = {name for monitor in config.monitors for name in monitor.clip}
-    tags, preprocessing = {}, _preprocessing(config, registry)
+    tags, others = {}, _remarks(config, plant, registry)
     for name, column in zip(plant.signals, values.T, strict=True):
         traits = survey(column)
         remarks = [
@@ -40,23 +43,30 @@ def write_report(
             relations.get(name),
             treatments.get(name),
             name in clipped and "its outliers count for little",
-            *preprocessing.pop(name, ()),
+            *others.pop(name, ()),
         ]
         tags[name] = "; ".join(str(remark) for remark in remarks if remark)
-    tags |= {name: "; ".join(remarks) for name, remarks in preprocessing.items()}
+    tags |= {name: "; ".join(remarks) for name, remarks in others.items()}
     return FitReport(
         rows=record.rows_with_data,
         tags=tags | {name: remark for name, remark in columns.items() if name not in tags},
-        coloured={monitor: _coloured(*residual) for monitor, residual in residuals.items()},
+        coloured={
+            str(monitor.name): _coloured(learner.described(number).names, learner.held_out(number))
+            for number, monitor in enumerate(config.monitors)
+            if is_automatic(monitor)
+        },
     )
 
 
-def _preprocessing(config: DetectorConfig, registry: Registry) -> dict[str, list[str]]:
+def _remarks(config: DetectorConfig, plant: Plant, registry: Registry) -> dict[str, list[str]]:
     remarks = defaultdict(list)
     if suspend := config.signals.suspend:
         remarks[suspend.signal].append("says when the plant is off; those rows left out")
-    for preprocessor in Pipeline(config, registry).preprocessors.values():
-        for name, remark in preprocessor.remarks().items():
+    residuals = {repr(m.residual): m for m in config.monitors}.values()
+    generators = [Blueprint(monitor, plant, registry).generator() for monitor in residuals]
+    preprocessors = Pipeline(config, registry).preprocessors.values()
+    for said in (*(g.remarks() for g in generators), *(p.remarks() for p in preprocessors)):
+        for name, remark in said.items():
             remarks[name].append(remark)
     return remarks
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdi._util.arrays import FloatArray
-from fdi.contracts import Candidate, Diagnosis, Episode, State, Verdict
+from fdi.contracts import Candidate, Deviation, Diagnosis, Episode, State, Verdict
 from fdi.contracts.state import capture, reinstate
 from fdi.monitors.monitor import Alarm, Clear, Monitor, Outcome
 
@@ -18,6 +18,7 @@ class Finding(NamedTuple):
     position: int
     candidates: tuple[Candidate, ...]
     age: int
+    deviations: tuple[Deviation, ...]
 
 
 class DiagnosisRunner:
@@ -32,6 +33,7 @@ class DiagnosisRunner:
             alarm=0,
             look_at=-1,
             held=0,
+            component=-1,
         )
 
     def states(self) -> dict[str, State]:
@@ -88,6 +90,9 @@ class DiagnosisRunner:
                 ages = [int(t.change.age) for _, t in news if isinstance(t, Alarm)]
                 if ages and not state.held:
                     state.alarm, state.onset = now, max(now - max(ages), 0)
+                    own = [t for m, t in news if m is self._monitor and isinstance(t, Alarm)]
+                    component = own[0].change.component if own else None
+                    state.component = -1 if component is None else component
                 state.held += sum(1 if isinstance(t, Alarm) else -1 for m, t in news if m.holds)
                 if ages or watched or state.look_at >= 0:
                     look(position, last=not state.held)
@@ -114,7 +119,8 @@ class DiagnosisRunner:
         now = state.seen - 1
         shown = np.arange(max(state.seen - len(state.ring), state.relevant_from), state.seen)
         recent = state.ring[shown % len(state.ring)]
-        episode = Episode(recent, now - state.onset, now - state.alarm, last, alarms)
+        component = None if state.component < 0 else int(state.component)
+        episode = Episode(recent, now - state.onset, now - state.alarm, last, alarms, component)
         verdict = self.diagnosis.diagnose(episode)
         wait = None if last else self.diagnosis.next_look(episode, verdict)
         state.look_at = -1 if wait is None else now + max(int(wait), 1)
@@ -143,6 +149,5 @@ def _by_position(
 
 def _finding(position: int, verdict: Verdict, episode: Episode) -> Finding:
     ranked = sorted(verdict.candidates, key=lambda candidate: -candidate.probability)
-    return Finding(
-        position, tuple(ranked), int(episode.age if verdict.age is None else verdict.age)
-    )
+    age = int(episode.age if verdict.age is None else verdict.age)
+    return Finding(position, tuple(ranked), age, tuple(verdict.deviations))

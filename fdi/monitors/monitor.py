@@ -1,7 +1,6 @@
 """One generator and one rule, with exact feedback from each alarm."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +14,8 @@ from fdi.errors import PluginError
 from fdi.monitors.adaptation import Adaptation
 from fdi.monitors.alarm_latch import AlarmLatch, Phase
 from fdi.monitors.clipping import Clipper
+from fdi.monitors.gaps import regular_stretches
+from fdi.monitors.uncertainty import Weighting, without_uncertain
 
 # An alarm wastes the rest of its sub-block, so they start short and double while all is quiet.
 _SHORTEST_STRIDE = 32
@@ -54,6 +55,7 @@ class Monitor:
         self._latch = AlarmLatch(config.clear_after)
         self._adaptation = Adaptation(generator.residual.size, rule.sees_spread)
         self._clip, self._clips = Clipper(config, generator.residual), bool(config.clip)
+        self._weighting = Weighting(generator.plant, generator.residual)
         self._size, self._stride = generator.residual.size, _SHORTEST_STRIDE
 
     def set_threshold(self, threshold: float, clear_below: float | None = None) -> None:
@@ -74,18 +76,26 @@ class Monitor:
             "alarm": self._latch.state,
         }
 
-    def process(self, values: FloatArray, steps: FloatArray | None = None) -> Outcome:
+    def process(
+        self,
+        values: FloatArray,
+        steps: FloatArray | None = None,
+        uncertainty: FloatArray | None = None,
+    ) -> Outcome:
         """Run a block. `steps` has each row's periods since the last one; 0 leaves a row out."""
+        if uncertainty is not None and not self._weighting.is_possible:
+            values, uncertainty = without_uncertain(values, uncertainty), None
         if steps is None and len(values) == 1:
-            outcome, cleared, fired = self._run(values, False)
+            outcome, cleared, fired = self._run(values, False, uncertainty)
             if fired >= 0 or cleared >= 0 or self._latch.state.review_in:
                 self._follow_up(outcome, 0, cleared, fired)
             return outcome
         pieces, position = [], 0
-        for end, skipped in _regular_stretches(self.generator, len(values), steps):
+        for end, skipped in regular_stretches(self.generator, len(values), steps, self.rule):
             while position < end:
-                stride = min(self._stride, end - position)
-                pieces.append(self._advance(values[position:][:stride], position, skipped))
+                rows = slice(position, min(position + self._stride, end))
+                doubt = None if uncertainty is None else uncertainty[rows]
+                pieces.append(self._advance(values[rows], position, skipped, doubt))
                 position += len(pieces[-1].statistics)
         return pieces[0] if len(pieces) == 1 else self._join(pieces)
 
@@ -99,17 +109,19 @@ class Monitor:
         thresholds = self.rule.thresholds(near)
         return statistics if thresholds is None else statistics - thresholds + near
 
-    def _advance(self, values: FloatArray, offset: int, skipped: bool) -> Outcome:
+    def _advance(
+        self, values: FloatArray, offset: int, skipped: bool, uncertainty: FloatArray | None
+    ) -> Outcome:
         """Run `values` up to and including the first alarm among them."""
         state = self._latch.state
         if state.review_in:  # only a held alarm has a review ahead
             values = values[: state.review_in]
         before = self._capture() if len(values) > 1 else []
-        outcome, cleared, fired = self._run(values, skipped)
+        outcome, cleared, fired = self._run(values, skipped, uncertainty)
         if 0 <= fired < len(values) - 1:
             for stage, captured in before:
                 reinstate(stage, captured)
-            outcome, cleared, _ = self._run(values[: fired + 1], skipped)
+            outcome, cleared, _ = self._run(values[: fired + 1], skipped, uncertainty)
         self._follow_up(outcome, offset, cleared, fired)
         if fired < 0 and len(values) == self._stride:
             self._stride *= 2
@@ -129,12 +141,16 @@ class Monitor:
             if self._latch.needs_fresh_evidence(len(outcome.statistics), may_be_wound_up=is_high):
                 self.rule.restart()
 
-    def _run(self, values: FloatArray, skipped: bool) -> tuple[Outcome, int, int]:
+    def _run(
+        self, values: FloatArray, skipped: bool, uncertainty: FloatArray | None
+    ) -> tuple[Outcome, int, int]:
         length, rule = len(values), self.rule
         shape = (length, self._size)
         residuals = np.full(shape, np.nan) if skipped else self.generator.process(values)
         if residuals.shape != shape:
             raise _wrong_shape(self.generator, residuals, shape)
+        if uncertainty is not None:
+            residuals = self._weighting(residuals, uncertainty[:length])
         if self.adapts:
             self._adaptation.apply(residuals)
         statistics = rule.process(self._clip(residuals) if self._clips else residuals)
@@ -175,35 +191,6 @@ class Monitor:
         if outcome.thresholds is None:
             return np.broadcast_to(self.threshold, len(outcome.statistics))
         return outcome.thresholds
-
-
-def generate(
-    generator: ResidualGenerator, values: FloatArray, steps: FloatArray | None
-) -> FloatArray:
-    """A generator's residuals with no rule to give it feedback. No step may be 0."""
-    pieces, position = [np.empty((0, generator.residual.size))], 0
-    for end, _ in _regular_stretches(generator, len(values), steps):
-        if position < end:
-            pieces.append(generator.process(values[position:end]))
-        position = end
-    return np.concatenate(pieces)
-
-
-def _regular_stretches(
-    generator: ResidualGenerator, length: int, steps: FloatArray | None
-) -> Iterator[tuple[int, bool]]:
-    """The end of each evenly spaced stretch, and whether it is a row to leave out.
-
-    The generator is told of each uneven step once the rows before it have been consumed.
-    """
-    if steps is not None:
-        for position in np.flatnonzero(np.abs(steps - 1) >= generator.timing_tolerance).tolist():
-            yield position, False
-            if steps[position] == 0:
-                yield position + 1, True
-            else:
-                generator.elapse(float(steps[position]))
-    yield length, False
 
 
 def _wrong_shape(stage: object, found: FloatArray, wanted: tuple[int, ...]) -> PluginError:

@@ -15,6 +15,7 @@ from fdi.config.plant import bare_plant
 from fdi.config.preprocessors import Step, steps_of
 from fdi.contracts import Preprocessor, Rows, State
 from fdi.contracts.preprocessor import Problem, has_undo
+from fdi.contracts.state import capture, reinstate
 from fdi.errors import ConfigError, PluginError
 from fdi.observations.clock import Clock
 from fdi.observations.local_clock import LocalClock
@@ -39,6 +40,7 @@ class Stretch:
     problems: list[Problem]
     local_times: NDArray[np.datetime64] | None
     is_suspended: bool = False
+    uncertainty: FloatArray | None = None
 
 
 class Pipeline:
@@ -58,8 +60,10 @@ class Pipeline:
         for key, section in steps_of(config) if steps is None else steps:
             with within(key):
                 plugin, options = plugin_of("preprocessor", section, registry)
-                self.preprocessors[key] = plugin(options, self._plant)
-                self.preprocessors[key].start()
+                preprocessor: Preprocessor = plugin(options, self._plant)
+                preprocessor.start()
+            if not preprocessor.is_idle:
+                self.preprocessors[key] = preprocessor
         self._timed = next((key for key, p in self.preprocessors.items() if p.needs_times), None)
         if self._timed and self._plant.period is None:
             raise ConfigError(f"is required with {self._timed}", "signals.period")
@@ -114,10 +118,15 @@ class Pipeline:
     def transform(self, values: FloatArray, times: Times | None, *, undo: bool = False) -> None:
         """Apply or undo, in place, only the steps that can be undone: for made-up readings."""
         rows = Rows(values, LocalClock(self._plant.period, None).follow(times, len(values)))
+        self.transform_rows(rows, undo=undo)
+
+    def transform_rows(self, rows: Rows, *, undo: bool) -> None:
+        """The steps' states stay as they are."""
         steps = [step for step in self.preprocessors.values() if has_undo(type(step))]
         for step in reversed(steps) if undo else steps:
-            step.restart()
+            before = capture(step.state)
             (step.undo if undo else step.process)(rows)
+            reinstate(step.state, before)
 
     def _preprocess(self, stretch: Stretch) -> None:
         values = stretch.values
@@ -125,7 +134,7 @@ class Pipeline:
         for step in self.preprocessors.values():
             if step.process(rows) is not None or rows.values is not values:  # type: ignore[func-returns-value]
                 raise PluginError(f"{type(step).__name__}.process must change rows.values in place")
-        stretch.problems = rows.problems
+        stretch.problems, stretch.uncertainty = rows.problems, rows.uncertainty
         if self._has_listed_steps:  # the logarithm of 0 must not get into a filter's state
             values[np.isinf(values)] = np.nan
 

@@ -93,7 +93,8 @@ class Summary:
         if self.problems:
             said.append(f"The data had {counted(self.problems.total(), 'quality problem')}.")
         rates = [m.calibration and m.calibration.run_length for m in self.config.monitors]
-        if self.monitored and all(rates):
+        # A fitted detector's other monitors have limits beyond all healthy values, and add little.
+        if self.monitored and (all(rates) or (any(rates) and self.config.report)):
             rate = sum(1 / run_length for run_length in rates if run_length)
             expected = self.monitored * rate
             number = f"{expected:,.0f}" if expected >= 10 else f"{expected:.2g}"

@@ -151,7 +151,9 @@ def _after(generator: Section, bench: Bench, streams: tuple[FloatArray, ...]) ->
         context[1] = replace(context[1], scale="raw")
     elif context[1].scale not in plugin.accepts:
         raise ConfigError(f"it does not accept the residuals of {generator.kind!r}")
-    make = bench.maker(plugin.role, bench.section, residuals(bench.healthy), *context)
+    wants_values = plugin.role == "diagnosis" and plugin.learns_from_values
+    lesson = bench.healthy if wants_values else residuals(bench.healthy)
+    make = bench.maker(plugin.role, bench.section, lesson, *context)
     make().setup()
     if plugin.role == "decision":
         return Trial(lambda: Driver(make()), *map(residuals, streams))

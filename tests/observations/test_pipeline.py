@@ -58,7 +58,7 @@ def test_fit_learns_from_the_very_rows_that_run_gives_the_monitors(registry):
     raw = {"kind": "raw", "mean": [0], "std": [1]}
     config = {
         "signals": {"suspend": {"signal": "running", "below": 0.5}, "rounding": {}},
-        "preprocessors": ["spy"],
+        "preprocessors": ["despike", "spy"],
         "monitors": [{"name": "m", "residual": raw, "decision": CHI2}],
     }
     detector = fdi.fit(healthy, inputs=["demand"], config=config, registry=registry)

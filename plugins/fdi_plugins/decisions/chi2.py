@@ -26,6 +26,7 @@ class Chi2(DecisionRule):
     kind = "chi2"
     sees_spread = True
     recovers = True
+    grows_with_variance = True
 
     class Options(DecisionRule.Options):
         window: int = Field(1, ge=1, le=1_000_000)

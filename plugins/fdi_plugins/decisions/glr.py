@@ -57,6 +57,7 @@ class Glr(DecisionRule):
     def setup(self) -> None:
         self.recovers = self.options.window != "all"
         self._on_size = self.options.decide_on == "size"
+        self.grows_with_variance = not self._on_size
         self._faults: list[Fault] = []
         self._scan = self._choose_scan()
         if self._on_size:

@@ -7,12 +7,12 @@ import numpy as np
 from pydantic import Field
 
 from fdi.contracts import Candidate, ConfigError, Diagnosis, Episode, FloatArray, Matrix, Verdict
+from fdi_plugins.numerics.doubt import UNKNOWN, doubted
 from fdi_plugins.numerics.glr.fault_bank import FaultBank, Onset
 from fdi_plugins.numerics.glr.fault_evidence import Evidence, logsumexp, misfit_evidence
 from fdi_plugins.numerics.glr.signatures import match
 from fdi_plugins.numerics.identification.whitening import fit_whitening
 
-UNKNOWN = "unknown"
 _MOST_CANDIDATES, _MOST_STEPS = 10, 8
 # Two or three large samples fit a step, a ramp and noise alike.
 _SHORTEST_WAIT = 4
@@ -22,7 +22,7 @@ _SHORTEST_INTERVAL = 5
 _FURTHER_FAULT = 12.0
 # A fault is doubted only if what it leaves is this large a share of what it explains.
 _TOLERATED_MISFIT, _UNKNOWN_PRIOR = 0.25, 0.01
-_FEWEST_BACKGROUND_ROWS = 20
+_FEWEST_BACKGROUND_ROWS, _MOST_STRETCHES = 20, 600
 _NOTHING, _NOT_LISTED = -2, -1
 
 
@@ -60,6 +60,9 @@ class GlrBank(Diagnosis):
         """A filter's taps that make the residual white. Left out: from `fit`, or from the model."""
         dispersion: float | None = Field(None, ge=1)
         """How much more than white noise's the healthy residual's sums vary. `fit` learns it."""
+        healthy_evidence: float | None = Field(None, gt=0)
+        """The largest log-odds of a fault on healthy data. `fit` learns it. A verdict that is not
+        far above it gives some of its probability to "unknown"."""
 
     options: Options
 
@@ -68,15 +71,13 @@ class GlrBank(Diagnosis):
             return {}
         taps = fit_whitening(healthy)
         bank, length = self._make_bank(taps, 1.0), self.options.max_wait + 1
-        stretches = np.array_split(
-            bank.prepare(healthy[: 200 * length]), min(max(len(healthy) // length, 1), 200)
-        )
+        count = min(max(len(healthy) // length, 1), _MOST_STRETCHES)
+        stretches = np.array_split(bank.prepare(healthy[: _MOST_STRETCHES * length]), count)
         sums = np.array([np.array(match(bank.signatures, rows))[..., 0] for rows in stretches])
         ratios = np.sum(sums[:, 0] ** 2, axis=0) / np.maximum(sums[:, 1].sum(axis=0), 1e-300)
-        return {
-            "whitening": taps,
-            "dispersion": max(float(ratios[: bank.n_shifts or None].mean()), 1.0),
-        }
+        dispersion = max(float(ratios[: bank.n_shifts or None].mean()), 1.0)
+        evidence = np.max(sums[:, 0] ** 2 / np.maximum(sums[:, 1], 1e-300)) / (2 * dispersion)
+        return {"whitening": taps, "dispersion": dispersion, "healthy_evidence": max(evidence, 1.0)}
 
     def setup(self) -> None:
         options, size = self.options, self.residual.size
@@ -185,7 +186,9 @@ class GlrBank(Diagnosis):
         best = int(evidence.log_odds.argmax())
         found = Onset(best, int(evidence.age[best]))
         is_apart = all(abs(found.age - age) >= _SHORTEST_INTERVAL for _, age in known)
-        return found if evidence.log_odds[best] > _FURTHER_FAULT and is_apart else None
+        # On a real plant, healthy wander passes for a fault up to several times its record.
+        needed = max(_FURTHER_FAULT, 4 * (self.options.healthy_evidence or 0))
+        return found if evidence.log_odds[best] > needed and is_apart else None
 
     def _two_changes(
         self, residuals: FloatArray, known: list[Onset], evidence: Evidence
@@ -234,6 +237,9 @@ class GlrBank(Diagnosis):
         names = {bank.faults[twin].name for twin in self._twins[best]}
         certainty = sum(by_name[name].probability for name in names)
         candidates = [*candidates[:_MOST_CANDIDATES], Candidate(UNKNOWN, float(unlisted))]
+        if self.options.healthy_evidence is not None:
+            strength = np.sqrt(explained / self.options.healthy_evidence)
+            candidates = doubted(candidates, strength)
         if unlisted > certainty:
             return _Opinion(
                 _NOT_LISTED, age, unlisted >= self.options.confidence, False, candidates

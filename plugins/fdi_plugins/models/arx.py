@@ -16,6 +16,7 @@ from fdi.contracts import (
     Vector,
     covariance,
     matrix,
+    spectral_radius,
     survey,
     vector,
 )
@@ -27,6 +28,7 @@ from fdi_plugins.numerics.identification.special_signals import (
     lone_model,
     off_level,
 )
+from fdi_plugins.numerics.local_approach.arma import companion
 
 # A constant signal is taken to be known to this share of its value.
 _CONSTANT_PRECISION = 1e-6
@@ -121,6 +123,7 @@ class Arx(Model):
                 healthy[:, k + i] - mean[k + i], name, drifts=drifts
             )
             R[i, i] = max(variance, floors[i] ** 2)
+        lags[1:, :, k:] = _not_explosive(lags[1:, :, k:])
         inputs = {"B": lags[:, :, :k].tolist(), "u0": mean[:k]} if k else {}
         return chosen | inputs | {"A": lags[1:, :, k:].tolist(), "R": R, "y0": mean[k:]}
 
@@ -186,3 +189,10 @@ class Arx(Model):
         for name, count in zip(self.plant.signals, np.sum(~np.isnan(healthy), axis=0), strict=True):
             if count < 3:
                 raise DataError(f"{name!r} has too few healthy values to learn from")
+
+
+def _not_explosive(A: FloatArray) -> FloatArray:
+    """Draw in the poles of a fit to growing data, or its filter would get lost across a gap."""
+    if (radius := spectral_radius(companion(A))) <= 1:
+        return A
+    return np.asarray(A / radius ** np.arange(1, len(A) + 1)[:, None, None])

@@ -8,17 +8,18 @@ import numpy as np
 from fdi.contracts import BoolArray, FloatArray, Preprocessor, Rounding, Rows, compiled
 from fdi_plugins.numerics.identification.conditional_noise import conditional_noise
 
-_COLUMN, _STEP, _WIDEST, _LOW, _HIGH, _BY_CHANCE = range(6)
+_COLUMN, _STEP, _WIDEST, _LOW, _HIGH, _BY_CHANCE, _WIDEN = range(7)
 _RUN, _GRID, _REPORT = range(3)
 _FEWEST_REPORTED = 10
 _HEALTHY_SHARE_LOST = 1e-5
 
 
 class Quantisation(Preprocessor):
-    """Takes readings as missing once they are rounded more coarsely than the healthy ones were.
+    """Widens an output's noise once it is rounded more coarsely than the healthy data were.
 
-    Rounding error above a signal's noise would pass for a fault. A rounded reading that no healthy
-    value could round to is kept, so a gross fault still shows. The change is reported as `rounded`.
+    Rounding error above a signal's noise would pass for a fault, so the monitors are told that the
+    reading may be off by a step. One that no healthy value could round to counts in full, so a
+    gross fault still shows. The change is reported as `rounded`.
     """
 
     kind = "quantisation"
@@ -46,26 +47,28 @@ class Quantisation(Preprocessor):
         columns = self.plant.columns(tags, among=self.plant.outputs)
         self._tags = np.array(
             [
-                [column, t.step, _widest_step(t.low, t.high), t.low, t.high, t.by_chance]
+                [column, t.step, _widest_step(t.low, t.high), t.low, t.high, t.by_chance, t.widen]
                 for column, t in zip(columns, tags.values(), strict=True)
             ]
-        ).reshape(-1, 6)
+        ).reshape(-1, 7)
         memory = self.state.tags = np.zeros((len(tags), 3))
         # A stream may be rounded from its first row, so that one gets no benefit of the doubt.
         memory[:, _RUN], memory[:, _GRID] = self._tags[:, _BY_CHANCE], np.inf
 
     def process(self, rows: Rows) -> None:
-        memory, row = self.state.tags, -1
-        while (row := _next_report(rows.values, row + 1, self._tags, memory)) >= 0:
+        memory, row, grids = self.state.tags, -1, np.zeros(rows.values.shape)
+        while (row := _next_report(rows.values, row + 1, self._tags, memory, grids)) >= 0:
             for i in np.flatnonzero(memory[:, _REPORT]):
                 rows.problems.append((row, self._names[i], "rounded"))
             memory[:, _REPORT] = 0
-        if rows.problems:  # a reading that was set aside as rounded is bound to repeat itself
+        rows.widen(grids[:, len(self.plant.inputs) :])
+        if rows.problems:  # a rounded reading is bound to repeat itself
+            is_rounded = np.isnan(rows.values) | (grids > 0)
             column = self.plant.signals.index
             rows.problems[:] = [
                 (row, name, problem)
                 for row, name, problem in rows.problems
-                if not (name and problem == "frozen" and np.isnan(rows.values[row, column(name)]))
+                if not (name and problem == "frozen" and is_rounded[row, column(name)])
             ]
 
 
@@ -90,7 +93,9 @@ def _too_coarse(column: FloatArray, noise: float) -> Rounding | None:
             by_chance = max(
                 int(runs.max()), math.floor(math.log(_HEALTHY_SHARE_LOST) / math.log(chance))
             )
-            return Rounding(step=10.0**exponent, low=low, high=high, by_chance=by_chance)
+            return Rounding(
+                step=10.0**exponent, low=low, high=high, by_chance=by_chance, widen=True
+            )
     return None
 
 
@@ -110,7 +115,9 @@ def _is_multiple(reading: float, step: float) -> bool:
 
 
 @compiled
-def _next_report(values: FloatArray, start: int, tags: FloatArray, memory: FloatArray) -> int:
+def _next_report(
+    values: FloatArray, start: int, tags: FloatArray, memory: FloatArray, grids: FloatArray
+) -> int:
     for t in range(start, len(values)):
         found = False
         for i in range(len(tags)):
@@ -129,7 +136,10 @@ def _next_report(values: FloatArray, start: int, tags: FloatArray, memory: Float
             if memory[i, _RUN] <= tags[i, _BY_CHANCE]:
                 continue
             if tags[i, _LOW] - grid / 2 <= reading <= tags[i, _HIGH] + grid / 2:
-                values[t, column] = np.nan
+                if tags[i, _WIDEN]:
+                    grids[t, column] = grid
+                else:
+                    values[t, column] = np.nan
             if memory[i, _RUN] == _FEWEST_REPORTED + 4 * tags[i, _BY_CHANCE]:
                 memory[i, _REPORT], found = 1.0, True
         if found:

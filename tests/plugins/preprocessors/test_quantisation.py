@@ -38,3 +38,16 @@ def test_readings_as_fine_as_those_fitted_are_used():
     assert not of_type(result.events, "data_quality")
     assert np.isnan(result.trace["mean.residual.0"]).mean() < 0.005
     assert "0" in detector.config.signals.rounding
+
+
+def test_rounded_readings_are_used_with_more_noise():
+    def pair(seed):
+        level = 5 + noise(1500, seed=seed)
+        return np.column_stack([level, level + 0.001 * noise(1500, seed=seed + 9)])
+
+    detector, data = fdi.fit(pair(0), false_alarm_every=500), pair(1)
+    data[1000:, 0] += 0.5  # well within the healthy range, but many steps
+    data[:, 0] = data[:, 0].round(2)
+    alarm = detector.run(data).trace["alarm"]
+    assert alarm[:1000].mean() < 0.1
+    assert alarm[1010:].all()

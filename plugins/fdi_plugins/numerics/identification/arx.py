@@ -10,6 +10,9 @@ from fdi.contracts import BoolArray, DataError, FloatArray, IntArray
 _FOLDS = 5
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16)
 _MOST_REGRESSORS = 400
+# More coefficients are more fragile on a plant that has changed a little, so each regressor must
+# cut the errors' variance by this share.
+_GAIN_A_REGRESSOR = 5e-4
 _FEWEST_ROWS = 3 * _FOLDS
 _ROWS_FOR_THE_ORDER = 50_000
 _ROWS_PER_CHUNK = 8192
@@ -132,7 +135,7 @@ class Coefficients(NamedTuple):
 
 
 def choose_order(values: FloatArray, n_inputs: int) -> int:
-    """The lowest order whose held-out error is within half a percent of the best."""
+    """The order with the least held-out error, after a charge for each regressor."""
     table = _Table(values[:_ROWS_FOR_THE_ORDER], n_inputs)
     orders = _orders_worth_trying(table)
     if len(orders) == 1:
@@ -140,7 +143,7 @@ def choose_order(values: FloatArray, n_inputs: int) -> int:
     parts = _regressions(table, orders[-1])
     errors = [np.concatenate([part.validate(order)[1] for part in parts]) for order in orders]
     losses = np.log(errors).mean(axis=1)
-    return orders[int(np.argmax(losses <= losses.min() + 0.005))]
+    return orders[int(np.argmin(losses + _GAIN_A_REGRESSOR * table.width * np.array(orders)))]
 
 
 def fit_arx(values: FloatArray, n_inputs: int, order: int, floors: FloatArray) -> Coefficients:

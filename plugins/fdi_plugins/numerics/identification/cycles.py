@@ -35,7 +35,7 @@ def find_cycle(column: FloatArray, local: IntArray) -> DailyCycle | None:
     is_whole = sizes >= 0.8 * np.median(sizes)
     if is_whole.sum() < _FEWEST_DAYS or np.median(sizes) < 4:
         return None
-    swing = readings - _trend(readings, elapsed)
+    swing = readings - trend(readings, elapsed)
     if not _days_agree(swing, minutes, days, is_whole):
         return None
     shape = _best_shape(swing, minutes, days, int(np.median(sizes)))
@@ -44,15 +44,15 @@ def find_cycle(column: FloatArray, local: IntArray) -> DailyCycle | None:
     counts = np.bincount(minutes, minlength=_MINUTES).astype(float)
     profile = shape(np.bincount(minutes, swing, _MINUTES).astype(float), counts)
     # Around a gap, the first trend has some of the cycle in it.
-    swing = readings - _trend(readings - profile[minutes], elapsed)
+    swing = readings - trend(readings - profile[minutes], elapsed)
     profile = shape(np.bincount(minutes, swing, _MINUTES).astype(float), counts)
     # A minute's value is that of its readings, wherever in the minute they fall.
     lag = float(np.mean(local[rows] % (DAY // _MINUTES))) / (DAY // _MINUTES)
     return _as_points(profile - profile[minutes].mean(), lag)
 
 
-def _trend(readings: FloatArray, elapsed: FloatArray) -> FloatArray:
-    """The mean of the day around each reading, which holds a drift and none of a cycle."""
+def trend(readings: FloatArray, elapsed: FloatArray) -> FloatArray:
+    """The mean of the unit of time around each reading, which holds a drift and none of a cycle."""
     opens = np.clip(elapsed - 0.5, 0, elapsed[-1] - 1) - 1e-9
     first, last = np.searchsorted(elapsed, opens), np.searchsorted(elapsed, opens + 1)
     totals = np.cumsum(np.pad([readings, elapsed], ((0, 0), (1, 0))), axis=1)

@@ -1,0 +1,52 @@
+"""The trace's columns for what a healthy plant would read."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fdi._util.arrays import FloatArray
+from fdi.contracts import Rows
+from fdi.contracts.residual import can_expect
+from fdi.contracts.state import capture, reinstate
+from fdi.errors import ConfigError
+from fdi.monitors.gaps import generate
+from fdi.monitors.monitor import Monitor
+from fdi.observations.pipeline import Pipeline, Stretch
+
+_PARTS = ("expected", "low", "high")
+_BAND_IN_DEVIATIONS = 3
+
+
+class Expectations:
+    def __init__(self, monitors: Sequence[Monitor], pipeline: Pipeline, length: int) -> None:
+        generator = next((m.generator for m in monitors if can_expect(type(m.generator))), None)
+        if generator is None:
+            raise ConfigError(
+                "no monitor of this detector knows what a healthy plant would read; `fit` with the "
+                "default monitors makes one that does"
+            )
+        self._generator, self._pipeline = generator, pipeline
+        self._values = np.full((len(_PARTS), length, len(generator.plant.outputs)), np.nan)
+
+    def record(self, start: int, stretch: Stretch) -> None:
+        """Call it before the monitors see the stretch."""
+        generator, width = self._generator, self._values.shape[2]
+        before = capture(generator.state)
+        found = generate(generator, stretch.values, stretch.steps, generator.expect, 3 * width)
+        reinstate(generator.state, before)
+        expected, low, high = np.hsplit(found, 3)
+        if stretch.uncertainty is not None:
+            extra = _BAND_IN_DEVIATIONS * stretch.uncertainty
+            low = expected - np.hypot(expected - low, extra)
+            high = expected + np.hypot(high - expected, extra)
+        for column, part in zip(self._values, (expected, low, high), strict=True):
+            rows = Rows(np.hstack([stretch.values[:, :-width], part]), stretch.local_times)
+            self._pipeline.transform_rows(rows, undo=True)
+            column[start + stretch.first :][: len(part)] = rows.values[:, -width:]
+
+    def columns(self) -> dict[str, FloatArray]:
+        return {
+            f"{name}.{part}": self._values[number, :, i]
+            for i, name in enumerate(self._generator.plant.outputs)
+            for number, part in enumerate(_PARTS)
+        }

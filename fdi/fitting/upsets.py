@@ -1,0 +1,93 @@
+"""Finding the brief stretches of a healthy record that are far unlike all the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fdi._util.arrays import FloatArray, IntArray
+from fdi.fitting.healthy_record import HealthyRecord
+from fdi.models.signal_traits import independent_levels
+
+_MOST_SHARE, _FEWEST_ROWS, _FEW_LEVELS = 0.03, 200, 60
+# In a longer record, an upset is too small a part to move the limits.
+_MOST_CELLS = 6_000_000
+_STEPS, _RIDGE = 4, 1e-3
+_SMOOTHING, _TIMES_THE_REST, _LEAST_DEVIATIONS = 5, 3.0, 6.0
+
+
+class Upset(NamedTuple):
+    rows: slice
+    signal: str
+
+
+def drop_upsets(record: HealthyRecord, outputs: tuple[str, ...]) -> tuple[str, ...]:
+    """Blank them in the record, and say where they were."""
+    taken = np.flatnonzero(~np.isnan(record.values).all(axis=1))
+    if len(taken) < _FEWEST_ROWS or record.values.size > _MOST_CELLS:
+        return ()
+    residuals = _robust_residuals(record.values[taken])[:, -len(outputs) :]
+    said = []
+    for upset in _find(residuals, outputs):
+        rows = taken[upset.rows]
+        said.append(_described(rows, upset.signal, record))
+        record.values[rows] = np.nan
+    return tuple(said)
+
+
+def _robust_residuals(values: FloatArray) -> FloatArray:
+    """Each signal given the others, by a fit to all but the oddest rows (Rousseeuw's C-steps)."""
+    is_missing = np.isnan(values)
+    values = pd.DataFrame(values).ffill().bfill().fillna(0).to_numpy()
+    values = (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-300)
+    kept = values
+    for _ in range(_STEPS):
+        centred, covariance = values - kept.mean(axis=0), np.atleast_2d(np.cov(kept.T))
+        pulls = centred @ np.linalg.inv(covariance + _RIDGE * np.eye(len(covariance)))
+        oddness = np.sum(pulls * centred, axis=1)
+        kept = values[oddness <= np.quantile(oddness, 1 - 1.5 * _MOST_SHARE)]
+    return np.where(is_missing, 0.0, pulls)
+
+
+def _find(residuals: FloatArray, names: tuple[str, ...]) -> list[Upset]:
+    """Each signal's worst stretch, if it is several times all else in that signal.
+
+    What comes twice is a habit of the plant, and the limits must allow for it.
+    """
+    from scipy.ndimage import median_filter
+
+    longest, found = int(_MOST_SHARE * len(residuals)), []
+    for name, column in zip(names, residuals.T, strict=True):
+        sizes = median_filter(np.abs(column), _SMOOTHING)
+        peak = int(sizes.argmax())
+        first = max(peak - longest, 0)
+        rest = np.delete(sizes, slice(first, peak + longest))
+        usual = max(rest.max(), _LEAST_DEVIATIONS / _TIMES_THE_REST * np.sqrt(np.mean(rest**2)))
+        if not sizes[peak] > _TIMES_THE_REST * usual > 0:
+            continue
+        # The extremes of what wanders slowly differ more by chance.
+        slowness = min(_FEW_LEVELS / independent_levels(rest), 1) if np.ptp(rest) else 0
+        if sizes[peak] < _TIMES_THE_REST * usual * (1 + slowness):
+            continue
+        start, end = first + np.flatnonzero(sizes[first : peak + longest] > usual)[[0, -1]]
+        if end - start < longest:
+            rows = slice(max(start - _SMOOTHING, 0), end + _SMOOTHING + 1)
+            found.append((sizes[peak] / usual, Upset(rows, name)))
+
+    upsets, is_upset = [], np.zeros(len(residuals), dtype=bool)
+    for _, upset in sorted(found, key=lambda pair: -pair[0]):
+        with_it = is_upset.copy()
+        with_it[upset.rows] = True
+        if not is_upset[upset.rows].any() and with_it.sum() <= 1.5 * longest:
+            upsets.append(upset)
+            is_upset = with_it
+    return sorted(upsets, key=lambda upset: upset.rows.start)
+
+
+def _described(rows: IntArray, signal: str, record: HealthyRecord) -> str:
+    """With the rows' numbers in the user's tables, and their times if they have any."""
+    inside = np.flatnonzero((record.rows >= rows[0]) & (record.rows <= rows[-1]))
+    first, last = record.samples[inside[[0, -1]]]
+    times = record.times[record.rows[inside[[0, -1]]]].astype("datetime64[s]")
+    when = "" if np.isnat(times).any() else f" ({times[0]} to {times[1]})".replace("T", " ")
+    return f"rows {first:,} to {last:,}{when}, an upset that shows most in {signal}"

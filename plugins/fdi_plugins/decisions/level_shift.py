@@ -1,0 +1,174 @@
+"""Control charts on each component of a residual that wanders when healthy."""
+
+import math
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from fdi.contracts import (
+    Change,
+    ConfigError,
+    DataError,
+    DecisionRule,
+    FloatArray,
+    Matrix,
+    compiled,
+    independent_levels,
+    matrix,
+)
+
+# Each chart's memory, that of its baseline, and its margin over the healthy extreme. A level that
+# is wrong stays wrong, and a jump is seen by other monitors too, so those two must be surer.
+_LEVEL, _DRIFT, _JUMP = range(3)
+_MEMORIES, _BASELINES, _MARGINS = (8.0, 32.0, 2.0), (0.0, 400.0, 16.0), (2.5, 1.35, 3.0)
+_EXTREME = 0.998
+# A record with this many independent values gets twice the allowance of an endless one.
+_FEW_VALUES, _MOST_ALLOWANCE = 60, 1.5
+_RECENT, _STILL_THERE, _USUAL = 4.0, 0.7, 1.5
+_LONGEST_GAP, _WIND_UP = 30, 2.0
+_COUNT, _ABSENT, _OLDER, _OLD, _NOW, _SIDE, _BEFORE, _PEAK, _AGE, _RATIO, _MEAN = range(11)
+_BASE = _MEAN + 3
+_NOT_WANTED = np.empty((0, 0, 0))
+
+
+class LevelShift(DecisionRule):
+    """Three EWMA charts on each component, against limits from that component's own extremes.
+
+        g = max over components and charts of  |mean − baseline| / limit
+
+    The level chart's baseline is 0. The drift chart compares the last 32 samples or so with the
+    last 400, and the jump chart 2 with 16, so healthy wander hardly touches them. Once either
+    passes the threshold the baselines stand still, until the offset has fallen by 30%.
+
+    A limit is the chart's held-out extreme, plus an allowance that is larger the fewer independent
+    values the record holds, times a margin. So one wild component does not set the others' limits.
+    """
+
+    kind = "level_shift"
+    recovers = True
+
+    class Options(DecisionRule.Options):
+        changes: bool = True
+        """Whether to watch for drifts and jumps too, or only the level."""
+        limits: Matrix | None = None
+        """For the level, drift and jump charts, each component's limit. `fit` learns them."""
+        rows: int | None = Field(None, ge=1)
+        """How many healthy rows the limits come from."""
+
+    options: Options
+
+    def learn(self, healthy: FloatArray) -> dict[str, Any]:
+        return {} if self.options.limits is not None else self.recalibrate(healthy)
+
+    def recalibrate(self, healthy: FloatArray) -> dict[str, Any]:
+        limits = np.empty((len(_MARGINS), self.residual.size))
+        # With no chart for changes, the level's is all that keeps a wandering signal in sight.
+        most = math.inf if self.options.changes else _MOST_ALLOWANCE
+        for i, (name, column) in enumerate(zip(self.residual.names, healthy.T, strict=True)):
+            if np.sum(seen := ~np.isnan(column)) < 2:
+                raise DataError(f"{name!r} has too few healthy values to learn its limits from")
+            charts, endless = np.empty((len(column), 1, len(_MARGINS))), np.full((3, 1), np.inf)
+            residuals, memory = column[:, None].copy(), np.zeros((1, _BASE + 3))
+            _run(residuals, endless, math.inf, memory, np.empty(len(column)), charts)
+            limits[:, i] = [_limit(chart, most) for chart in charts[seen, 0].T]
+            # What hardly moved was scaled by its rounding, and may move by a step of that.
+            if np.mean(column[seen] ** 2) < 0.5:
+                limits[:, i] = np.maximum(limits[:, i], 2.0)
+        limits = np.maximum(limits, 1e-6) * np.array(_MARGINS)[:, None]
+        return {"limits": limits, "rows": int(np.sum(~np.isnan(healthy).all(axis=1)))}
+
+    def setup(self) -> None:
+        if self.options.limits is None:
+            raise ConfigError("is required; `fit` can learn it", "limits")
+        shape = len(_MARGINS), self.residual.size
+        self._limits = matrix("limits", self.options.limits, shape, "charts × components").copy()
+        if self._limits.min() <= 0:
+            raise ConfigError("must be greater than 0", "limits")
+        if not self.options.changes:
+            self._limits[_DRIFT:] = np.inf
+        self.state.memory = np.zeros((self.residual.size, _BASE + 3))
+
+    def process(self, residuals: FloatArray) -> FloatArray:
+        statistics, memory = np.empty(len(residuals)), self.state.memory
+        _run(residuals, self._limits, self.held_threshold, memory, statistics, _NOT_WANTED)
+        return statistics
+
+    def elapse(self, periods: float) -> None:
+        self.state.memory[:, _ABSENT] += max(round(periods) - 1, 0)
+
+    def change(self) -> Change:
+        memory = self.state.memory
+        worst = int(memory[:, _RATIO].argmax())
+        return Change(age=max(int(memory[worst, _AGE]) - 1, 0), component=worst)
+
+
+def _limit(chart: FloatArray, most: float) -> float:
+    allowance = min(1 + _FEW_VALUES / independent_levels(chart), most) if np.ptp(chart) > 0 else 1
+    return float(np.quantile(np.abs(chart), _EXTREME) + allowance * np.sqrt(np.mean(chart**2)))
+
+
+@compiled
+def _run(
+    residuals: FloatArray,
+    limits: FloatArray,
+    threshold: float,
+    memory: FloatArray,
+    statistics: FloatArray,
+    charts: FloatArray,
+) -> None:
+    for t in range(len(residuals)):
+        is_judged = False
+        for i in range(residuals.shape[1]):
+            own = memory[i]
+            if np.isnan(residuals[t, i]):
+                own[_ABSENT] += 1
+                own[_RATIO] *= own[_ABSENT] < _LONGEST_GAP
+            else:
+                _take(residuals[t, i], limits[:, i], threshold, own)
+                is_judged = True
+                for k in range(charts.shape[2]):
+                    charts[t, i, k] = own[_MEAN + k] - own[_BASE + k]
+        statistics[t] = memory[:, _RATIO].max() if is_judged else np.nan
+
+
+@compiled
+def _take(residual: float, limits: FloatArray, threshold: float, own: FloatArray) -> None:
+    """Advance one component's charts."""
+    if own[_ABSENT] >= _LONGEST_GAP and not own[_SIDE]:  # a plant may restart at another offset
+        own[:] = 0
+    own[_ABSENT] = 0
+    # The median of three drops lone outliers, and the cap lets the means recover from a huge fault.
+    older, old = own[_OLDER], own[_OLD]
+    own[_OLDER], own[_OLD] = old, residual
+    cap = _WIND_UP * limits[_LEVEL] * max(threshold, 1.0)
+    value = min(max(max(min(older, old), min(max(older, old), residual)), -cap), cap)
+    own[_COUNT] += 1
+    count = max(own[_COUNT] - 1, 1.0)  # the first median is always 0
+    was_above = own[_NOW] > own[_BASE + _DRIFT]
+    own[_NOW] += (value - own[_NOW]) / min(_RECENT, count)
+    own[_MEAN + _LEVEL] += (value - own[_MEAN + _LEVEL]) / _MEMORIES[_LEVEL]
+    ratio = abs(own[_MEAN + _LEVEL]) / limits[_LEVEL]
+
+    if own[_SIDE]:
+        offset = own[_SIDE] * (own[_NOW] - own[_BEFORE])
+        own[_PEAK] = max(own[_PEAK], offset)
+        if offset > _STILL_THERE * own[_PEAK] and own[_SIDE] * own[_NOW] > _USUAL:
+            ratio = max(ratio, threshold * offset / (_STILL_THERE * own[_PEAK]))
+        else:
+            own[_SIDE] = 0
+            own[_MEAN + _DRIFT] = own[_BASE + _DRIFT]
+            own[_MEAN + _JUMP] = own[_BASE + _JUMP] = own[_NOW]
+    for k in range(_DRIFT, len(limits)):
+        own[_MEAN + k] += (value - own[_MEAN + k]) / min(_MEMORIES[k], count)
+        if not own[_SIDE]:
+            own[_BASE + k] += (value - own[_BASE + k]) / min(_BASELINES[k], count)
+        mean, base = own[_MEAN + k], own[_BASE + k]
+        # A return from the baseline towards 0 is no fault.
+        beyond = max(mean - max(base, 0.0), min(base, 0.0) - mean, 0.0) / limits[k]
+        ratio = max(ratio, beyond)
+        if beyond > threshold and not own[_SIDE]:
+            own[_SIDE], own[_BEFORE], own[_PEAK] = np.sign(mean - base), base, 0.0
+            own[_NOW] = mean if k == _JUMP else own[_NOW]
+    is_on_one_side = was_above == (own[_NOW] > own[_BASE + _DRIFT]) and ratio > 0.25
+    own[_AGE], own[_RATIO] = own[_AGE] + 1 if is_on_one_side else 1, ratio

@@ -1,0 +1,80 @@
+"""What one signal is predicted from: the others now, bent at knots, and smoothed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fdi.contracts import FloatArray, State, compiled
+
+KNOTS = 3
+MEMORIES = (6.0, 48.0)
+BLOCKS = 1 + KNOTS + len(MEMORIES)
+"""A feature's block says what it is: the signal, a hinge at one knot, or a mean with one memory."""
+
+NEVER_SEEN = 1e9
+_FORGOTTEN_AFTER = 150
+_LAST, _AGE = 0, 1
+
+
+class Features(NamedTuple):
+    """`values` are rows × blocks × signals. `ages` count the rows since each signal's reading.
+
+    `running` counts the rows since the smoothed ones began.
+    """
+
+    values: FloatArray
+    ages: FloatArray
+    running: FloatArray
+
+
+def start(state: State, n_signals: int) -> None:
+    state.signals, state.running = np.zeros((2 + len(MEMORIES), n_signals)), np.zeros(1)
+    state.signals[_AGE] = NEVER_SEEN
+
+
+def elapse(state: State, periods: float) -> None:
+    state.signals[_AGE] += max(periods - 1, 0)
+    if periods > _FORGOTTEN_AFTER:
+        state.running[0] = 0
+
+
+def features_of(scaled: FloatArray, knots: FloatArray, state: State | None = None) -> Features:
+    """A missing cell holds its last value. `knots` begin and end with the healthy range."""
+    if state is None:
+        start(state := State(), scaled.shape[1])
+    rows, width = scaled.shape
+    found = Features(np.empty((rows, BLOCKS, width)), np.empty((rows, width)), np.empty(rows))
+    _fill(np.ascontiguousarray(scaled), knots, state.signals, state.running, *found)
+    return found
+
+
+@compiled
+def _fill(
+    scaled: FloatArray,
+    knots: FloatArray,
+    memory: FloatArray,
+    count: FloatArray,
+    values: FloatArray,
+    ages: FloatArray,
+    running: FloatArray,
+) -> None:
+    for t in range(len(scaled)):
+        if memory[_AGE].min() >= _FORGOTTEN_AFTER:
+            count[0] = 0
+        for i in range(scaled.shape[1]):
+            is_first = memory[_AGE, i] >= NEVER_SEEN or count[0] == 0
+            if np.isnan(scaled[t, i]):
+                memory[_AGE, i] += 1
+            else:
+                memory[_LAST, i], memory[_AGE, i] = scaled[t, i], 0
+            now = values[t, 0, i] = memory[_LAST, i]
+            ages[t, i] = memory[_AGE, i]
+            # Beyond the healthy range only the straight part goes on.
+            bounded = min(max(now, knots[0, i]), knots[-1, i])
+            for k in range(KNOTS):
+                values[t, 1 + k, i] = max(bounded - knots[1 + k, i], 0.0)
+            for k in range(len(MEMORIES)):
+                memory[2 + k, i] += (now - memory[2 + k, i]) / (1.0 if is_first else MEMORIES[k])
+                values[t, 1 + KNOTS + k, i] = memory[2 + k, i]
+        running[t] = count[0]
+        count[0] += 1

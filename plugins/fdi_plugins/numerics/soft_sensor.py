@@ -1,0 +1,211 @@
+"""What the generators share that predict each output from the other signals."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from fdi.contracts import (
+    BoolArray,
+    ConfigError,
+    DataError,
+    Fault,
+    FloatArray,
+    Matrix,
+    Options,
+    Residual,
+    ResidualGenerator,
+    Vector,
+    matrix,
+    survey,
+    vector,
+)
+from fdi_plugins.numerics.identification import features
+from fdi_plugins.numerics.identification.features import KNOTS, Features
+
+# No relation is trusted to finer than this share of a tag's spread, or of a constant's value.
+_FINEST, _FINEST_OF_A_CONSTANT = 3e-3, 5e-4
+_BAND, _LEAST_BAND = 0.998, 3.0
+# The error of a stale reading lasts, so it does not average out in a rule as noise does.
+_LASTING, _DEAD_AFTER = 6.0, 3
+_ROWS_AT_A_TIME = 4096
+
+
+class Scaling(Options):
+    """Each signal as the healthy data show it."""
+
+    mean: Vector
+    """In its own units."""
+    std: Vector
+    """In its own units. All that follows is in these standard deviations."""
+    knots: Matrix
+    """Rows for the lowest reading, the quartiles, and the highest."""
+    step: Vector
+    """The root mean square change from one row to the next."""
+    spacing: Vector
+    """How many rows a reading usually has to last."""
+
+
+class SoftSensor(ResidualGenerator):
+    """A subclass writes `_errors` and sets `_slopes` and `_bends`, all on standardised signals."""
+
+    class Options(ResidualGenerator.Options):
+        on: Literal["all", "inputs"] = "all"
+        """What predicts an output: the inputs and the other outputs, or the inputs alone."""
+        scaling: Scaling | None = None
+        """Each signal's healthy spread and pace. `fit` learns it."""
+        noise: Vector | None = None
+        """Each output's held-out error, in its standard deviations. `fit` learns it."""
+        band: Vector | None = None
+        """The half-width of each output's healthy band, in units of `noise`. `fit` learns it."""
+
+    options: Options
+    _slopes: FloatArray
+    """Signals × outputs: how a lasting offset of each signal moves each error."""
+    _bends: FloatArray
+    """Signals × outputs: by how much that slope may be off."""
+
+    def setup(self) -> None:
+        options, n, m = self.options, len(self.plant.signals), len(self.plant.outputs)
+        if options.scaling is None or options.noise is None:
+            raise ConfigError("is required; `fit` can learn it", "noise")
+        self._read(options.scaling)
+        self._noise = vector("noise", options.noise, m, "output")
+        self._band = vector("band", options.band or [_LEAST_BAND] * m, m, "output")
+        if min(self._noise.min(), self._std.min()) <= 0:
+            raise ConfigError("must be greater than 0, as must each std", "noise")
+        features.start(self.state, n)
+
+    def describe(self) -> Residual:
+        return Residual(self.plant.outputs, signatures=self._signatures)
+
+    def process(self, values: FloatArray) -> FloatArray:
+        errors, spread = self._judge(values)
+        return np.where(np.isnan(values[:, len(self.plant.inputs) :]), np.nan, errors / spread)
+
+    def expect(self, values: FloatArray) -> FloatArray:
+        k = len(self.plant.inputs)
+        # `_judge` gives the error of the held reading where one is missing.
+        held = np.vstack([self.state.signals[:1], (values - self._mean) / self._std])[:, k:]
+        latest = np.where(np.isnan(held), 0, np.arange(len(held))[:, None])
+        held = np.take_along_axis(held, np.maximum.accumulate(latest), axis=0)[1:]
+        errors, spread = self._judge(values)
+        band = spread * self._band
+        expected = held - self._without_the_worst(errors, band)
+        parts = np.array([expected, expected - band, expected + band])
+        return np.hstack(list(parts * self._std[k:] + self._mean[k:]))
+
+    def elapse(self, periods: float) -> None:
+        features.elapse(self.state, periods)
+
+    def _errors(self, found: Features) -> FloatArray:
+        raise NotImplementedError
+
+    def _doubt(self, found: Features) -> FloatArray:
+        """The variance that stale readings add to each error."""
+        overdue = np.maximum(found.ages - self._spacing, 0)
+        if not overdue.any():
+            return np.zeros((1, 1))
+        variances, is_dead = np.minimum(overdue * self._step**2, 2.0), self._is_dead(found)
+        doubt = (variances * ~is_dead) @ self._cross_slopes**2 + (
+            variances * is_dead
+        ) @ self._bends**2
+        return np.asarray(_LASTING**2 * doubt)
+
+    def _is_dead(self, found: Features) -> BoolArray:
+        is_dead = found.ages >= self._spacing + _DEAD_AFTER
+        is_dead[:, : len(self.plant.inputs)] = False
+        return is_dead
+
+    def _without_the_dead(self, errors: FloatArray, found: Features) -> FloatArray:
+        """As if each output that has stopped coming read what the others predict of it."""
+        k = len(self.plant.inputs)
+        is_dead = self._is_dead(found)[:, k:]
+        if not len(rows := np.flatnonzero(is_dead.any(axis=1))):
+            return errors
+        for run in np.split(rows, np.flatnonzero(np.diff(is_dead[rows], axis=0).any(axis=1)) + 1):
+            dead = np.flatnonzero(is_dead[run[0]])
+            slopes = self._slopes[k + dead]
+            offsets = errors[np.ix_(run, dead)] @ np.linalg.pinv(slopes[:, dead], rcond=1e-6)
+            errors[run] -= offsets @ slopes
+            errors[np.ix_(run, dead)] = offsets
+        return errors
+
+    @property
+    def _cross_slopes(self) -> FloatArray:
+        n, m = self._slopes.shape
+        return np.asarray(self._slopes * (1 - np.eye(n, m, k=m - n)))
+
+    def _judge(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each output's error, and the standard deviation that it has when healthy."""
+        errors, spread = np.empty((2, len(values), len(self.plant.outputs)))
+        for first in range(0, len(values), _ROWS_AT_A_TIME):
+            rows = slice(first, first + _ROWS_AT_A_TIME)
+            scaled = (values[rows] - self._mean) / self._std
+            found = features.features_of(scaled, self._knots, self.state)
+            errors[rows] = self._without_the_dead(self._errors(found), found)
+            spread[rows] = np.sqrt(self._noise**2 + self._doubt(found))
+        return errors, spread
+
+    def _without_the_worst(self, errors: FloatArray, band: FloatArray) -> FloatArray:
+        """Where one output's offset explains the errors, the others are not predicted from it."""
+        slopes = self._slopes[len(self.plant.inputs) :]
+        rows = np.flatnonzero((np.abs(errors) > band).any(axis=1))
+        scaled, weights = errors[rows] / band[rows], band[rows] ** -2
+        energies = weights @ (slopes**2).T
+        left = errors[rows] * (errors[rows] * energies - 2 * (errors[rows] * weights) @ slopes.T)
+        worst = np.where(np.abs(scaled) > 0.5, left, np.inf).argmin(axis=1)
+        cross = self._cross_slopes[len(self.plant.inputs) :]
+        errors[rows] -= errors[rows, worst][:, None] * cross[worst]
+        return errors
+
+    def _signatures(
+        self, faults: Sequence[Fault], length: int, present: BoolArray | None = None
+    ) -> FloatArray:
+        """To first order, and once any lags have settled."""
+        offsets = np.array([np.append(-fault.input, fault.output) for fault in faults])
+        settled = offsets / self._std @ self._slopes / self._noise
+        return np.array(
+            [np.outer(f.shape(length), s) for f, s in zip(faults, settled, strict=True)]
+        )
+
+    def _read(self, scaling: Scaling) -> None:
+        n = len(self.plant.signals)
+        self._mean, self._std, self._step, self._spacing = (
+            vector(f"scaling.{key}", getattr(scaling, key), n, "signal")
+            for key in ("mean", "std", "step", "spacing")
+        )
+        self._knots = matrix("scaling.knots", scaling.knots, (KNOTS + 2, n), "5 × signals")
+
+    def _survey(self, healthy: FloatArray) -> tuple[Scaling, FloatArray]:
+        """The scaling, and the least error to allow each output."""
+        columns, floors = [], []
+        for name, column in zip(self.plant.signals, healthy.T, strict=True):
+            rows = np.flatnonzero(~np.isnan(column))
+            if len(rows) < 3:
+                raise DataError(f"{name!r} has too few healthy values to learn from")
+            readings, gaps, traits = column[rows], np.diff(rows), survey(column)
+            mean = readings.mean()
+            std = (abs(mean) or 1.0) if traits.is_constant else readings.std()
+            knots = (np.quantile(readings, np.linspace(0, 1, KNOTS + 2)) - mean) / std
+            step = np.sqrt(np.mean(np.diff(readings) ** 2 / gaps)) / std
+            columns.append((mean, std, step, np.quantile(gaps, 0.9) - 1, *knots))
+            rounding = traits.resolution / std / 2
+            floors.append(_FINEST_OF_A_CONSTANT if traits.is_constant else max(rounding, _FINEST))
+        mean, std, step, spacing, *knots = np.transpose(columns).tolist()
+        scaling = Scaling(mean=mean, std=std, step=step, spacing=spacing, knots=knots)
+        return scaling, np.array(floors[len(self.plant.inputs) :])
+
+    def _features(self, healthy: FloatArray) -> tuple[Features, BoolArray]:
+        """Of the rows that have an output, and which of their readings are recent enough to use."""
+        found = features.features_of((healthy - self._mean) / self._std, self._knots)
+        rows = ~np.isnan(healthy[:, len(self.plant.inputs) :]).all(axis=1)
+        found = found if rows.all() else Features(*(part[rows] for part in found))
+        return found, found.ages <= self._spacing + 1
+
+    @staticmethod
+    def _spreads(errors: Sequence[FloatArray], floors: FloatArray) -> dict[str, Any]:
+        """The options `noise` and `band`, from each output's held-out errors."""
+        noise = np.maximum([np.sqrt(np.mean(own**2)) for own in errors], floors)
+        reach = np.array([np.quantile(np.abs(own), _BAND) for own in errors])
+        return {"noise": noise, "band": np.maximum(reach / noise, _LEAST_BAND)}

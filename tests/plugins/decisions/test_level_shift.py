@@ -1,0 +1,62 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import fdi
+from tests.plants import QUICK, slow
+from tests.support import NEVER, noise, plain, statistics
+
+RULE = {"kind": "level_shift", "threshold": "learned_limits"}
+
+
+def fitted(healthy, budget=1000):
+    config = QUICK | {"monitors": [{"name": "m", "residual": "raw", "decision": RULE}]}
+    return fdi.fit(healthy, config=config, false_alarm_every=budget)
+
+
+def test_the_level_chart_is_pandas_moving_mean_of_medians():
+    data = noise(300)
+    rule = {"kind": "level_shift", "changes": False, "limits": [[2], [1], [1]], "threshold": NEVER}
+    medians = pd.Series([0, 0, *data]).rolling(3).median().fillna(0)
+    expected = medians.ewm(alpha=1 / 8, adjust=False).mean().abs()[2:] / 2
+    np.testing.assert_allclose(statistics(plain(rule), data), expected, atol=1e-12)
+
+
+def test_one_wild_component_does_not_set_the_others_limits():
+    tame = noise(4000, 2)
+    wild = np.column_stack([tame[:, 0], slow(4000, 1, 0.999) ** 3])
+    first, second = (
+        np.array(fitted(data).config.monitors[0].decision.limits) for data in (tame, wild)
+    )
+    np.testing.assert_allclose(first[:, 0], second[:, 0])
+    assert second[0, 1] > 5 * first[0, 1]
+
+
+def test_a_jump_within_the_healthy_wander_is_held_until_it_is_undone():
+    data = slow(9000, 2, 0.9995) + 0.02 * noise(9000)
+    detector, later = fitted(data[:8000]), data[8000:].copy()
+    later[400:700] += 4 * data[:8000].std() * np.sign(later[400] - data[:8000].mean())
+    result = detector.run(later)
+    assert [event.type for event in result.events] == ["alarm", "clear"]
+    assert result.alarms[0].onset_index == pytest.approx(400, abs=3)
+    assert result.trace["alarm"][405:700].all()
+    assert not result.trace["alarm"][720:].any()
+
+
+def test_a_restart_at_another_offset_is_no_jump():
+    periods = [noise(500, 1, seed=seed) + 5 * noise(1, seed=100 + seed) for seed in range(10)]
+    timed = [
+        pd.DataFrame(p, pd.date_range(f"2024-01-{n + 1}", periods=500, freq="s"))
+        for n, p in enumerate(periods)
+    ]
+    assert not fitted(timed[:8]).run(pd.concat(timed[:8])).alarms
+
+
+def test_a_longer_budget_and_new_data_move_the_limits():
+    detector = fitted(noise(1000))
+    assert fitted(noise(1000), 10**6).calibration["m"].threshold == pytest.approx(
+        1 + 0.06 * np.log(1000)
+    )
+    detector, wider = (fdi.calibrate(detector, size * noise(1000)) for size in (1, 3))
+    before, after = (np.array(d.config.monitors[0].decision.limits) for d in (detector, wider))
+    np.testing.assert_allclose(after, 3 * before, rtol=0.05)

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+from tests.plants import QUICK, boiler, fit, problems, run, slow, with_bias
+from tests.support import assert_cuts_do_not_matter, noise
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return fit(boiler(4000))
+
+
+def overloaded():
+    """Above the healthy loads the steam saturates, which the record never showed."""
+    load = 50 + 10 * slow(2500, 7) * 0.5
+    load[500:1200] += 70
+    data = boiler(2500, 1, load)
+    return data.assign(steam=data["steam"] - 2 * np.maximum(load - 95, 0))
+
+
+def test_one_event_names_the_input_in_place_of_a_fault(fitted):
+    result = assert_cuts_do_not_matter(fitted.config, overloaded(), [499, 501, 1300])
+    assert problems(result) == [("load", "unfamiliar")]
+    assert not result.trace["alarm"][500:1500].any()
+    off = QUICK | {"preprocessors": [{"kind": "input_range", "enabled": False}]}
+    assert fit(boiler(4000), off).run(overloaded()).trace["alarm"][550:1200].all()
+
+
+def test_the_band_widens_and_an_unrelated_tag_is_still_judged(fitted):
+    trace = run(fitted, with_bias(overloaded(), 800, room=10), expected=True).trace
+    width = trace["steam.high"] - trace["steam.low"]
+    assert width[1000] > 10 * width[400]
+    assert trace["alarm"][850:].all()
+
+
+def test_it_judges_all_again_after_the_input_is_back(fitted):
+    assert run(fitted, with_bias(overloaded(), 2200, steam=8)).trace["alarm"][2250:].all()
+
+
+def test_familiar_inputs_in_an_unfamiliar_combination():
+    def with_air(data):
+        return data.assign(air=data["load"] + noise(len(data), seed=9))
+
+    detector, data = fit(with_air(boiler(3000)), inputs=["load", "air"]), with_air(boiler(600, 1))
+    data.loc[300:, "air"] = 100 - data["air"]
+    assert {problem for _, problem in problems(detector.run(data))} == {"unfamiliar"}
+
+
+def test_healthy_inputs_are_seldom_unfamiliar(fitted):
+    assert len(problems(run(fitted, boiler(20_000, 3)))) <= 3

@@ -1,0 +1,44 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import fdi
+from tests.plants import boiler, fit, problems, run, with_bias
+from tests.support import noise
+
+
+@pytest.mark.parametrize(
+    ("readings", "rows", "named"),
+    [
+        (-6999, slice(300, 360), "60 in kw .-6999"),
+        (0, slice(100, 700), "600 in kw .0"),
+        (np.random.default_rng(0).uniform(1e28, 9e29, 200), slice(300, 500), "200 in kw .beyond"),
+    ],
+)
+def test_of_any_value_and_length_they_are_named_and_do_not_blind(readings, rows, named):
+    healthy = pd.DataFrame({"kw": 20 + noise(1000)})
+    healthy.iloc[rows, 0] = readings
+    with pytest.warns(fdi.FdiWarning, match=named):
+        detector = fit(healthy, inputs=None, false_alarm_every=100)
+    later = with_bias(pd.DataFrame({"kw": 20 + noise(200, seed=1)}), 100, kw=6)
+    assert detector.run(later).trace["alarm"][102:].all()
+
+
+@pytest.mark.filterwarnings("ignore:left out readings")
+def test_later_ones_are_reported_and_alarm_only_if_they_outlast_those_seen():
+    healthy, later = boiler(2500), boiler(600, 1)
+    healthy.loc[500:519, "flue"] = later.loc[100:119, "flue"] = later.loc[300:, "flue"] = -9999
+    result = run(fit(healthy), later)
+    assert problems(result).count(("flue", "sentinel")) == 2
+    assert result.trace["alarm"][:360].mean() < 0.1
+    assert result.trace["alarm"][365:].all()
+
+
+def test_a_value_that_an_input_explains_is_a_state_of_the_plant():
+    def pump(rows, seed):
+        is_on = np.arange(rows) // 100 % 2
+        return pd.DataFrame({"load": is_on, "flow": is_on * (50 + noise(rows, seed=seed))})
+
+    detector, later = fit(pump(2000, 0)), pump(200, 1)
+    later.loc[150:, "flow"] = 0
+    assert detector.run(later).trace["alarm"][155:].all()
