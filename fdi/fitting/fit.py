@@ -79,7 +79,7 @@ def learn(
     learner = Learner(config, record, registry)
     config = learner.learn_rules()
     report = write_report(config, learner, registry, record, remarks or {})
-    detector = calibrate_on(config, registry, lambda number, _: learner.held_out(number))
+    detector = calibrate_on(config, registry, record, lambda number, _: learner.held_out(number))
 
     periods = _without_what_was_set_aside(tables, config, record)
     found: dict[str, Any] = {"set_aside": set_aside}

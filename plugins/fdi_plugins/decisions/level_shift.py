@@ -13,9 +13,11 @@ from fdi.contracts import (
     DecisionRule,
     FloatArray,
     Matrix,
+    Vector,
     compiled,
     independent_levels,
     matrix,
+    vector,
 )
 
 # Each chart's memory, that of its baseline, and its margin over the healthy extreme. A level that
@@ -24,10 +26,12 @@ _LEVEL, _DRIFT, _JUMP = range(3)
 _MEMORIES, _BASELINES, _MARGINS = (8.0, 32.0, 2.0), (0.0, 400.0, 16.0), (2.5, 1.35, 3.0)
 _EXTREME = 0.998
 # A record with this many independent values gets twice the allowance of an endless one.
-_FEW_VALUES, _MOST_ALLOWANCE = 60, 1.5
+_FEW_VALUES, _MOST_ALLOWANCE, _ALL_WANDER = 60, 1.5, 5
 _RECENT, _STILL_THERE, _USUAL = 4.0, 0.7, 1.5
+# What wanders most may move by its drift limit in this many samples, and still be healthy.
+_FASTEST_WANDER = 100.0
 _LONGEST_GAP, _WIND_UP = 30, 2.0
-_COUNT, _ABSENT, _OLDER, _OLD, _NOW, _SIDE, _BEFORE, _PEAK, _AGE, _RATIO, _MEAN = range(11)
+_COUNT, _ABSENT, _OLDER, _OLD, _NOW, _SIDE, _BEFORE, _PEAK, _HELD, _AGE, _RATIO, _MEAN = range(12)
 _BASE = _MEAN + 3
 _NOT_WANTED = np.empty((0, 0, 0))
 
@@ -39,7 +43,8 @@ class LevelShift(DecisionRule):
 
     The level chart's baseline is 0. The drift chart compares the last 32 samples or so with the
     last 400, and the jump chart 2 with 16, so healthy wander hardly touches them. Once either
-    passes the threshold the baselines stand still, until the offset has fallen by 30%.
+    passes the threshold the baselines stand still, until the offset has fallen by 30% or, on a
+    component that wanders, until healthy wander could explain it.
 
     A limit is the chart's held-out extreme, plus an allowance that is larger the fewer independent
     values the record holds, times a margin. So one wild component does not set the others' limits.
@@ -53,6 +58,8 @@ class LevelShift(DecisionRule):
         """Whether to watch for drifts and jumps too, or only the level."""
         limits: Matrix | None = None
         """For the level, drift and jump charts, each component's limit. `fit` learns them."""
+        wander: Vector | None = None
+        """For each component, from 0 to 1, how much it wanders when healthy. `fit` learns it."""
         rows: int | None = Field(None, ge=1)
         """How many healthy rows the limits come from."""
 
@@ -63,6 +70,7 @@ class LevelShift(DecisionRule):
 
     def recalibrate(self, healthy: FloatArray) -> dict[str, Any]:
         limits = np.empty((len(_MARGINS), self.residual.size))
+        wander = np.zeros(self.residual.size)
         # With no chart for changes, the level's is all that keeps a wandering signal in sight.
         most = math.inf if self.options.changes else _MOST_ALLOWANCE
         for i, (name, column) in enumerate(zip(self.residual.names, healthy.T, strict=True)):
@@ -70,13 +78,16 @@ class LevelShift(DecisionRule):
                 raise DataError(f"{name!r} has too few healthy values to learn its limits from")
             charts, endless = np.empty((len(column), 1, len(_MARGINS))), np.full((3, 1), np.inf)
             residuals, memory = column[:, None].copy(), np.zeros((1, _BASE + 3))
-            _run(residuals, endless, math.inf, memory, np.empty(len(column)), charts)
+            _run(residuals, endless, np.zeros(1), math.inf, memory, np.empty(len(column)), charts)
             limits[:, i] = [_limit(chart, most) for chart in charts[seen, 0].T]
+            # One that is steady over its record gets none, so a lasting fault holds for good.
+            wander[i] = np.clip((_slowness(charts[seen, 0, _LEVEL]) - 1) / _ALL_WANDER, 0, 1)
             # What hardly moved was scaled by its rounding, and may move by a step of that.
             if np.mean(column[seen] ** 2) < 0.5:
                 limits[:, i] = np.maximum(limits[:, i], 2.0)
         limits = np.maximum(limits, 1e-6) * np.array(_MARGINS)[:, None]
-        return {"limits": limits, "rows": int(np.sum(~np.isnan(healthy).all(axis=1)))}
+        rows = int(np.sum(~np.isnan(healthy).all(axis=1)))
+        return {"limits": limits, "wander": wander, "rows": rows}
 
     def setup(self) -> None:
         if self.options.limits is None:
@@ -87,11 +98,20 @@ class LevelShift(DecisionRule):
             raise ConfigError("must be greater than 0", "limits")
         if not self.options.changes:
             self._limits[_DRIFT:] = np.inf
+        self._wander = vector("wander", self.options.wander, self.residual.size, "component")
         self.state.memory = np.zeros((self.residual.size, _BASE + 3))
 
     def process(self, residuals: FloatArray) -> FloatArray:
         statistics, memory = np.empty(len(residuals)), self.state.memory
-        _run(residuals, self._limits, self.held_threshold, memory, statistics, _NOT_WANTED)
+        _run(
+            residuals,
+            self._limits,
+            self._wander,
+            self.held_threshold,
+            memory,
+            statistics,
+            _NOT_WANTED,
+        )
         return statistics
 
     def elapse(self, periods: float) -> None:
@@ -103,8 +123,12 @@ class LevelShift(DecisionRule):
         return Change(age=max(int(memory[worst, _AGE]) - 1, 0), component=worst)
 
 
+def _slowness(chart: FloatArray) -> float:
+    return _FEW_VALUES / independent_levels(chart) if np.ptp(chart) > 0 else 0.0
+
+
 def _limit(chart: FloatArray, most: float) -> float:
-    allowance = min(1 + _FEW_VALUES / independent_levels(chart), most) if np.ptp(chart) > 0 else 1
+    allowance = min(1 + _slowness(chart), most)
     return float(np.quantile(np.abs(chart), _EXTREME) + allowance * np.sqrt(np.mean(chart**2)))
 
 
@@ -112,6 +136,7 @@ def _limit(chart: FloatArray, most: float) -> float:
 def _run(
     residuals: FloatArray,
     limits: FloatArray,
+    wander: FloatArray,
     threshold: float,
     memory: FloatArray,
     statistics: FloatArray,
@@ -125,7 +150,7 @@ def _run(
                 own[_ABSENT] += 1
                 own[_RATIO] *= own[_ABSENT] < _LONGEST_GAP
             else:
-                _take(residuals[t, i], limits[:, i], threshold, own)
+                _take(residuals[t, i], limits[:, i], wander[i], threshold, own)
                 is_judged = True
                 for k in range(charts.shape[2]):
                     charts[t, i, k] = own[_MEAN + k] - own[_BASE + k]
@@ -133,7 +158,9 @@ def _run(
 
 
 @compiled
-def _take(residual: float, limits: FloatArray, threshold: float, own: FloatArray) -> None:
+def _take(
+    residual: float, limits: FloatArray, wander: float, threshold: float, own: FloatArray
+) -> None:
     """Advance one component's charts."""
     if own[_ABSENT] >= _LONGEST_GAP and not own[_SIDE]:  # a plant may restart at another offset
         own[:] = 0
@@ -153,7 +180,12 @@ def _take(residual: float, limits: FloatArray, threshold: float, own: FloatArray
     if own[_SIDE]:
         offset = own[_SIDE] * (own[_NOW] - own[_BEFORE])
         own[_PEAK] = max(own[_PEAK], offset)
-        if offset > _STILL_THERE * own[_PEAK] and own[_SIDE] * own[_NOW] > _USUAL:
+        own[_HELD] += 1
+        if 0 < offset < wander * limits[_DRIFT] * own[_HELD] / _FASTEST_WANDER:
+            # A healthy plant might have wandered as far by now, so only the level chart can tell.
+            own[_SIDE] = 0
+            own[_MEAN + _DRIFT : _MEAN + 3] = own[_BASE + _DRIFT :] = own[_NOW]
+        elif offset > _STILL_THERE * own[_PEAK] and own[_SIDE] * own[_NOW] > _USUAL:
             ratio = max(ratio, threshold * offset / (_STILL_THERE * own[_PEAK]))
         else:
             own[_SIDE] = 0
@@ -169,6 +201,7 @@ def _take(residual: float, limits: FloatArray, threshold: float, own: FloatArray
         ratio = max(ratio, beyond)
         if beyond > threshold and not own[_SIDE]:
             own[_SIDE], own[_BEFORE], own[_PEAK] = np.sign(mean - base), base, 0.0
+            own[_HELD] = 0
             own[_NOW] = mean if k == _JUMP else own[_NOW]
     is_on_one_side = was_above == (own[_NOW] > own[_BASE + _DRIFT]) and ratio > 0.25
     own[_AGE], own[_RATIO] = own[_AGE] + 1 if is_on_one_side else 1, ratio

@@ -1,5 +1,6 @@
 """Readings that stand for "no reading": a logger's sentinels, drop-outs and stops."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -60,8 +61,12 @@ class Sentinel(Preprocessor):
         values = healthy.values
         suspects = {i: own for i, column in enumerate(values.T) if (own := _far_values(column))}
         masks = {i: _matches(values[:, i], own) for i, own in suspects.items()}
+        for i in set(range(values.shape[1])) - set(suspects):
+            if own := _companion(values[:, i], masks.values()):
+                suspects[i] = own
+        masks |= {i: _matches(values[:, i], own) for i, own in suspects.items()}
         found, said = {}, []
-        for i, own in suspects.items():
+        for i, own in sorted(suspects.items()):
             if own.beyond is None and _is_explained(values, i, masks):
                 continue
             edges = np.flatnonzero(np.diff(masks[i][~np.isnan(values[:, i])], prepend=0, append=0))
@@ -117,6 +122,17 @@ def _far_values(column: FloatArray) -> Sentinels | None:
         if (far or beyond) and len(far) <= _MOST_LISTED
         else None
     )
+
+
+def _companion(column: FloatArray, masks: Iterable[BoolArray]) -> Sentinels | None:
+    """A value outside all its others, that a signal takes just when another has its sentinel."""
+    for mask in masks:
+        during, rest = column[mask], column[~mask & ~np.isnan(column)]
+        if len(during) > 2 and np.ptp(during) == 0 and len(np.unique(rest)) > _FEWEST_LIVE_VALUES:
+            live = rest[rest != during[0]]
+            if len(rest) - len(live) <= len(during) and not live.min() < during[0] < live.max():
+                return Sentinels(values=[during[0]])
+    return None
 
 
 def _matches(column: FloatArray, own: Sentinels) -> BoolArray:

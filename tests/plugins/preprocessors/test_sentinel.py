@@ -42,3 +42,10 @@ def test_a_value_that_an_input_explains_is_a_state_of_the_plant():
     detector, later = fit(pump(2000, 0)), pump(200, 1)
     later.loc[150:, "flow"] = 0
     assert detector.run(later).trace["alarm"][155:].all()
+
+
+def test_a_drop_out_of_all_tags_is_found_even_where_zero_is_near_the_readings():
+    healthy = boiler(2500).assign(room=lambda d: d["room"] - 16)
+    healthy.iloc[[300, 301, 900, 901, 902, 1700]] = 0
+    with pytest.warns(fdi.FdiWarning, match="6 in room .0"):
+        assert "0 means no reading" in fit(healthy).report.tags["room"]
