@@ -37,6 +37,7 @@ nav:
       - Spark: spark.md
   - Methods:
       - Which method should I use?: methods/index.md
+      - Each tag from the others: methods/regression.md
       - Kalman and raw residuals: methods/kalman.md
       - Nonlinear plants: methods/ekf.md
       - Observers: methods/observers.md
