@@ -20,8 +20,8 @@ class Rows:
 
     `values` holds the inputs, then the outputs, with NaN for what is missing. `times` are local
     times, and None unless a preprocessor `needs_times`. In `learn` they are always there, with NaT
-    where unknown. Each of `problems` becomes a `data_quality` event. `readings` are the values
-    before any preprocessor, and are given only to a guard's `learn`.
+    where unknown. Each of `problems` becomes a `data_quality` event. A guard's `learn` gets the
+    `values` that the monitors will see, and the `readings` that come to the guard itself.
     """
 
     values: FloatArray
@@ -33,8 +33,8 @@ class Rows:
     def widen(self, uncertainty: FloatArray) -> None:
         """Say how far off each output may be on a healthy plant, beyond its usual noise.
 
-        It has a row for each sample and a standard deviation for each output, in that output's
-        units. The monitors give the readings less weight by as much.
+        It has a row for each sample and a standard deviation for each output, in the units that the
+        monitors see. They give the readings less weight by as much.
         """
         if uncertainty.any():
             known = 0.0 if self.uncertainty is None else self.uncertainty

@@ -19,8 +19,9 @@ class Rounding(Options):
     """The top of that range."""
     by_chance: int = Field(0, ge=0, le=10**9)
     """How many healthy readings in a row may be multiples of `step`."""
-    widen: bool = False
-    """Whether rounded readings are used with more noise, as `fit` has it, or taken as missing."""
+    widen: float = Field(0.0, ge=0)
+    """The noise that a rounded reading gains, in steps. It is 1 unless a later preprocessor changes
+    the units. With 0 such readings are taken as missing."""
 
 
 class DailyCycle(Options):

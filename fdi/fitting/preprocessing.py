@@ -33,21 +33,21 @@ def learn_preprocessing(
     record = read([])
     if config.fit.drop_sentinels:
         sentinels |= _drop_sentinels(record.values, config.signals)
-    readings, ready, guards = record.values, list[int](), []
+    readings, ready, guards = record.values, list[int](), {}
     for number, section in enumerate(config.preprocessors):
         plugin = registry.find("preprocessor", section.kind)
         if plugin.is_guard:
-            guards.append(number)
+            guards[number] = record.values
         else:
             config = _learned(config, number, Rows(record.values, record.times), registry)
         if _has_work(config, number, registry):
             ready.append(number)
             record = read(ready)
     upsets = drop_upsets(record, config.signals.outputs) if finds_upsets else ()
-    if ready:
-        readings[np.isnan(record.values)] = np.nan
-    for number in guards:
-        rows = Rows(record.values, record.times, readings=readings)
+    for own in (readings, *guards.values()):
+        own[np.isnan(record.values)] = np.nan
+    for number, own in guards.items():
+        rows = Rows(record.values, record.times, readings=own)
         config = _learned(config, number, rows, registry)
     for note in record.notes:
         warn(note)

@@ -13,6 +13,7 @@ _MOST_SHARE, _FEWEST_ROWS, _FEW_LEVELS = 0.03, 200, 60
 # In a longer record, an upset is too small a part to move the limits.
 _MOST_CELLS = 6_000_000
 _STEPS, _RIDGE = 4, 1e-3
+_MEMORIES, _ROWS_PER_FEATURE, _MOST_FEATURES = (3.0, 12.0), 20, 200
 _SMOOTHING, _TIMES_THE_REST, _LEAST_DEVIATIONS = 5, 3.0, 6.0
 
 
@@ -26,27 +27,47 @@ def drop_upsets(record: HealthyRecord, outputs: tuple[str, ...]) -> tuple[str, .
     taken = np.flatnonzero(~np.isnan(record.values).all(axis=1))
     if len(taken) < _FEWEST_ROWS or record.values.size > _MOST_CELLS:
         return ()
-    residuals = _robust_residuals(record.values[taken])[:, -len(outputs) :]
-    said = []
-    for upset in _find(residuals, outputs):
+    values, said = pd.DataFrame(record.values[taken]), []
+    scaled = ((values - values.mean()) / (values.std() + 1e-300)).ffill().bfill().fillna(0)
+    views = [_static_residuals(scaled.to_numpy())]
+    if (1 + len(_MEMORIES)) * values.shape[1] <= min(
+        len(taken) / _ROWS_PER_FEATURE, _MOST_FEATURES
+    ):
+        views.append(_lagged_residuals(scaled))
+    residuals = np.hstack([np.where(values.isna(), 0, own)[:, -len(outputs) :] for own in views])
+    for upset in _find(residuals, outputs * len(views)):
         rows = taken[upset.rows]
         said.append(_described(rows, upset.signal, record))
         record.values[rows] = np.nan
     return tuple(said)
 
 
-def _robust_residuals(values: FloatArray) -> FloatArray:
+def _static_residuals(values: FloatArray) -> FloatArray:
     """Each signal given the others, by a fit to all but the oddest rows (Rousseeuw's C-steps)."""
-    is_missing = np.isnan(values)
-    values = pd.DataFrame(values).ffill().bfill().fillna(0).to_numpy()
-    values = (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-300)
     kept = values
     for _ in range(_STEPS):
-        centred, covariance = values - kept.mean(axis=0), np.atleast_2d(np.cov(kept.T))
-        pulls = centred @ np.linalg.inv(covariance + _RIDGE * np.eye(len(covariance)))
+        centred = values - kept.mean(axis=0)
+        pulls = centred @ _precision(kept)
         oddness = np.sum(pulls * centred, axis=1)
         kept = values[oddness <= np.quantile(oddness, 1 - 1.5 * _MOST_SHARE)]
-    return np.where(is_missing, 0.0, pulls)
+    return np.asarray(pulls)
+
+
+def _lagged_residuals(values: pd.DataFrame) -> FloatArray:
+    """Each signal given the others and their recent means, or it could hide among transients."""
+    features = np.hstack([values, *(values.ewm(alpha=1 / memory).mean() for memory in _MEMORIES)])
+    precision, own = (
+        _precision(features),
+        np.arange(features.shape[1]).reshape(-1, values.shape[1]).T,
+    )
+    first = np.linalg.inv(precision[own[:, :, None], own[:, None, :]])[:, 0]
+    weights = np.einsum("fib,ib->fi", precision[:, own], first)
+    return np.asarray((features - features.mean(axis=0)) @ weights)
+
+
+def _precision(values: FloatArray) -> FloatArray:
+    covariance = np.atleast_2d(np.cov(values.T))
+    return np.linalg.inv(covariance + _RIDGE * np.eye(len(covariance)))
 
 
 def _find(residuals: FloatArray, names: tuple[str, ...]) -> list[Upset]:

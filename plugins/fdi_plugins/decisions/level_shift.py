@@ -114,6 +114,9 @@ class LevelShift(DecisionRule):
         )
         return statistics
 
+    def clear_below(self, threshold: float) -> float:
+        return 0.9 * threshold
+
     def elapse(self, periods: float) -> None:
         self.state.memory[:, _ABSENT] += max(round(periods) - 1, 0)
 

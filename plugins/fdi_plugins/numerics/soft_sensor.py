@@ -25,7 +25,7 @@ from fdi_plugins.numerics.identification.features import KNOTS, Features
 
 # No relation is trusted to finer than this share of a tag's spread, or of a constant's value.
 _FINEST, _FINEST_OF_A_CONSTANT = 3e-3, 5e-4
-_BAND, _LEAST_BAND = 0.998, 3.0
+_BAND, _LEAST_BAND, _RIVAL = 0.998, 3.0, 0.8
 # The error of a stale reading lasts, so it does not average out in a rule as noise does.
 _LASTING, _DEAD_AFTER = 6.0, 3
 _ROWS_AT_A_TIME = 4096
@@ -148,15 +148,20 @@ class SoftSensor(ResidualGenerator):
         return errors, spread
 
     def _without_the_worst(self, errors: FloatArray, band: FloatArray) -> FloatArray:
-        """Where one output's offset explains the errors, the others are not predicted from it."""
+        """Where one output's offset explains the errors, the others are not predicted from it.
+
+        A rival that explains them nearly as well keeps its error, or it might follow its own fault.
+        """
         slopes = self._slopes[len(self.plant.inputs) :]
         rows = np.flatnonzero((np.abs(errors) > band).any(axis=1))
         scaled, weights = errors[rows] / band[rows], band[rows] ** -2
         energies = weights @ (slopes**2).T
         left = errors[rows] * (errors[rows] * energies - 2 * (errors[rows] * weights) @ slopes.T)
-        worst = np.where(np.abs(scaled) > 0.5, left, np.inf).argmin(axis=1)
+        left = np.where(np.abs(scaled) > 0.5, left, np.inf)
+        worst, least = left.argmin(axis=1), left.min(axis=1, keepdims=True, initial=0)
+        is_rival = left < _RIVAL * least
         cross = self._cross_slopes[len(self.plant.inputs) :]
-        errors[rows] -= errors[rows, worst][:, None] * cross[worst]
+        errors[rows] -= errors[rows, worst][:, None] * cross[worst] * ~is_rival
         return errors
 
     def _signatures(

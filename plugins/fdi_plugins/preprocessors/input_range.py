@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fdi.contracts import (
+    ConfigError,
     FloatArray,
     IntArray,
     Matrix,
@@ -42,7 +43,7 @@ class InputRange(Preprocessor):
         enabled: bool = True
         """False turns it off."""
         axes: Matrix | None = None
-        """Directions × inputs, scaled to the inputs' standard deviations. `fit` learns them."""
+        """Directions × inputs: each input, then any principal axes. `fit` learns them."""
         low: Vector | None = None
         """The least familiar value along each direction."""
         high: Vector | None = None
@@ -56,7 +57,8 @@ class InputRange(Preprocessor):
         k = len(self.plant.inputs)
         if not k or not self.options.enabled or self.options.axes is not None:
             return {}
-        inputs, outputs = np.hsplit(healthy.values, [k])
+        readings = healthy.values if healthy.readings is None else healthy.readings
+        inputs, outputs = readings[:, :k], healthy.values[:, k:]
         if np.isnan(inputs).all(axis=0).any():
             return {}
         std = _spreads(inputs)
@@ -82,6 +84,8 @@ class InputRange(Preprocessor):
             return
         n, m = len(options.axes or ()), len(self.plant.outputs)
         self._axes = matrix("axes", options.axes or [], (n, k), "directions × inputs")
+        if n < k or not np.diag(self._axes).all():
+            raise ConfigError("must begin with a direction for each input", "axes")
         self._low = vector("low", options.low, n, "direction")
         self._high = vector("high", options.high, n, "direction")
         self._slopes = matrix("slopes", options.slopes or [], (n, m), "directions × outputs")
@@ -158,14 +162,18 @@ def _follow(
     began: IntArray,
 ) -> bool:
     """Fill in the uncertainty, and the direction in which each episode began. True if any."""
-    is_eventful = False
+    is_eventful, k = False, axes.shape[1]
     for t in range(len(values)):
         calm_for[0] += 1
         for d in range(len(axes)):
             along = 0.0
-            for j in range(axes.shape[1]):
+            for j in range(k):
+                own = axes[j, j] * values[t, j]
+                # An input that is out by itself casts no more doubt on the other inputs' outputs.
+                if d >= k and not np.isnan(own):
+                    own = min(max(own, low[j]), high[j])
                 if axes[d, j]:
-                    along += axes[d, j] * values[t, j]
+                    along += axes[d, j] / axes[j, j] * own
             excess = lingering[d] if np.isnan(along) else max(along - high[d], low[d] - along, 0.0)
             # One wild reading must not blind the monitors for long.
             lingering[d] += (min(excess, 10.0) - lingering[d]) / _MEMORY

@@ -10,7 +10,7 @@ from fdi_plugins.numerics.identification.conditional_noise import conditional_no
 
 _COLUMN, _STEP, _WIDEST, _LOW, _HIGH, _BY_CHANCE, _WIDEN = range(7)
 _RUN, _GRID, _REPORT = range(3)
-_FEWEST_REPORTED = 10
+_FEWEST_REPORTED, _MOST_ROWS = 10, 100_000
 _HEALTHY_SHARE_LOST = 1e-5
 
 
@@ -37,8 +37,9 @@ class Quantisation(Preprocessor):
         readings = healthy.values if healthy.readings is None else healthy.readings
         noise, found = conditional_noise(healthy.values), {}
         for i, name in enumerate(self.plant.outputs, start=len(self.plant.inputs)):
-            if rounding := _too_coarse(readings[:, i], float(noise[i])):
-                found[name] = rounding
+            gain = _gain(readings[:, i], healthy.values[:, i])
+            if rounding := _too_coarse(readings[:, i], float(noise[i]) / gain):
+                found[name] = rounding.model_copy(update={"widen": gain})
         return {"signals": found}
 
     def setup(self) -> None:
@@ -72,6 +73,14 @@ class Quantisation(Preprocessor):
             ]
 
 
+def _gain(readings: FloatArray, values: FloatArray) -> float:
+    """By how much the later steps scale a reading's noise. Second differences ignore cycles."""
+    before, after = np.diff(readings[:_MOST_ROWS], 2), np.diff(values[:_MOST_ROWS], 2)
+    moves = np.abs(before) > 1e-9 * np.abs(readings[: len(before)])
+    gain = np.median(np.abs(after[moves] / before[moves])) if moves.any() else 1.0
+    return float(f"{gain:.2g}") or 1.0
+
+
 def _too_coarse(column: FloatArray, noise: float) -> Rounding | None:
     """The first decimal step above the noise that the healthy readings do not keep to."""
     readings = column[~np.isnan(column)]
@@ -93,9 +102,7 @@ def _too_coarse(column: FloatArray, noise: float) -> Rounding | None:
             by_chance = max(
                 int(runs.max()), math.floor(math.log(_HEALTHY_SHARE_LOST) / math.log(chance))
             )
-            return Rounding(
-                step=10.0**exponent, low=low, high=high, by_chance=by_chance, widen=True
-            )
+            return Rounding(step=10.0**exponent, low=low, high=high, by_chance=by_chance)
     return None
 
 
@@ -137,7 +144,7 @@ def _next_report(
                 continue
             if tags[i, _LOW] - grid / 2 <= reading <= tags[i, _HIGH] + grid / 2:
                 if tags[i, _WIDEN]:
-                    grids[t, column] = grid
+                    grids[t, column] = grid * tags[i, _WIDEN]
                 else:
                     values[t, column] = np.nan
             if memory[i, _RUN] == _FEWEST_REPORTED + 4 * tags[i, _BY_CHANCE]:

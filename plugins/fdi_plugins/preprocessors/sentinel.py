@@ -35,6 +35,9 @@ class Sentinels(Options):
     """A magnitude above which every reading is one."""
     longest: int | None = Field(None, ge=1)
     """After so many in a row they are passed on, and raise an alarm. Left out, never."""
+    only_with: list[str] = Field(default_factory=list)
+    """Signals that read 0 whenever this one did. While one of them is live, a 0 is no stop, and is
+    passed on after 10 in a row."""
 
 
 class Sentinel(Preprocessor):
@@ -74,24 +77,29 @@ class Sentinel(Preprocessor):
             if runs.max() == 1 and len(runs) < _FEWEST_LONE and own.beyond is None:
                 continue
             longest = max(_PATIENCE * int(runs.max()), _CALM)
-            found[name := self.plant.signals[i]] = own.model_copy(update={"longest": longest})
+            company = [self.plant.signals[j] for j in _zero_with(values, i, suspects)]
+            name = self.plant.signals[i]
+            found[name] = own.model_copy(update={"longest": longest, "only_with": company})
             said.append(f"{masks[i].sum():,} in {name} ({_described(own)})")
         if said:
             warn(f"left out readings far outside their tag's range: {', '.join(said)}")
         return {"signals": found}
 
     def setup(self) -> None:
-        signals, spans = self.options.signals or {}, []
+        signals, spans, n = self.options.signals or {}, [], len(self.plant.signals)
+        self._company = np.zeros((n, n), dtype=bool)
         for column, own in zip(self.plant.columns(signals), signals.values(), strict=True):
+            self._company[column, self.plant.columns(own.only_with)] = True
             edges = [(value, value) for value in own.values]
             edges += [(own.beyond, np.inf), (-np.inf, -own.beyond)] if own.beyond else []
             spans += [(column, low, high, own.longest or np.inf) for low, high in edges]
         self._spans, self.is_idle = np.array(spans, dtype=float).reshape(-1, 4), not spans
         self.state.runs = np.zeros(len(spans), dtype=np.int64)
+        self.state.alone = np.zeros(len(spans), dtype=np.int64)
 
     def process(self, rows: Rows) -> None:
-        began = np.zeros(rows.values.shape, dtype=bool)
-        if _blank(rows.values, self._spans, self.state.runs, began):
+        began, state = np.zeros(rows.values.shape, dtype=bool), self.state
+        if _blank(rows.values, self._spans, self._company, state.runs, state.alone, began):
             for row, column in np.argwhere(began).tolist():
                 rows.problems.append((row, self.plant.signals[column], "sentinel"))
 
@@ -135,6 +143,12 @@ def _companion(column: FloatArray, masks: Iterable[BoolArray]) -> Sentinels | No
     return None
 
 
+def _zero_with(values: FloatArray, column: int, suspects: Iterable[int]) -> list[int]:
+    """The others that stop with it. Of all sentinels, only 0 is also what a broken plant reads."""
+    during = values[values[:, column] == 0]
+    return [j for j in suspects if j != column and np.sum(during[:, j] == 0) > 0.9 * len(during)]
+
+
 def _matches(column: FloatArray, own: Sentinels) -> BoolArray:
     return np.asarray(np.isin(column, own.values) | (np.abs(column) >= (own.beyond or np.inf)))
 
@@ -167,7 +181,14 @@ def _described(own: Sentinels) -> str:
 
 
 @compiled
-def _blank(values: FloatArray, spans: FloatArray, runs: IntArray, began: BoolArray) -> bool:
+def _blank(
+    values: FloatArray,
+    spans: FloatArray,
+    company: BoolArray,
+    runs: IntArray,
+    alone: IntArray,
+    began: BoolArray,
+) -> bool:
     """`runs` count the sentinels in a row, or minus the live readings since the last."""
     is_eventful = False
     for t in range(len(values)):
@@ -177,8 +198,10 @@ def _blank(values: FloatArray, spans: FloatArray, runs: IntArray, began: BoolArr
                 if runs[s] == 0:
                     began[t, column] = is_eventful = True
                 runs[s] = max(runs[s], 0) + 1
-                if runs[s] <= spans[s, _LONGEST]:
+                is_alone = values[t, column] == 0 and (np.abs(values[t][company[column]]) > 0).any()
+                alone[s] = alone[s] + 1 if is_alone else 0
+                if runs[s] <= spans[s, _LONGEST] and alone[s] <= _CALM:
                     values[t, column] = np.nan
             elif runs[s] and not np.isnan(values[t, column]):
-                runs[s] = -1 if runs[s] > 0 else (runs[s] - 1) % -_CALM
+                runs[s], alone[s] = -1 if runs[s] > 0 else (runs[s] - 1) % -_CALM, 0
     return is_eventful

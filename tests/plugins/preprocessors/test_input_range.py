@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+import fdi
+from fdi.contracts import Preprocessor
 from tests.plants import QUICK, boiler, fit, problems, run, slow, with_bias
 from tests.support import assert_cuts_do_not_matter, noise
 
@@ -48,3 +50,39 @@ def test_familiar_inputs_in_an_unfamiliar_combination():
 
 def test_healthy_inputs_are_seldom_unfamiliar(fitted):
     assert len(problems(run(fitted, boiler(20_000, 3)))) <= 3
+
+
+class Scaled(Preprocessor):
+    kind = "scaled"
+
+    def step(self, values):
+        return values / 1000
+
+
+@pytest.mark.parametrize("listed", [["scaled"], ["scaled", "input_range"], ["scaled", "sentinel"]])
+def test_guards_work_before_and_after_a_step_that_changes_the_units(listed):
+    registry = fdi.Registry()
+    registry.register(Scaled)
+    detector = fit(boiler(4000), QUICK | {"preprocessors": listed}, registry=registry)
+    result = run(detector, with_bias(overloaded(), 2200, steam=8))
+    assert problems(result) == [("load", "unfamiliar")]
+    assert not result.trace["alarm"][500:1500].any()
+    assert result.trace["alarm"][2250:].all()
+
+    rounded = boiler(600, 1).round({"fuel": 0})
+    result = run(detector, with_bias(rounded, 400, fuel=15))
+    assert ("fuel", "rounded") in problems(result)
+    assert not result.trace["alarm"][:400].any()
+    assert result.trace["alarm"][450:].all()
+
+
+def test_one_input_far_out_leaves_the_outputs_of_another_in_sight():
+    def with_fan(data, seed):
+        fan = noise(len(data), seed=seed)
+        return data.assign(fan=fan, draught=fan + 0.1 * noise(len(data), seed=seed + 1))
+
+    detector = fit(with_fan(boiler(4000), 7), inputs=["load", "fan"])
+    data = with_fan(boiler(900, 1, 50 + 150 * (np.arange(900) >= 100)), 9)
+    alarm = run(detector, with_bias(data, 500, draught=10)).trace["alarm"]
+    assert not alarm[100:500].any()
+    assert alarm[550:].mean() > 0.9

@@ -49,3 +49,13 @@ def test_a_drop_out_of_all_tags_is_found_even_where_zero_is_near_the_readings():
     healthy.iloc[[300, 301, 900, 901, 902, 1700]] = 0
     with pytest.warns(fdi.FdiWarning, match="6 in room .0"):
         assert "0 means no reading" in fit(healthy).report.tags["room"]
+
+
+@pytest.mark.filterwarnings("ignore:left out readings")
+def test_a_stop_of_the_whole_plant_does_not_excuse_one_tag_at_zero():
+    healthy, later = boiler(3000), boiler(900, 1)
+    healthy.iloc[1000:1200] = later.iloc[100:300] = 0
+    later.loc[600:, "steam"] = 0
+    alarm = run(fit(healthy), later).trace["alarm"]
+    assert alarm[:600].mean() < 0.05
+    assert alarm[615:].all()
