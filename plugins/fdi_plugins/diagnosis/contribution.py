@@ -25,7 +25,7 @@ from fdi_plugins.numerics.doubt import UNKNOWN, doubted
 
 _MOST_ROWS, _MOST_LISTED = 100_000, 5
 _NOTHING = -1
-_LOOK_BACK, _SURE = 100, 2.0
+_LOOK_BACK, _SURE, _PASSED = 100, 2.0, 2.0
 # One signal must leave no more than this share of the whole misfit, beyond what healthy rows have.
 _TOLERATED_MISFIT = 0.15
 _SHARPNESSES, _TRIALS = (2, 3, 4, 6, 8, 12, 16), 300
@@ -169,13 +169,18 @@ class Contribution(Diagnosis):
         """The change since the onset in which some output is furthest past its healthy extreme."""
         recent = np.roll(self.state.recent, -self.state.seen, axis=0)
         scaled, found, k = (recent - self._mean) / self._std, [], len(self.plant.inputs)
+        levels, rows = changes(scaled, 0), np.arange(len(scaled))[-min(age + 3, _LOOK_BACK) :]
         for healthy, covariance in self._windows:
-            moves = changes(scaled, healthy.window)[-min(age + 3, _LOOK_BACK) :]
+            moves = changes(scaled, healthy.window)[rows]
             counts = np.sum(~np.isnan(moves), axis=1)
             if counts.max() == 0:
                 continue
-            moves = moves[(np.isnan(moves) == np.isnan(moves[counts.argmax()])).all(axis=1)]
-            sizes, errors, _ = scores(moves, covariance)
+            alike = (np.isnan(moves) == np.isnan(moves[counts.argmax()])).all(axis=1)
+            sizes, errors, _ = scores(moves := moves[alike], covariance)
+            if healthy.window:  # a transient that has passed is not what holds the alarm
+                since = levels[-1] - levels[rows[alike] - healthy.window]
+                lasting = scores(np.where(np.isnan(since + moves), moves, since), covariance)[0]
+                sizes = np.clip(_PASSED * lasting * np.sign(sizes), 0, np.abs(sizes))
             strengths = np.abs(sizes / errors / healthy.limits)[:, k:][:, is_suspect].max(axis=1)
             row = strengths.argmax()
             found.append(_Evidence(strengths[row], healthy, moves[row], covariance))
@@ -206,6 +211,12 @@ class Contribution(Diagnosis):
                 break
             off.append(k + int(strengths.argmax()))
             rest[off[-1]] = np.nan
+        for i in off[:-1]:  # it may have looked off only because of those found after it
+            rest[i] = evidence.move[i]
+            if self._strengths(rest, evidence)[i - k] < 1:
+                off.remove(i)
+            else:
+                rest[i] = np.nan
         seen, covariance = ~np.isnan(rest), evidence.covariance
         pull = np.linalg.solve(covariance[np.ix_(seen, seen)], rest[seen])
         sizes = (evidence.move[off] - covariance[off][:, seen] @ pull) * self._std[off]
