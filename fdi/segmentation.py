@@ -134,7 +134,7 @@ def _with_signals(
         listed = config.signals.model_dump(exclude_defaults=True)
         implied = {key: value for key, value in plugin.implied_signals(options).items() if value}
         config = config.model_copy(update={"signals": SignalsConfig.parse(implied | listed)})
-    signals = choose_signals(frame, config, given, registry)[0]
+    signals = choose_signals([frame], config, given, registry)[0]
     return complete(config.model_copy(update={"signals": signals}), registry)
 
 

@@ -28,6 +28,25 @@ def boiler(rows, seed=0, load=None):
     return pd.DataFrame(columns)
 
 
+def pump(rows, seed=0):
+    """Its set point moves in steps, and the other tags follow along curves and with lags."""
+
+    def lagged(signal, memory):
+        return pd.Series(signal).ewm(alpha=1 / memory, adjust=False).mean()
+
+    steps = np.random.default_rng(seed).uniform(40, 80, rows // 150 + 1)
+    speed, white = np.repeat(steps, 150)[:rows], noise(rows, 4, seed=seed + 100)
+    shaft = lagged(speed, 4)
+    columns = {
+        "speed": speed,
+        "shaft": 30 * shaft + 5 * white[:, 0],
+        "flow": 1.5 * lagged(shaft, 3) + 0.5 * white[:, 1],
+        "pressure": 2 + shaft**2 / 1500 + 0.03 * white[:, 2],
+        "current": 10 + shaft**3 / 20_000 + 0.2 * white[:, 3],
+    }
+    return pd.DataFrame(columns)
+
+
 def fit(healthy, config=QUICK, **options):
     options = {"inputs": ["load"], "false_alarm_every": 1000, **options}
     return fdi.fit(healthy, config=config, **options)

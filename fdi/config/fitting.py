@@ -61,9 +61,11 @@ class FitReport(Options):
         if self.likely_inputs:
             lines.append("No inputs were named. These look like inputs; name those that are:")
             lines += [f"  {name:<{width}}  {why}" for name, why in self.likely_inputs.items()]
-        for monitor, names in self.coloured.items():
-            verdict = f"not white in {', '.join(names)}" if names else "white"
-            lines.append(f"The residual of {monitor} is {verdict}.")
+        if coloured := dict.fromkeys(name for own in self.coloured.values() for name in own):
+            lines.append(
+                f"The prediction errors are not white in {', '.join(coloured)}: the model misses "
+                "some dynamics, and the thresholds are higher for it."
+            )
         if self.in_alarm is not None:
             lines.append(f"Self-test: in alarm on {self.in_alarm:.1%} of the healthy rows.")
         if self.catches:

@@ -12,6 +12,7 @@ from fdi._util.blas import one_thread
 from fdi._util.progress import progress
 from fdi.config.files import ConfigSource
 from fdi.config.plant import build_plant
+from fdi.contracts.residual import can_expect
 from fdi.detector.detector import Detector
 from fdi.errors import ConfigError, DataError
 from fdi.evaluation.labelled_data import (
@@ -155,6 +156,14 @@ def _simulated(
     if drive is not None and not len(drive):
         raise DataError("the inputs have no rows")
     notes = [f"simulated {source.name}: {samples:,} healthy samples; times are in samples"]
+    notes += [
+        f"{monitor.name} of {name} has a model of its own, so its false alarms on simulated data "
+        "say little about the plant; evaluate it on recordings"
+        for name, detector in detectors.items()
+        for monitor in detector.config.monitors
+        if monitor.residual
+        and can_expect(detector.registry.find("residual", monitor.residual.kind))
+    ]
     if faults is None:
         faults = [fault.name for fault in plant.faults if fault.size is not None]
         if unsized := [fault.name for fault in plant.faults if fault.size is None]:

@@ -25,8 +25,6 @@ from fdi.thresholds.healthy_streams import HealthyStream
 from fdi.thresholds.resolve import FROM_DATA, is_automatic, settle, share_of_budget
 from fdi.thresholds.unsteady_variance import with_variance_margin
 
-_MOST_ROWS_SURVEYED = 100_000
-
 Budget = float | str | timedelta
 
 
@@ -54,9 +52,7 @@ def calibrate(
     if healthy is not None:
         record = read_record(healthy, config, registry)
         config = _with_new_limits(config, registry, record)
-        return calibrate_on(
-            config, registry, record, lambda _, plan: record.residuals(plan.generator())
-        )
+        return calibrate_on(config, registry, lambda _, plan: record.residuals(plan.generator()))
     if any(m.calibration and m.calibration.method == FROM_DATA for m in config.monitors):
         message = "thresholds that came from healthy data are replaced by ones that trust the model"
         warn(message)
@@ -102,16 +98,12 @@ def with_budget(config: DetectorConfig, budget: Budget | None) -> DetectorConfig
 
 
 def calibrate_on(
-    config: DetectorConfig,
-    registry: Registry,
-    record: HealthyRecord,
-    residuals_of: Callable[[int, Blueprint], FloatArray],
+    config: DetectorConfig, registry: Registry, residuals_of: Callable[[int, Blueprint], FloatArray]
 ) -> Detector:
     """The detector, each automatic threshold set from its monitor's held-out residuals."""
     plant, run_length = build_plant(config, registry), share_of_budget(config)
     blueprints = [Blueprint(monitor, plant, registry) for monitor in config.monitors]
-    every = len(record.values) // _MOST_ROWS_SURVEYED + 1
-    outputs, residuals = record.values[::every, len(plant.inputs) :], {}
+    residuals = {}
     for number, blueprint in enumerate(blueprints):
         if is_automatic(blueprint.config):
             with within(f"monitors[{number}]"):
@@ -121,9 +113,7 @@ def calibrate_on(
         if number not in residuals:
             return config.monitors[number]
         with within(f"monitors[{number}]"):
-            found = _from_residuals(
-                config, blueprints[number], run_length, residuals[number], outputs
-            )
+            found = _from_residuals(config, blueprints[number], run_length, residuals[number])
         return config.monitors[number].model_copy(update={"calibration": found})
 
     monitors = in_parallel(calibrated, range(len(blueprints)))
@@ -136,11 +126,7 @@ def calibrate_on(
 
 
 def _from_residuals(
-    config: DetectorConfig,
-    blueprint: Blueprint,
-    run_length: float,
-    residuals: FloatArray,
-    outputs: FloatArray,
+    config: DetectorConfig, blueprint: Blueprint, run_length: float, residuals: FloatArray
 ) -> Calibration | None:
     is_empty = np.isnan(residuals).all(axis=1)
     residuals = residuals[~is_empty] if is_empty.any() else residuals
@@ -161,4 +147,4 @@ def _from_residuals(
     # A residual that is a slow sum differs between stretches by its nature.
     if found is None or not (monitor.rule.grows_with_variance and described.white):
         return found
-    return with_variance_margin(found, residuals, outputs)
+    return with_variance_margin(found, residuals)

@@ -1,5 +1,6 @@
 """Which of a table's columns a detector reads, and in what role."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ _RISES_PER_RESET = 200
 
 
 def choose_signals(
-    frame: pd.DataFrame,
+    frames: Sequence[pd.DataFrame],
     draft: DetectorConfig,
     given: dict[str, Any],
     registry: Registry,
@@ -28,7 +29,8 @@ def choose_signals(
 
     The arguments come first, then the config, what its model implies, and the table.
     """
-    chosen = timing_of(frame)
+    chosen = timing_of(frames)
+    frame = frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
     if draft.model is not None:
         with within("model"):
             plugin, options = plugin_of("model", draft.model, registry)

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fdi._util.blas import one_thread
 from fdi.config.detector import DetectorConfig
@@ -50,8 +49,7 @@ def fit(
     own = with_budget(read_config({} if config is None else config), false_alarm_every)
     frames = [as_frame(period) for period in periods_of(healthy)]
     given = {"inputs": inputs, "outputs": outputs, "period": period}
-    whole = frames[0] if len(frames) == 1 else pd.concat(frames)
-    signals, remarks, switches = choose_signals(whole, own, given, registry)
+    signals, remarks, switches = choose_signals(frames, own, given, registry)
     draft = DetectorConfig.parse(dict(own) | {"signals": signals, "name": name or own.name})
     draft, moved = with_recipe(draft, switches, registry)
     remarks |= dict.fromkeys(moved, "on/off, so taken as an input")
@@ -79,7 +77,7 @@ def learn(
     learner = Learner(config, record, registry)
     config = learner.learn_rules()
     report = write_report(config, learner, registry, record, remarks or {})
-    detector = calibrate_on(config, registry, record, lambda number, _: learner.held_out(number))
+    detector = calibrate_on(config, registry, lambda number, _: learner.held_out(number))
 
     periods = _without_what_was_set_aside(tables, config, record)
     found: dict[str, Any] = {"set_aside": set_aside}

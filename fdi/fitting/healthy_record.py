@@ -84,9 +84,14 @@ def read_quietly(
     `left_out` has, by column, readings to take as missing.
     """
     periods = periods_of(data)
-    records = [_read(period, pipeline, left_out or {}) for period in periods]
-    if len(records) == 1:
-        return records[0]
+    if len(periods) == 1:
+        return _read(periods[0], pipeline, left_out or {})
+    records = []
+    for number, period in enumerate(periods, 1):
+        try:
+            records.append(_read(period, pipeline, left_out or {}))
+        except DataError as error:
+            raise DataError(f"healthy period {number}: {error}") from None
     empty = np.full((_EMPTY_ROWS_PER_GAP, records[0].values.shape[1]), np.nan)
     join, untimed = np.append(np.ones(len(empty) - 1), FOR_EVER), np.full(len(empty), _NO_TIME)
     values = np.concatenate([part for record in records for part in (record.values, empty)])
@@ -160,12 +165,12 @@ def _on_a_grid(
     return HealthyRecord(grid, spacing, samples, rows, times)
 
 
-def timing_of(frame: pd.DataFrame) -> dict[str, object]:
-    """The period of a table's times, and whether they are too coarse to order its rows."""
-    times = times_of(frame)
-    if times is None:
+def timing_of(frames: Sequence[pd.DataFrame]) -> dict[str, object]:
+    """The period of the tables' times, and whether they are too coarse to order the rows."""
+    times = [own.nanoseconds for own in map(times_of, frames) if own is not None]
+    if not times:
         return {}
-    steps = np.diff(times.nanoseconds[times.nanoseconds != NO_TIME]) / 1e9
+    steps = np.concatenate([np.diff(own[own != NO_TIME]) for own in times]) / 1e9
     if not np.any(steps > 0):
         return {"out_of_order": "keep"} if len(steps) else {}
     if np.mean(steps == 0) > 0.25:

@@ -35,14 +35,15 @@ def write_report(
     tags, others = {}, _remarks(config, plant, registry)
     for name, column in zip(plant.signals, values.T, strict=True):
         traits = survey(column)
+        is_coarse = traits.is_rounded and not traits.is_switch and name in plant.outputs
         remarks = [
             columns.get(name) or ("input" if name in plant.inputs else "monitored"),
-            traits.is_constant and "constant",
-            traits.is_rounded and not traits.is_switch and f"rounded to {traits.resolution:.3g}",
+            traits.is_constant and f"constant at {np.nanmedian(column):g}",
+            is_coarse and f"rounded to {traits.resolution:.3g}",
             traits.real_points and f"straight lines between about {traits.real_points:,} points",
             relations.get(name),
             treatments.get(name),
-            name in clipped and "its outliers count for little",
+            name in clipped and not traits.is_constant and "has outliers, which are clipped",
             *others.pop(name, ()),
         ]
         tags[name] = "; ".join(str(remark) for remark in remarks if remark)

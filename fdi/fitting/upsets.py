@@ -67,7 +67,7 @@ def _lagged_residuals(values: pd.DataFrame) -> FloatArray:
 
 def _precision(values: FloatArray) -> FloatArray:
     covariance = np.atleast_2d(np.cov(values.T))
-    return np.linalg.inv(covariance + _RIDGE * np.eye(len(covariance)))
+    return np.asarray(np.linalg.inv(covariance + _RIDGE * np.eye(len(covariance))))
 
 
 def _find(residuals: FloatArray, names: tuple[str, ...]) -> list[Upset]:

@@ -15,7 +15,8 @@ class EpisodeCurve:
         self._clear_after = max(clear_after, 1)
         ordered = np.sort(statistics[np.isfinite(statistics)])
         if not len(ordered) or ordered[0] == ordered[-1]:
-            raise ConfigError("the statistic never varies when healthy; give a threshold")
+            cause = "the statistic never varies when healthy, as if every output were constant"
+            raise ConfigError(f"{cause}; give a threshold")
         self.typical, self._highest = float(ordered[len(ordered) // 2]), float(ordered[-1])
         self.lowest = float(ordered[0])
         # Too low a level merges the episodes into one, so the search stays above the busiest.

@@ -9,31 +9,21 @@ import math
 import numpy as np
 
 from fdi._util.arrays import FloatArray
-from fdi.contracts import Calibration, independent_levels
+from fdi.contracts import Calibration
 
 _STRETCHES, _PARTS, _FEWEST_ROWS_A_PART = 10, 8, 4
-_FEW_LEVELS, _UNEXPLORED = 20, 2.0
 _CHANCE, _DEVIATIONS, _MOST = 0.01, 4.0, 6.0
 
 
-def with_variance_margin(
-    found: Calibration, residuals: FloatArray, outputs: FloatArray
-) -> Calibration:
+def with_variance_margin(found: Calibration, residuals: FloatArray) -> Calibration:
     # Under 1, the threshold would trust a relation further than the model's own noise does.
     least = 1 / found.threshold if found.threshold > 0 else 1.0
-    if (margin := max(variance_margin(residuals), _margin_for_wander(outputs), least)) == 1:
+    if (margin := max(variance_margin(residuals), least)) == 1:
         return found
     clear_below = found.clear_below and margin * found.clear_below
     return found.model_copy(
         update={"threshold": margin * found.threshold, "clear_below": clear_below}
     )
-
-
-def _margin_for_wander(outputs: FloatArray) -> float:
-    """Signals that show few independent levels will soon be where the model has never been."""
-    columns = (column[~np.isnan(column)] for column in outputs.T)
-    levels = [independent_levels(column) for column in columns if len(column) and np.ptp(column)]
-    return _UNEXPLORED if levels and np.median(levels) < _FEW_LEVELS else 1.0
 
 
 def variance_margin(residuals: FloatArray) -> float:

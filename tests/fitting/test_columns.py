@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import fdi
+from tests.support import noise
 
 GIVEN = {"monitors": [{"name": "m", "decision": {"kind": "chi2", "threshold": 30}}]}
 
@@ -24,3 +25,20 @@ def test_totals_and_dates_are_left_out_but_rounded_ramps_are_not():
     with pytest.warns(fdi.FdiWarning, match="not monitored.*: " + ", ".join(left_out)):
         detector = fdi.fit(pd.DataFrame(left_out | kept), config=GIVEN)
     assert list(detector.config.signals.outputs) == list(kept)
+
+
+def timed(seed, zone):
+    index = pd.date_range(f"2025-0{seed}-01", periods=400, freq="min", tz=zone)
+    return pd.DataFrame(noise(400, 2, seed=seed), index, ["a", "b"])
+
+
+@pytest.mark.filterwarnings("ignore::fdi.FdiWarning")
+@pytest.mark.parametrize("zone", ["UTC", None])
+def test_the_period_is_found_in_tables_of_different_zones(zone):
+    detector = fdi.fit([timed(1, zone), timed(2, "Europe/Berlin")], false_alarm_every="2h")
+    assert detector.plant.period == 60
+
+
+def test_the_error_says_which_period_lacks_a_tag():
+    with pytest.raises(fdi.DataError, match="healthy period 2: the data have no column 'b'"):
+        fdi.fit([timed(1, None), timed(2, None)[["a"]]])

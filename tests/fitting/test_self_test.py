@@ -4,7 +4,7 @@ import pytest
 
 import fdi
 from fdi.thresholds.unsteady_variance import variance_margin
-from tests.plants import QUICK, boiler, fit, run, slow, with_bias
+from tests.plants import QUICK, boiler, fit, pump, run, slow, with_bias
 from tests.support import noise, without_diagnosis
 
 
@@ -66,6 +66,13 @@ def test_a_brief_upset_is_listed_and_does_not_blind_it():
     assert (first, last) == pytest.approx((2000, 2059), abs=10)
     assert detector.report.catches["steam"].bias < 3
     assert fit(healthy, {"fit": {"drop_upsets": False}}).report.catches["steam"].bias > 3
+
+
+def test_an_upset_is_found_among_set_point_transients():
+    healthy = with_bias(pump(2000), 960, 985, flow=12)
+    report = fit(healthy, None, inputs=["speed"], false_alarm_every=500).report
+    assert "shows most in flow" in report.set_aside[0]
+    assert report.catches["flow"].bias < 4
 
 
 def test_with_no_inputs_it_suggests_some(fitted):

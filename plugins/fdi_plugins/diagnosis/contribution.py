@@ -6,7 +6,6 @@ import numpy as np
 from pydantic import Field
 
 from fdi.contracts import (
-    BoolArray,
     Candidate,
     ConfigError,
     Deviation,
@@ -20,16 +19,23 @@ from fdi.contracts import (
     matrix,
     vector,
 )
-from fdi_plugins.numerics.contributions import WINDOWS, changes, learn_spread, scores
+from fdi_plugins.numerics.contributions import (
+    WINDOWS,
+    Suspects,
+    changes,
+    learn_spread,
+    scores,
+    suspects_of,
+)
 from fdi_plugins.numerics.doubt import UNKNOWN, doubted
 
 _MOST_ROWS, _MOST_LISTED = 100_000, 5
 _NOTHING = -1
-_LOOK_BACK, _SURE, _PASSED = 100, 2.0, 2.0
+_LOOK_BACK, _SURE, _LASTING = 100, 2.0, 0.5
 # One signal must leave no more than this share of the whole misfit, beyond what healthy rows have.
 _TOLERATED_MISFIT = 0.15
 _SHARPNESSES, _TRIALS = (2, 3, 4, 6, 8, 12, 16), 300
-_LEAST_DOUBT, _LEAST_REACH, _UNSUSPECTED = 0.005, 0.1, 0.01
+_LEAST_DOUBT = 0.005
 
 
 class Healthy(Options):
@@ -59,18 +65,19 @@ class _Evidence(NamedTuple):
 class Contribution(Diagnosis):
     """Names the output whose own move best explains how all the signals have changed.
 
-        p(i) ∝ (q₀ + qᵢ)^(−k/2),    qᵢ = min over f of (Δ − f eᵢ)′ Σ⁻¹ (Δ − f eᵢ)
+        p(i) ∝ πᵢ (q₀ + qᵢ)^(−k/2),    qᵢ = min over f of (Δ − f eᵢ)′ Σ⁻¹ (Δ − f eᵢ)
 
     Δ is the change over the window in which it is least usual, Σ the covariance of healthy changes
     and q₀ their usual misfit. Of two tags that normally agree, it thus blames the one that moved.
+    The prior πᵢ says how well a bias on output i fits the residual that raised the alarm.
     `fit` sets k so that the probabilities are right on biases planted in the healthy data. If no
     one output explains the change, the verdict is "unknown" and lists the outputs that are off.
-    It reads the signals and not the residual, so it suits any monitor.
+    The residual only says which outputs to suspect, so it suits any monitor.
     """
 
     kind = "contribution"
     learns_from_values = True
-    history = 1
+    history = 2 * _LOOK_BACK
 
     class Options(Diagnosis.Options):
         wait: int = Field(8, ge=0, le=10_000)
@@ -127,12 +134,13 @@ class Contribution(Diagnosis):
             state.said = _NOTHING
         if episode.waited < self.options.wait and not episode.last_look:
             return None
-        is_suspect = self._suspects(episode.component)
-        if (evidence := self._strongest(episode.age, is_suspect)) is None:
+        suspects = self._suspects(episode)
+        if (evidence := self._strongest(episode.age, suspects)) is None:
             return None if state.said != _NOTHING else Verdict([Candidate(UNKNOWN, 1.0)])
         k = len(self.plant.inputs)
         sizes, errors, misfit = scores(evidence.move[None], evidence.covariance)
-        chances = _probabilities((sizes / errors)[:, k:], misfit, evidence.healthy, is_suspect)[0]
+        pulls = (sizes / errors)[:, k:]
+        chances = _probabilities(pulls, misfit, evidence.healthy, suspects.priors)[0]
         best = int(chances.argmax())
         # The healthy extreme is about 3 standard errors where the changes are Gaussian.
         margins = 1.96 / 3 * errors * evidence.healthy.limits * self._std
@@ -156,16 +164,17 @@ class Contribution(Diagnosis):
             return self.options.wait - episode.waited
         return max(episode.waited, 1) if episode.waited < _LOOK_BACK / 2 else None
 
-    def _suspects(self, component: int | None) -> BoolArray:
-        """The outputs whose bias could have moved the component that raised the alarm."""
-        plant, m = self.plant, len(self.plant.outputs)
-        if component is None or self.residual.signatures is None:
-            return np.ones(m, dtype=bool)
-        reach = np.abs(self.residual.signatures(plant.sensor_biases(), 1)[:, 0, component])
-        reach *= self._std[-m:]
-        return np.asarray(reach >= _LEAST_REACH * reach.max())
+    def _suspects(self, episode: Episode) -> Suspects:
+        m = len(self.plant.outputs)
+        # An innovation soon forgets a bias, so its size says little.
+        if episode.component is None or self.residual.signatures is None or self.residual.white:
+            return Suspects(np.ones(m), np.full(m, -np.inf), np.full(m, np.inf))
+        signatures = self.residual.signatures(self.plant.sensor_biases(), 1)[:, 0]
+        signatures = signatures * self._std[-m:, None]
+        since = min(episode.age + 1, _LOOK_BACK)
+        return suspects_of(signatures, episode.residuals, episode.component, since)
 
-    def _strongest(self, age: int, is_suspect: BoolArray) -> _Evidence | None:
+    def _strongest(self, age: int, suspects: Suspects) -> _Evidence | None:
         """The change since the onset in which some output is furthest past its healthy extreme."""
         recent = np.roll(self.state.recent, -self.state.seen, axis=0)
         scaled, found, k = (recent - self._mean) / self._std, [], len(self.plant.inputs)
@@ -180,8 +189,10 @@ class Contribution(Diagnosis):
             if healthy.window:  # a transient that has passed is not what holds the alarm
                 since = levels[-1] - levels[rows[alike] - healthy.window]
                 lasting = scores(np.where(np.isnan(since + moves), moves, since), covariance)[0]
-                sizes = np.clip(_PASSED * lasting * np.sign(sizes), 0, np.abs(sizes))
-            strengths = np.abs(sizes / errors / healthy.limits)[:, k:][:, is_suspect].max(axis=1)
+                sizes = np.clip(lasting / _LASTING, np.minimum(sizes, 0), np.maximum(sizes, 0))
+            strengths = np.max(
+                suspects.fitting(sizes[:, k:]) / (errors * healthy.limits)[k:], axis=1
+            )
             row = strengths.argmax()
             found.append(_Evidence(strengths[row], healthy, moves[row], covariance))
         # A level may have been off for long, so a change that stands out is the likelier news.
@@ -244,13 +255,13 @@ class Contribution(Diagnosis):
 
 
 def _probabilities(
-    pulls: FloatArray, misfits: FloatArray, healthy: Healthy, is_suspect: BoolArray | bool = True
+    pulls: FloatArray, misfits: FloatArray, healthy: Healthy, priors: FloatArray | float = 1.0
 ) -> FloatArray:
     """For each row, each output's, and last that of no one output."""
     whole = misfits[:, None]
     unexplained = np.minimum(healthy.worst_misfit + _TOLERATED_MISFIT * whole, whole)
     left = np.hstack([np.maximum(whole - pulls**2, 0), unexplained]) + healthy.usual_misfit
     weights = (left / left.min(axis=1, keepdims=True)) ** (-healthy.sharpness / 2)
-    weights[:, :-1] *= np.where(is_suspect, 1.0, _UNSUSPECTED)
+    weights[:, :-1] *= priors
     weights[:, -1] += _LEAST_DOUBT * weights.max(axis=1)
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))

@@ -133,7 +133,7 @@ class Arx(Model):
     def remarks(self) -> dict[str, str]:
         remarks = dict.fromkeys(self.options.alone or (), "modelled apart from the others")
         for name in self.drifting_outputs():
-            remarks[name] = "drifts, so its changes are watched and not its level"
+            remarks[name] = "drifts, so it is compared with its recent past"
         return remarks
 
     def linear(self) -> StateSpace:

@@ -13,6 +13,7 @@ _LEVEL_ROWS = 8
 _FOLDS, _LEAST_SPREAD = 5, 1e-3
 _SHRINKAGES, _SLACK = (2e-2, 2e-3, 2e-4), 0.1
 _EXTREME = 0.998
+_RECENT, _FEWEST_BEFORE, _LEAST_REACH, _UNSUSPECTED = 16, 20, 0.1, 0.01
 
 Scores = tuple[FloatArray, FloatArray, FloatArray]
 
@@ -24,6 +25,37 @@ class Spread(NamedTuple):
     limits: FloatArray
     usual_misfit: float
     worst_misfit: float
+
+
+class Suspects(NamedTuple):
+    """For each output, how well its bias fits an alarm, up to 1, and the range of that bias."""
+
+    priors: FloatArray
+    low: FloatArray
+    high: FloatArray
+
+    def fitting(self, sizes: FloatArray) -> FloatArray:
+        """As much of each output's move as could have raised the alarm, and at least a trace."""
+        fitting = np.abs(np.clip(sizes, self.low, self.high)) * (self.priors > _LEAST_REACH)
+        return np.maximum(fitting, _UNSUSPECTED * np.abs(sizes))
+
+
+def suspects_of(
+    signatures: FloatArray, residuals: FloatArray, component: int, since: int
+) -> Suspects:
+    """`signatures` are outputs × components. The alarm was on `component`, and is `since` old."""
+    residuals = np.nan_to_num(residuals)
+    now, before = residuals[-min(since, _RECENT) :].mean(axis=0), residuals[:-since]
+    move = now - before.mean(axis=0) if len(before) > _FEWEST_BEFORE else now
+    energies = np.maximum(np.sum(signatures**2, axis=1), 1e-300)
+    explained, most = (signatures @ move) ** 2 / energies, 3 * signatures @ now / energies
+    # Healthy wander and a rough signature leave some misfit even to the right output.
+    left = 1.1 * move @ move - explained + 0.25 * len(move)
+    reach = np.abs(signatures[:, component])
+    fits = (reach >= _LEAST_REACH * reach.max()) / left**2
+    return Suspects(
+        np.maximum(fits / fits.max(), _UNSUSPECTED), np.minimum(most, 0), np.maximum(most, 0)
+    )
 
 
 def changes(scaled: FloatArray, window: int) -> FloatArray:

@@ -126,7 +126,7 @@ class Regression(SoftSensor):
                 source = "the other tags" if view.others else "the inputs"
                 manner = " along curves" * view.curves + " with lags" * (view.lags and view.others)
                 error = noise * self._std[self.plant.signals.index(name)]
-                remarks[name] = f"follows {source}{manner} to about {error:.2g}"
+                remarks[name] = f"follows {source}{manner}, with errors of about {error:.2g}"
         return remarks
 
     def _errors(self, found: Features) -> FloatArray:

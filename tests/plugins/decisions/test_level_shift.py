@@ -32,15 +32,19 @@ def test_one_wild_component_does_not_set_the_others_limits():
     assert second[0, 1] > 5 * first[0, 1]
 
 
-def test_a_jump_within_the_healthy_wander_is_held_until_it_is_undone():
+@pytest.mark.parametrize(("end", "cleared"), [(440, range(440, 460)), (1000, range(460, 700))])
+def test_a_jump_within_the_healthy_wander_is_held_until_undone_or_explained(end, cleared):
     data = slow(9000, 2, 0.9995) + 0.02 * noise(9000)
     detector, later = fitted(data[:8000]), data[8000:].copy()
-    later[400:700] += 4 * data[:8000].std() * np.sign(later[400] - data[:8000].mean())
-    result = detector.run(later)
-    assert [event.type for event in result.events] == ["alarm", "clear"]
-    assert result.alarms[0].onset_index == pytest.approx(400, abs=3)
-    assert result.trace["alarm"][405:700].all()
-    assert not result.trace["alarm"][720:].any()
+    later[400:end] += 4 * data[:8000].std() * np.sign(later[400] - data[:8000].mean())
+    alarm, clear = detector.run(later).events
+    assert alarm.onset_index == pytest.approx(400, abs=3)
+    assert clear.index in cleared
+
+
+def test_a_bias_at_the_limit_does_not_chatter():
+    rule = {"kind": "level_shift", "changes": False, "limits": [[10], [1], [1]], "threshold": 1}
+    assert len(fdi.load(plain(rule)).run(9.8 + noise(3000)).alarms) <= 3
 
 
 def test_a_restart_at_another_offset_is_no_jump():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fdi
-from tests.plants import boiler, fit, run, with_bias
+from tests.plants import boiler, fit, pump, run, with_bias
 from tests.support import noise
 
 TAGS = ("steam", "fuel", "flue", "room")
@@ -54,3 +54,17 @@ def test_two_faults_at_once_are_unknown_and_both_are_listed(fitted):
     assert sizes == pytest.approx({"steam": 15, "room": -12}, rel=0.2)
     assert "off are " in str(verdict)
     assert {own["signal"] for own in verdict.to_dict()["deviations"]} == {"steam", "room"}
+
+
+def test_a_slow_drift_is_not_blamed_on_a_passing_transient():
+    config = fit(pump(6000), inputs=["speed"]).config
+    detector = fdi.load(config.model_copy(update={"monitors": config.monitors[2:3]}))
+    right = []
+    for seed in range(1, 13):
+        tag, size = [("flow", -15), ("pressure", 1), ("current", 6)][seed % 3]
+        data = with_bias(pump(1500, seed), 500, **{tag: np.linspace(0, size / 2, 1000)})
+        best = next(d for d in run(detector, data).diagnoses if d.index > 500).candidates[0]
+        right.append(best.fault == tag and best.size * size > 0)
+        assert best.fault != "shaft"
+        assert right[-1] or best.fault == "unknown" or best.probability < 0.9
+    assert np.mean(right) >= 2 / 3

@@ -127,3 +127,13 @@ class TestExpected:
         config = QUICK | {"monitors": [{"decision": "chi2"}]}
         with pytest.raises(fdi.ConfigError, match="knows what a healthy plant would read"):
             fit(boiler(1000), config).run(boiler(10), expected=True)
+
+
+@pytest.mark.parametrize("tag", ["a", "b"])
+def test_of_two_tags_that_only_predict_each_other_neither_follows_its_own_fault(tag):
+    def pair(rows, seed):
+        return pd.DataFrame(5 * slow(rows, seed)[:, None] + 0.1 * noise(rows, 2, seed=seed + 1))
+
+    healthy, later = (pair(*own).set_axis(["a", "b"], axis=1) for own in ((3000, 0), (500, 2)))
+    trace = fit(healthy, inputs=None).run(with_bias(later, 100, **{tag: 3}), expected=True).trace
+    assert (trace[f"{tag}.expected"] - later[tag]).abs().max() < 1
