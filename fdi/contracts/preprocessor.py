@@ -29,16 +29,18 @@ class Rows:
     problems: list[Problem] = field(default_factory=list)
     readings: FloatArray | None = None
     uncertainty: FloatArray | None = None
+    """What `widen` has gathered: samples × (in all, within one sample) × outputs."""
 
-    def widen(self, uncertainty: FloatArray) -> None:
+    def widen(self, uncertainty: FloatArray, pace: FloatArray | float = 1.0) -> None:
         """Say how far off each output may be on a healthy plant, beyond its usual noise.
 
         It has a row for each sample and a standard deviation for each output, in the units that the
-        monitors see. They give the readings less weight by as much.
+        monitors see. They give the readings less weight by as much. `pace` is the share of it that
+        may arise within one sample, and is all that a one-step prediction need allow for.
         """
         if uncertainty.any():
             known = 0.0 if self.uncertainty is None else self.uncertainty
-            self.uncertainty = np.hypot(known, uncertainty)
+            self.uncertainty = np.hypot(known, np.stack([uncertainty, pace * uncertainty], axis=1))
 
 
 class Preprocessor(Stage):

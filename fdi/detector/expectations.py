@@ -36,7 +36,7 @@ class Expectations:
         reinstate(generator.state, before)
         expected, low, high = np.hsplit(found, 3)
         if stretch.uncertainty is not None:
-            extra = _BAND_IN_DEVIATIONS * stretch.uncertainty
+            extra = _BAND_IN_DEVIATIONS * stretch.uncertainty[:, 0]
             low = expected - np.hypot(expected - low, extra)
             high = expected + np.hypot(high - expected, extra)
         for column, part in zip(self._values, (expected, low, high), strict=True):

@@ -122,7 +122,7 @@ def _read(data: Table, pipeline: Pipeline, left_out: Mapping[int, FloatArray]) -
     in_doubt = 0
     for part in parts:  # nothing is to be learned from a reading that is in doubt
         if part.uncertainty is not None:
-            in_doubt += int(part.uncertainty.any(axis=1).sum())
+            in_doubt += int(part.uncertainty.any(axis=(1, 2)).sum())
             part.values = without_uncertain(part.values, part.uncertainty)
     notes = []
     if late := pipeline.skipped - skipped:

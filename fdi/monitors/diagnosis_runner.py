@@ -1,6 +1,7 @@
 """Showing a diagnosis the evidence on each alarm, at the samples that it asks for."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -34,6 +35,7 @@ class DiagnosisRunner:
             look_at=-1,
             held=0,
             component=-1,
+            weight=1.0,
         )
 
     def states(self) -> dict[str, State]:
@@ -93,6 +95,7 @@ class DiagnosisRunner:
                     own = [t for m, t in news if m is self._monitor and isinstance(t, Alarm)]
                     component = own[0].change.component if own else None
                     state.component = -1 if component is None else component
+                    state.weight = own[0].weight if own else 1.0
                 state.held += sum(1 if isinstance(t, Alarm) else -1 for m, t in news if m.holds)
                 if ages or watched or state.look_at >= 0:
                     look(position, last=not state.held)
@@ -126,6 +129,9 @@ class DiagnosisRunner:
         state.look_at = -1 if wait is None else now + max(int(wait), 1)
         if verdict is None or not verdict.candidates:
             return []
+        if state.weight < 1 and not self.diagnosis.learns_from_values:
+            candidates = [_unweighted(own, state.weight) for own in verdict.candidates]
+            verdict = replace(verdict, candidates=candidates)
         return [_finding(position, verdict, episode)]
 
     def _remember(self, residuals: FloatArray) -> None:
@@ -145,6 +151,16 @@ def _by_position(
     news = [(monitor, t) for monitor, outcome in outcomes for t in outcome.transitions]
     news.sort(key=lambda item: item[1].position)
     return [(at, list(group)) for at, group in groupby(news, key=lambda item: item[1].position)]
+
+
+def _unweighted(candidate: Candidate, weight: float) -> Candidate:
+    """A size that was read off a residual of less weight is too small by as much."""
+    size, interval = candidate.size, candidate.interval
+    return replace(
+        candidate,
+        size=size and size / weight,
+        interval=interval and (interval[0] / weight, interval[1] / weight),
+    )
 
 
 def _finding(position: int, verdict: Verdict, episode: Episode) -> Finding:

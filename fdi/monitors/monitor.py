@@ -26,6 +26,8 @@ class Alarm(NamedTuple):
     statistic: float
     threshold: float
     change: Change
+    weight: float = 1.0
+    """What uncertain readings left of the residual's loudest component."""
 
 
 class Clear(NamedTuple):
@@ -40,6 +42,7 @@ class Outcome:
     statistics: FloatArray
     thresholds: FloatArray | None
     transitions: list[Alarm | Clear]
+    weight: float = 1.0
 
 
 class Monitor:
@@ -133,7 +136,9 @@ class Monitor:
         if fired >= 0:
             limit = self.threshold if outcome.thresholds is None else outcome.thresholds[fired]
             statistic, change = float(outcome.statistics[fired]), self.rule.change()
-            outcome.transitions.append(Alarm(offset + fired, statistic, float(limit), change))
+            outcome.transitions.append(
+                Alarm(offset + fired, statistic, float(limit), change, outcome.weight)
+            )
             self._react(change, outcome.residuals[fired])
             self._stride = _SHORTEST_STRIDE
         elif self._latch.state.review_in:
@@ -150,7 +155,8 @@ class Monitor:
         if residuals.shape != shape:
             raise _wrong_shape(self.generator, residuals, shape)
         if uncertainty is not None:
-            residuals = self._weighting(residuals, uncertainty[:length])
+            weights = self._weighting.weights(uncertainty[:length])
+            residuals = residuals * weights
         if self.adapts:
             self._adaptation.apply(residuals)
         statistics = rule.process(self._clip(residuals) if self._clips else residuals)
@@ -162,6 +168,8 @@ class Monitor:
         if length == 1 and not self._latch.state.review_in and not levels.item() > self.threshold:
             return outcome, -1, -1
         cleared, fired = self._latch.scan(levels, residuals, self.threshold, self.clear_below)
+        if fired >= 0 and uncertainty is not None:
+            outcome.weight = float(weights[fired, np.nan_to_num(residuals[fired] ** 2).argmax()])
         return outcome, cleared, fired
 
     def _react(self, change: Change, residual: FloatArray) -> None:

@@ -16,8 +16,9 @@ class Weighting:
         self.is_possible = residual.scale == "standard" and residual.signatures is not None
         """If not, an uncertain reading must be left out."""
 
-    def __call__(self, residuals: FloatArray, uncertainty: FloatArray) -> FloatArray:
-        return np.asarray(residuals / np.sqrt(1 + uncertainty**2 @ self._reach**2))
+    def weights(self, uncertainty: FloatArray) -> FloatArray:
+        own = uncertainty[:, int(self._residual.white)]
+        return np.asarray(1 / np.sqrt(1 + own**2 @ self._reach**2))
 
     @cached_property
     def _reach(self) -> FloatArray:
@@ -29,5 +30,5 @@ class Weighting:
 
 def without_uncertain(values: FloatArray, uncertainty: FloatArray) -> FloatArray:
     values = values.copy()
-    values[:, -uncertainty.shape[1] :][uncertainty > 0] = np.nan
+    values[:, -uncertainty.shape[2] :][uncertainty[:, 0] > 0] = np.nan
     return values

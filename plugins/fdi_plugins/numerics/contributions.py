@@ -37,7 +37,7 @@ class Suspects(NamedTuple):
     def fitting(self, sizes: FloatArray) -> FloatArray:
         """As much of each output's move as could have raised the alarm, and at least a trace."""
         fitting = np.abs(np.clip(sizes, self.low, self.high)) * (self.priors > _LEAST_REACH)
-        return np.maximum(fitting, _UNSUSPECTED * np.abs(sizes))
+        return np.asarray(np.maximum(fitting, _UNSUSPECTED * np.abs(sizes)))
 
 
 def suspects_of(

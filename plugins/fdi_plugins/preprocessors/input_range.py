@@ -50,6 +50,8 @@ class InputRange(Preprocessor):
         """The greatest."""
         slopes: Matrix | None = None
         """Directions × outputs: the uncertainty that each unit beyond the range adds."""
+        pace: Vector | None = None
+        """Each output's largest healthy step in one sample, in standard deviations, up to 1."""
 
     options: Options
 
@@ -75,7 +77,10 @@ class InputRange(Preprocessor):
         every = len(inputs) // _MOST_ROWS + 1
         depends = np.array([_may_depend(outputs[::every], u[::every]) for u in inputs.T])
         slopes = _UNKNOWN_SLOPE * _spreads(outputs) * ((np.abs(axes) > 0.1) @ depends)
-        return {"axes": axes / std, "low": low - margin, "high": high + margin, "slopes": slopes}
+        steps = np.fmax.reduce(np.abs(np.diff(outputs, axis=0)), initial=0)
+        pace = np.where(steps > 0, np.minimum(steps / _spreads(outputs), 1), 1)
+        limits = {"axes": axes / std, "low": low - margin, "high": high + margin}
+        return limits | {"slopes": slopes, "pace": pace}
 
     def setup(self) -> None:
         options, k = self.options, len(self.plant.inputs)
@@ -89,6 +94,7 @@ class InputRange(Preprocessor):
         self._low = vector("low", options.low, n, "direction")
         self._high = vector("high", options.high, n, "direction")
         self._slopes = matrix("slopes", options.slopes or [], (n, m), "directions × outputs")
+        self._pace = vector("pace", options.pace or [1] * m, m, "output")
         self._culprits = np.abs(self._axes / np.abs(self._axes).max(axis=0)).argmax(axis=1)
         self.state.lingering, self.state.calm_for = np.zeros(n), np.full(1, _MEMORY)
 
@@ -99,7 +105,7 @@ class InputRange(Preprocessor):
         began = np.full(len(uncertainty), -1)
         limits, state = (self._axes, self._low, self._high, self._slopes), self.state
         if _follow(rows.values, *limits, state.lingering, state.calm_for, uncertainty, began):
-            rows.widen(uncertainty)
+            rows.widen(uncertainty, self._pace)
             for row in np.flatnonzero(began >= 0).tolist():
                 name = self.plant.inputs[self._culprits[began[row]]]
                 rows.problems.append((row, name, "unfamiliar"))

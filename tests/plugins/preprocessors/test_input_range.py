@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import fdi
@@ -86,3 +87,16 @@ def test_one_input_far_out_leaves_the_outputs_of_another_in_sight():
     alarm = run(detector, with_bias(data, 500, draught=10)).trace["alarm"]
     assert not alarm[100:500].any()
     assert alarm[550:].mean() > 0.9
+
+
+def test_a_jump_on_a_smooth_output_shows_while_an_input_is_unfamiliar():
+    def oven(load, seed):
+        warmth = pd.Series(load).ewm(alpha=1 / 100, adjust=False).mean()
+        return pd.DataFrame({"load": load, "heat": warmth + 0.1 * noise(len(load), seed=seed)})
+
+    detector = fit(oven(np.repeat([20.0, 80, 40, 70, 30, 60] * 2, 300), 0))
+    result = run(detector, with_bias(oven(np.repeat([50.0, 90], 300), 1), 500, heat=20))
+    assert problems(result) == [("load", "unfamiliar")]
+    assert result.alarms[0].index == pytest.approx(500, abs=2)
+    best = result.diagnoses[0].candidates[0]
+    assert (best.fault, best.size) == ("heat", pytest.approx(20, rel=0.2))
