@@ -74,7 +74,8 @@ class Learner:
             held_out[filled:][: rows.stop - rows.start] = residuals[rows.start - first :]
             filled += rows.stop - rows.start
         assert held_out is not None
-        self._residuals.append((section, held_out))
+        if is_automatic(self._draft.monitors[number]):  # calibration will want them again
+            self._residuals.append((section, held_out))
         return held_out
 
     def described(self, number: int) -> Residual:

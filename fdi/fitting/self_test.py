@@ -13,7 +13,7 @@ from fdi.events import AlarmEvent
 from fdi.observations.samples import Observations
 from fdi.observations.timestamps import Times
 
-_MOST_CELLS, _PLACES, _LONGEST_WAIT = 500_000, 3, 100
+_MOST_CELLS, _MOST_READINGS, _PLACES, _LONGEST_WAIT = 500_000, 100_000, 3, 100
 # The biases tried, in standard deviations of the signal. Each is 1.3 times the one before.
 _SIZES = np.geomspace(1e-3, 10, 36)
 
@@ -137,5 +137,6 @@ def _smallest(places: list[_Place], column: int, spread: float) -> Sensitivity |
 def _spread(readings: FloatArray) -> float:
     """Without sentinels. A constant's is a tenth of its value."""
     readings = readings[np.abs(readings) < 1e30]
+    readings = readings[:: len(readings) // _MOST_READINGS + 1]
     low, middle, high = np.quantile(np.unique(readings), [0.16, 0.5, 0.84])
     return float((high - low) / 2 or abs(middle) / 10 or 0.1)

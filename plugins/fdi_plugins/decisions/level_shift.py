@@ -73,7 +73,8 @@ class LevelShift(DecisionRule):
         wander = np.zeros(self.residual.size)
         # With no chart for changes, the level's is all that keeps a wandering signal in sight.
         most = math.inf if self.options.changes else _MOST_ALLOWANCE
-        for i, (name, column) in enumerate(zip(self.residual.names, healthy.T, strict=True)):
+        columns = map(np.ascontiguousarray, healthy.T)
+        for i, (name, column) in enumerate(zip(self.residual.names, columns, strict=True)):
             if np.sum(seen := ~np.isnan(column)) < 2:
                 raise DataError(f"{name!r} has too few healthy values to learn its limits from")
             charts, endless = np.empty((len(column), 1, len(_MARGINS))), np.full((3, 1), np.inf)

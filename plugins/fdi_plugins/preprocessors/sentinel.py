@@ -62,7 +62,8 @@ class Sentinel(Preprocessor):
         if self.options.signals is not None:
             return {}
         values = healthy.values
-        suspects = {i: own for i, column in enumerate(values.T) if (own := _far_values(column))}
+        sample = values[:: len(values) // (2 * _MOST_ROWS) + 1]
+        suspects = {i: own for i, column in enumerate(sample.T) if (own := _far_values(column))}
         masks = {i: _matches(values[:, i], own) for i, own in suspects.items()}
         for i in set(range(values.shape[1])) - set(suspects):
             if own := _companion(values[:, i], masks.values()):
