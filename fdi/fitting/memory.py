@@ -16,7 +16,7 @@ from fdi.observations.local_clock import LocalClock
 from fdi.observations.samples import Observations
 from fdi.observations.timestamps import NO_TIME
 
-_STRETCHES, _MOST_CELLS = 20, 10_000_000
+_STRETCHES, _SHORTEST, _MOST_CELLS = 20, 100, 10_000_000
 _LEARNED_PARTS = {"signals", "preprocessors", "model", "monitors"}
 
 
@@ -28,7 +28,7 @@ def remember(
     if most_rows < _STRETCHES:
         return None
     parts = []
-    for period, rows in _most_varied(periods, most_rows):
+    for period, rows in _most_varied(periods, most_rows, len(draft.signals.inputs)):
         values, times = period.values[rows], period.times and period.times.part(rows)
         local = LocalClock(None, None).follow(times, len(values)).view("<i8")
         parts.append(np.vstack([local, values.T.astype("<f8").view("<i8")]))
@@ -90,12 +90,15 @@ def _differences(before: dict[str, Any], after: dict[str, Any]) -> Iterator[tupl
             yield (key,)
 
 
-def _most_varied(periods: list[Observations], most_rows: int) -> list[tuple[Observations, slice]]:
+def _most_varied(
+    periods: list[Observations], most_rows: int, n_inputs: int
+) -> list[tuple[Observations, slice]]:
     """Stretches that differ the most from each other, so that rare states and extremes are kept."""
     periods = [period for period in periods if len(period.values)]
     if sum(len(period.values) for period in periods) <= most_rows:
         return [(period, slice(None)) for period in periods]
-    length = most_rows // _STRETCHES
+    count = max(_STRETCHES, min(3 * n_inputs, most_rows // _SHORTEST))
+    length = most_rows // count
     stretches = [
         (number, start, min(start + length, len(period.values)))
         for number, period in enumerate(periods)
@@ -106,9 +109,8 @@ def _most_varied(periods: list[Observations], most_rows: int) -> list[tuple[Obse
     lowest = np.nan_to_num(shapes[:, :width], nan=np.inf).argmin(axis=0)
     highest = np.nan_to_num(shapes[:, width:], nan=-np.inf).argmax(axis=0)
     # The inputs come first, and their range must not shrink.
-    extremes = list(dict.fromkeys(np.ravel([lowest, highest], order="F").tolist()))[
-        : _STRETCHES // 2
-    ]
+    extremes = list(dict.fromkeys(np.ravel([lowest, highest], order="F").tolist()))
+    del extremes[max(_STRETCHES // 2, min(2 * n_inputs, 2 * count // 3)) :]
     shapes = np.nan_to_num(pd.DataFrame(shapes).rank(pct=True).to_numpy(), nan=0.5)
     distances, chosen, rows = np.full(len(shapes), np.inf), [], 0
     while rows + length <= most_rows:

@@ -30,12 +30,14 @@ def learn_preprocessing(
         pipeline = Pipeline(config, registry, steps=steps, for_learning=True)
         return read_quietly(healthy, pipeline, sentinels)
 
-    record = read([])
-    if config.fit.drop_sentinels:
-        sentinels |= _drop_sentinels(record.values, config.signals)
+    record, must_drop = read([]), config.fit.drop_sentinels
     readings, ready, guards = record.values, list[int](), {}
     for number, section in enumerate(config.preprocessors):
         plugin = registry.find("preprocessor", section.kind)
+        # A step that hides outliers must first see them, to know them when they come again.
+        if must_drop and not plugin.hides_outliers:
+            sentinels |= _drop_sentinels(record.values, config.signals)
+            must_drop = False
         if plugin.is_guard:
             guards[number] = record.values
         else:

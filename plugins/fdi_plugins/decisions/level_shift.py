@@ -60,6 +60,8 @@ class LevelShift(DecisionRule):
         """For the level, drift and jump charts, each component's limit. `fit` learns them."""
         wander: Vector | None = None
         """For each component, from 0 to 1, how much it wanders when healthy. `fit` learns it."""
+        spacing: Vector | None = None
+        """For each component, the usual samples from one value to the next. `fit` learns it."""
         rows: int | None = Field(None, ge=1)
         """How many healthy rows the limits come from."""
 
@@ -70,7 +72,7 @@ class LevelShift(DecisionRule):
 
     def recalibrate(self, healthy: FloatArray) -> dict[str, Any]:
         limits = np.empty((len(_MARGINS), self.residual.size))
-        wander = np.zeros(self.residual.size)
+        wander, spacing = np.zeros((2, self.residual.size))
         # With no chart for changes, the level's is all that keeps a wandering signal in sight.
         most = math.inf if self.options.changes else _MOST_ALLOWANCE
         columns = map(np.ascontiguousarray, healthy.T)
@@ -79,7 +81,9 @@ class LevelShift(DecisionRule):
                 raise DataError(f"{name!r} has too few healthy values to learn its limits from")
             charts, endless = np.empty((len(column), 1, len(_MARGINS))), np.full((3, 1), np.inf)
             residuals, memory = column[:, None].copy(), np.zeros((1, _BASE + 3))
-            _run(residuals, endless, np.zeros(1), math.inf, memory, np.empty(len(column)), charts)
+            spacing[i] = np.median(np.diff(np.flatnonzero(seen)))
+            constants = endless, np.zeros(1), _longest_gaps(spacing[i : i + 1]), math.inf
+            _run(residuals, *constants, memory, np.empty(len(column)), charts)
             limits[:, i] = [_limit(chart, most) for chart in charts[seen, 0].T]
             # One that is steady over its record gets none, so a lasting fault holds for good.
             wander[i] = np.clip((_slowness(charts[seen, 0, _LEVEL]) - 1) / _ALL_WANDER, 0, 1)
@@ -88,7 +92,7 @@ class LevelShift(DecisionRule):
                 limits[:, i] = np.maximum(limits[:, i], 2.0)
         limits = np.maximum(limits, 1e-6) * np.array(_MARGINS)[:, None]
         rows = int(np.sum(~np.isnan(healthy).all(axis=1)))
-        return {"limits": limits, "wander": wander, "rows": rows}
+        return {"limits": limits, "wander": wander, "spacing": spacing, "rows": rows}
 
     def setup(self) -> None:
         if self.options.limits is None:
@@ -100,19 +104,14 @@ class LevelShift(DecisionRule):
         if not self.options.changes:
             self._limits[_DRIFT:] = np.inf
         self._wander = vector("wander", self.options.wander, self.residual.size, "component")
+        spacing = vector("spacing", self.options.spacing, self.residual.size, "component")
+        self._gaps = _longest_gaps(spacing)
         self.state.memory = np.zeros((self.residual.size, _BASE + 3))
 
     def process(self, residuals: FloatArray) -> FloatArray:
         statistics, memory = np.empty(len(residuals)), self.state.memory
-        _run(
-            residuals,
-            self._limits,
-            self._wander,
-            self.held_threshold,
-            memory,
-            statistics,
-            _NOT_WANTED,
-        )
+        constants = self._limits, self._wander, self._gaps, self.held_threshold
+        _run(residuals, *constants, memory, statistics, _NOT_WANTED)
         return statistics
 
     def clear_below(self, threshold: float) -> float:
@@ -125,6 +124,10 @@ class LevelShift(DecisionRule):
         memory = self.state.memory
         worst = int(memory[:, _RATIO].argmax())
         return Change(age=max(int(memory[worst, _AGE]) - 1, 0), component=worst)
+
+
+def _longest_gaps(spacing: FloatArray) -> FloatArray:
+    return np.maximum(_LONGEST_GAP, 3 * spacing)
 
 
 def _slowness(chart: FloatArray) -> float:
@@ -141,6 +144,7 @@ def _run(
     residuals: FloatArray,
     limits: FloatArray,
     wander: FloatArray,
+    gaps: FloatArray,
     threshold: float,
     memory: FloatArray,
     statistics: FloatArray,
@@ -152,8 +156,11 @@ def _run(
             own = memory[i]
             if np.isnan(residuals[t, i]):
                 own[_ABSENT] += 1
-                own[_RATIO] *= own[_ABSENT] < _LONGEST_GAP
+                own[_RATIO] *= own[_ABSENT] < gaps[i]
             else:
+                if own[_ABSENT] >= gaps[i] and not own[_SIDE]:  # it may restart at another offset
+                    own[:] = 0
+                own[_ABSENT] = 0
                 _take(residuals[t, i], limits[:, i], wander[i], threshold, own)
                 is_judged = True
                 for k in range(charts.shape[2]):
@@ -166,9 +173,6 @@ def _take(
     residual: float, limits: FloatArray, wander: float, threshold: float, own: FloatArray
 ) -> None:
     """Advance one component's charts."""
-    if own[_ABSENT] >= _LONGEST_GAP and not own[_SIDE]:  # a plant may restart at another offset
-        own[:] = 0
-    own[_ABSENT] = 0
     # The median of three drops lone outliers, and the cap lets the means recover from a huge fault.
     older, old = own[_OLDER], own[_OLD]
     own[_OLDER], own[_OLD] = old, residual

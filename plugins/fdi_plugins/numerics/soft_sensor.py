@@ -85,11 +85,7 @@ class SoftSensor(ResidualGenerator):
 
     def expect(self, values: FloatArray) -> FloatArray:
         k = len(self.plant.inputs)
-        # `_judge` gives the error of the held reading where one is missing.
-        held = np.vstack([self.state.signals[:1], (values - self._mean) / self._std])[:, k:]
-        latest = np.where(np.isnan(held), 0, np.arange(len(held))[:, None])
-        held = np.take_along_axis(held, np.maximum.accumulate(latest), axis=0)[1:]
-        errors, spread = self._judge(values)
+        errors, spread = self._judge(values, held := np.empty_like(values[:, k:]))
         band = spread * self._band
         expected = held - self._without_the_worst(errors, band)
         parts = np.array([expected, expected - band, expected + band])
@@ -107,10 +103,11 @@ class SoftSensor(ResidualGenerator):
         if not overdue.any():
             return np.zeros((1, 1))
         variances, is_dead = np.minimum(overdue * self._step**2, 2.0), self._is_dead(found)
-        doubt = (variances * ~is_dead) @ self._cross_slopes**2 + (
-            variances * is_dead
-        ) @ self._bends**2
-        return np.asarray(_LASTING**2 * doubt)
+        cross = self._cross_slopes**2
+        doubt = (variances * ~is_dead) @ cross + (variances * is_dead) @ self._bends**2
+        # What stands in for a dead output has that output's own error.
+        m = len(self._noise)
+        return np.asarray(_LASTING**2 * (doubt + (is_dead[:, -m:] * self._noise**2) @ cross[-m:]))
 
     def _is_dead(self, found: Features) -> BoolArray:
         is_dead = found.ages >= self._spacing + _DEAD_AFTER
@@ -136,8 +133,13 @@ class SoftSensor(ResidualGenerator):
         n, m = self._slopes.shape
         return np.asarray(self._slopes * (1 - np.eye(n, m, k=m - n)))
 
-    def _judge(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Each output's error, and the standard deviation that it has when healthy."""
+    def _judge(
+        self, values: FloatArray, held: FloatArray | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """Each output's error, and the standard deviation that it has when healthy.
+
+        `held` receives the standardised readings that the errors belong to, missing ones filled.
+        """
         errors, spread = np.empty((2, len(values), len(self.plant.outputs)))
         for first in range(0, len(values), _ROWS_AT_A_TIME):
             rows = slice(first, first + _ROWS_AT_A_TIME)
@@ -145,6 +147,8 @@ class SoftSensor(ResidualGenerator):
             found = features.features_of(scaled, self._knots, self.state)
             errors[rows] = self._without_the_dead(self._errors(found), found)
             spread[rows] = np.sqrt(self._noise**2 + self._doubt(found))
+            if held is not None:
+                held[rows] = found.values[:, 0, len(self.plant.inputs) :]
         return errors, spread
 
     def _without_the_worst(self, errors: FloatArray, band: FloatArray) -> FloatArray:

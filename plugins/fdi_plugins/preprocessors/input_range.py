@@ -96,7 +96,7 @@ class InputRange(Preprocessor):
         self._slopes = matrix("slopes", options.slopes or [], (n, m), "directions × outputs")
         self._pace = vector("pace", options.pace or [1] * m, m, "output")
         self._culprits = np.abs(self._axes / np.abs(self._axes).max(axis=0)).argmax(axis=1)
-        self.state.lingering, self.state.calm_for = np.zeros(n), np.full(1, _MEMORY)
+        self.state.directions, self.state.calm_for = np.zeros((n, 3)), np.full(1, _MEMORY)
 
     def process(self, rows: Rows) -> None:
         if self.is_idle:
@@ -104,7 +104,7 @@ class InputRange(Preprocessor):
         uncertainty = np.zeros((len(rows.values), len(self.plant.outputs)))
         began = np.full(len(uncertainty), -1)
         limits, state = (self._axes, self._low, self._high, self._slopes), self.state
-        if _follow(rows.values, *limits, state.lingering, state.calm_for, uncertainty, began):
+        if _follow(rows.values, *limits, state.directions, state.calm_for, uncertainty, began):
             rows.widen(uncertainty, self._pace)
             for row in np.flatnonzero(began >= 0).tolist():
                 name = self.plant.inputs[self._culprits[began[row]]]
@@ -162,13 +162,14 @@ def _follow(
     low: FloatArray,
     high: FloatArray,
     slopes: FloatArray,
-    lingering: FloatArray,
+    directions: FloatArray,
     calm_for: FloatArray,
     uncertainty: FloatArray,
     began: IntArray,
 ) -> bool:
     """Fill in the uncertainty, and the direction in which each episode began. True if any."""
     is_eventful, k = False, axes.shape[1]
+    lingering, latest, absent = directions[:, 0], directions[:, 1], directions[:, 2]
     for t in range(len(values)):
         calm_for[0] += 1
         for d in range(len(axes)):
@@ -180,7 +181,11 @@ def _follow(
                     own = min(max(own, low[j]), high[j])
                 if axes[d, j]:
                     along += axes[d, j] / axes[j, j] * own
-            excess = lingering[d] if np.isnan(along) else max(along - high[d], low[d] - along, 0.0)
+            absent[d] = absent[d] + 1 if np.isnan(along) else 0
+            if not absent[d]:
+                latest[d] = max(along - high[d], low[d] - along, 0.0)
+            # A transmitter may fail high and then die, which must not blind the monitors for good.
+            excess = latest[d] if absent[d] <= _MEMORY else 0.0
             # One wild reading must not blind the monitors for long.
             lingering[d] += (min(excess, 10.0) - lingering[d]) / _MEMORY
             if not excess and lingering[d] < _NEGLIGIBLE:

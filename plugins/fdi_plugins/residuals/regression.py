@@ -112,7 +112,7 @@ class Regression(SoftSensor):
         shares[1 : 1 + KNOTS] = np.linspace(1, 0, KNOTS + 2)[1:-1]
         blocks = self._weights.reshape(BLOCKS, n, m)
         self._slopes = np.tensordot(shares, blocks, 1)
-        self._bends = np.abs(blocks[1 : 1 + KNOTS]).sum(axis=0) / 2
+        self._bends = np.abs(blocks[1:]).sum(axis=0) / 2
 
     def remarks(self) -> dict[str, str]:
         remarks = {}

@@ -64,3 +64,14 @@ def test_a_longer_budget_and_new_data_move_the_limits():
     detector, wider = (fdi.calibrate(detector, size * noise(1000)) for size in (1, 3))
     before, after = (np.array(d.config.monitors[0].decision.limits) for d in (detector, wider))
     np.testing.assert_allclose(after, 3 * before, rtol=0.05)
+
+
+def test_a_component_that_comes_seldom_is_still_judged():
+    def seldom(rows, seed):
+        return np.where(
+            (np.arange(rows) % 60 == 0)[:, None] | [True, False], noise(rows, 2, seed=seed), np.nan
+        )
+
+    later = seldom(2000, 1)
+    later[1000:, 1] += 20
+    assert 1000 < fitted(seldom(12_000, 0)).run(later).alarms[0].index < 1300

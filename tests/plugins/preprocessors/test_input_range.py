@@ -100,3 +100,9 @@ def test_a_jump_on_a_smooth_output_shows_while_an_input_is_unfamiliar():
     assert result.alarms[0].index == pytest.approx(500, abs=2)
     best = result.diagnoses[0].candidates[0]
     assert (best.fault, best.size) == ("heat", pytest.approx(20, rel=0.2))
+
+
+def test_an_input_that_fails_high_and_then_dies_does_not_blind_it_for_good(fitted):
+    data = boiler(2500, 1)
+    data.loc[300:360, "load"], data.loc[360:, "load"] = 150, np.nan
+    assert run(fitted, with_bias(data, 2000, fuel=20)).trace["alarm"][2000:2020].any()

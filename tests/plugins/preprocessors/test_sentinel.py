@@ -59,3 +59,13 @@ def test_a_stop_of_the_whole_plant_does_not_excuse_one_tag_at_zero():
     alarm = run(fit(healthy), later).trace["alarm"]
     assert alarm[:600].mean() < 0.05
     assert alarm[615:].all()
+
+
+@pytest.mark.filterwarnings("ignore:left out readings")
+@pytest.mark.parametrize("tag", ["load", "flue"])
+def test_brief_ones_are_learned_too(tag):
+    healthy, later = boiler(2500), boiler(300, 1)
+    healthy.loc[[100, 101, 102, 700, 701], tag] = later.loc[100:102, tag] = -9999
+    result = run(fit(healthy), later)
+    assert problems(result)[0] == (tag, "sentinel")
+    assert not result.trace["alarm"][100:150].any()

@@ -5,8 +5,13 @@ import scipy.signal
 from sklearn.linear_model import Ridge
 
 import fdi
-from tests.plants import QUICK, boiler, fit, run, slow, with_bias
+from tests.plants import QUICK, boiler, fit, pump, run, slow, with_bias
 from tests.support import assert_cuts_do_not_matter, assert_same_events, noise
+
+
+@pytest.fixture(scope="module")
+def fitted_pump():
+    return fit(pump(4000), inputs=["speed"])
 
 
 @pytest.fixture(scope="module")
@@ -137,3 +142,16 @@ def test_of_two_tags_that_only_predict_each_other_neither_follows_its_own_fault(
     healthy, later = (pair(*own).set_axis(["a", "b"], axis=1) for own in ((3000, 0), (500, 2)))
     trace = fit(healthy, inputs=None).run(with_bias(later, 100, **{tag: 3}), expected=True).trace
     assert (trace[f"{tag}.expected"] - later[tag]).abs().max() < 1
+
+
+@pytest.mark.parametrize("tag", ["shaft", "flow", "pressure", "current"])
+def test_a_dead_output_raises_no_alarm_on_those_that_it_predicts(fitted_pump, tag):
+    trace = run(fitted_pump, with_bias(pump(2000, 1), 300, **{tag: np.nan})).trace
+    assert not trace["level.alarm"].any()
+
+
+@pytest.mark.parametrize("tag", ["speed", "shaft"])
+@pytest.mark.parametrize("then", [0, np.nan])
+def test_one_wild_reading_is_soon_forgotten(fitted_pump, tag, then):
+    data = with_bias(with_bias(pump(1500, 1), 300, 301, **{tag: 1e9}), 301, **{tag: then})
+    assert not run(fitted_pump, data).trace["level.alarm"][450:].any()

@@ -12,6 +12,8 @@ BLOCKS = 1 + KNOTS + len(MEMORIES)
 """A feature's block says what it is: the signal, a hinge at one knot, or a mean with one memory."""
 
 NEVER_SEEN = 1e9
+# A reading this far beyond the healthy range and the recent mean counts fully only in its own row.
+_WILD = 5.0
 _FORGOTTEN_AFTER = 150
 _LAST, _AGE = 0, 1
 
@@ -73,8 +75,10 @@ def _fill(
             bounded = min(max(now, knots[0, i]), knots[-1, i])
             for k in range(KNOTS):
                 values[t, 1 + k, i] = max(bounded - knots[1 + k, i], 0.0)
+            low, high = min(bounded, memory[-1, i]) - _WILD, max(bounded, memory[-1, i]) + _WILD
+            tamed = memory[_LAST, i] = min(max(now, low), high)
             for k in range(len(MEMORIES)):
-                memory[2 + k, i] += (now - memory[2 + k, i]) / (1.0 if is_first else MEMORIES[k])
+                memory[2 + k, i] += (tamed - memory[2 + k, i]) / (1.0 if is_first else MEMORIES[k])
                 values[t, 1 + KNOTS + k, i] = memory[2 + k, i]
         running[t] = count[0]
         count[0] += 1
