@@ -128,13 +128,27 @@ class ClearEvent(Event):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class DataQualityEvent(Event):
-    """The start of a problem with one signal or, where `signal` is None, with the times."""
+    """The start of a problem with one signal or, where `signal` is None, with the times.
+
+    `monitor` is set only for "blind", where a `signal` of None stands for all that it watches.
+    """
 
     type: ClassVar[str] = "data_quality"
     signal: str | None
     problem: str
+    monitor: str | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = Event.to_dict(self)
+        if self.monitor is None:
+            del plain["monitor"]
+        return plain
 
     def _details(self) -> str:
+        if self.monitor is not None:
+            return (
+                f"{self.monitor}: {self.problem}, it cannot judge {self.signal or 'the readings'}"
+            )
         return f"{self.signal or 'time'}: {self.problem.replace('_', ' ')}"
 
 

@@ -80,6 +80,9 @@ class ResidualGenerator(Stage):
     timing_tolerance: float = 0.5
     """How far, in periods, a step between samples may be off before `elapse` is called."""
 
+    warm_up: int = 0
+    """How many readings it needs before its first residual, if that is more than a few dozen."""
+
     assumes_white_readings: ClassVar[bool] = False
     """Whether, with no model, its residual is white only if the readings are. `run` checks them."""
 
@@ -109,7 +112,8 @@ class ResidualGenerator(Stage):
     def process(self, values: FloatArray) -> FloatArray:
         """A new array with a residual for each row of `values`, which it must not change.
 
-        NaN marks what is missing, in both.
+        NaN marks what is missing, in both. Give NaN too for what it cannot judge. If that
+        lasts, the engine reports the monitor as `blind`.
         """
         split = len(self.plant.inputs)
         one_for_each_output = self.residual.names == self.plant.outputs

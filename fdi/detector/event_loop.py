@@ -11,6 +11,7 @@ from fdi._util.arrays import FloatArray
 from fdi.contracts import State
 from fdi.detector.result import TraceRecorder
 from fdi.events import AlarmEvent, ClearEvent, DataQualityEvent, DiagnosisEvent, Event
+from fdi.monitors.blindness import BlindWatch
 from fdi.monitors.diagnosis_runner import DiagnosisRunner, Finding
 from fdi.monitors.monitor import Alarm, Clear, Monitor, Outcome
 from fdi.observations.pipeline import Pipeline
@@ -29,6 +30,7 @@ class EventLoop:
     ) -> None:
         self.name, self.monitors, self.runners = name, monitors, runners
         self.pipeline, self.clock = pipeline, pipeline.clock
+        self._blind_watches = [BlindWatch(monitor.generator) for monitor in monitors]
         self._watched = {
             own: [n for n, m in enumerate(monitors) if m.name in names and m.name != own]
             for own, runner in runners.items()
@@ -39,7 +41,7 @@ class EventLoop:
         """Everything that the loop remembers, by a name that a snapshot can keep."""
         states = self.pipeline.states()
         for number, monitor in enumerate(self.monitors):
-            own = monitor.states()
+            own = monitor.states() | {"blindness": self._blind_watches[number].state}
             if monitor.name in self.runners:
                 own |= self.runners[monitor.name].states()
             states |= {f"monitors[{number}].{stage}": state for stage, state in own.items()}
@@ -64,7 +66,7 @@ class EventLoop:
                 if trace is not None and trace.expectations is not None:
                     trace.expectations.record(start, stretch)
                 outcomes, is_eventful = [], trace is not None or bool(self.runners)
-                for monitor in self.monitors:
+                for monitor, watch in zip(self.monitors, self._blind_watches):  # noqa: B905
                     outcomes.append(
                         outcome := monitor.process(
                             stretch.values, stretch.steps, stretch.uncertainty
@@ -72,6 +74,11 @@ class EventLoop:
                     )
                     if outcome.transitions:
                         is_eventful = True
+                    for row, name in watch.inspect(
+                        stretch.values, stretch.steps, outcome.residuals
+                    ):
+                        where = self._at(stretch.times, row) | {"monitor": monitor.name}
+                        events.append(DataQualityEvent(**where, signal=name, problem="blind"))
                 if is_eventful:
                     first = start + stretch.first
                     events += self._report(stretch.values, stretch.times, outcomes, trace, first)

@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import json
-from collections.abc import Container
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -44,9 +44,10 @@ def decode(blob: bytes, config_digest: str) -> Captured:
         raise SnapshotError("this is not an fdi snapshot, or it is cut short or damaged") from None
 
 
-def with_current_names(states: Captured, wanted: Container[str]) -> Captured:
-    """Release 1 had fixed preprocessing stages, one of which both despiked and held."""
-    states, renamed = dict(states), {}
+def with_current_names(states: Captured, wanted: Collection[str]) -> Captured:
+    """Release 1 had no watch for blindness, and fixed preprocessing stages."""
+    states = dict(states)
+    renamed: Captured = {n: {} for n in wanted if n.endswith(".blindness") and n not in states}
     if "rounding" in states:
         renamed["signals.rounding"] = states.pop("rounding")
     if "daily" in states:

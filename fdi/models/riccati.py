@@ -10,6 +10,8 @@ from fdi._util.arrays import FloatArray
 from fdi.errors import ConfigError
 from fdi.models.state_space import StateSpace
 
+_FAINT, _MOST_WORK = 1e-3, 10**9
+
 
 @dataclass(frozen=True, eq=False)
 class SteadyFilter:
@@ -77,12 +79,16 @@ def _scales(system: StateSpace) -> tuple[FloatArray, FloatArray]:
 
 
 def _visible_scale(A: FloatArray, C: FloatArray) -> FloatArray:
-    """For each state, the error that moves the outputs by one unit within a few samples."""
+    """For each state, the error that moves the outputs by one unit within a few samples.
+
+    A first faint effect may be mere rounding, ahead of a dead time, so it looks further.
+    """
     A = A / max(1.0, spectral_radius(A))
     effect, seen = C, np.zeros(len(A))
-    for _ in range(len(A)):
+    affordable = _MOST_WORK // max(A.size * len(C), 1)
+    for step in range(len(A)):
         seen = np.maximum(seen, np.abs(effect).max(axis=0))
-        if seen.all():
+        if seen.all() and (step >= affordable or seen.min() > _FAINT * seen.max()):
             break
         effect = effect @ A
     scale: FloatArray = 1 / np.where(seen > 1e-100, seen, 1.0)

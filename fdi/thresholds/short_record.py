@@ -65,8 +65,13 @@ def _lowest_believable(stream: HealthyStream, found: Calibration, expected: floa
         stream.monitor(),
         np.array_split(stream.record, len(stream.record) // BLOCK + 1),
     )
+    allowed = math.ceil(pdtrik(0.9, expected))
+    if not monitor.holds:  # without its restarts, a slow statistic crosses again and again
+        monitor.set_threshold(found.threshold)
+        if sum(len(monitor.process(block).transitions) for block in blocks) <= allowed:
+            return -math.inf
+        monitor = stream.monitor()
     statistics = np.concatenate([monitor.survey(block, found.threshold) for block in blocks])
     clear_below = found.threshold if found.clear_below is None else found.clear_below
     peaks = np.sort(episode_peaks(statistics, found.threshold, clear_below, monitor.clear_after))
-    allowed = math.ceil(pdtrik(0.9, expected))
     return float(peaks[-allowed - 1]) if len(peaks) > allowed else -math.inf

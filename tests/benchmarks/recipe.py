@@ -3,7 +3,6 @@
 python -m tests.benchmarks.recipe [parts | accept]
 """
 
-import importlib.util
 import sys
 import warnings
 from multiprocessing import Pool
@@ -15,10 +14,6 @@ import fdi
 from tests.support import SHARED_DATA, without_diagnosis
 
 PLANTS = SHARED_DATA.parent / "plants"
-_spec = importlib.util.spec_from_file_location("score", PLANTS / "score.py")
-score = sys.modules["score"] = importlib.util.module_from_spec(_spec)
-_spec.loader.exec_module(score)
-warnings.simplefilter("ignore")
 
 RECIPE = fdi.default_recipe().model_dump(exclude_unset=True)
 MONITORS = [monitor | {"diagnosis": None} for monitor in RECIPE["monitors"]]
@@ -169,5 +164,9 @@ def accept():
 
 
 if __name__ == "__main__":
+    sys.path.append(str(PLANTS))
+    import score
+
+    warnings.simplefilter("ignore")
     for name in sys.argv[1:] or ["parts", "accept"]:
         print(f"\n{name}\n{globals()[name]().round(3).to_string()}", flush=True)

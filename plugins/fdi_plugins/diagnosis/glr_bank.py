@@ -118,7 +118,8 @@ class GlrBank(Diagnosis):
                 evidence, pair = self._bank.weigh(residuals, known), None
         if pair:  # judge the earlier on what came before the later
             skipped = pair[1].age + 1
-            residuals, known = residuals[:-skipped], [Onset(n, age - skipped) for n, age in known]
+            residuals = residuals[:-skipped]
+            known = [Onset(n, age - skipped) for n, age in known if age >= skipped]
             opinion = self._opinion(residuals, known, self._bank.weigh(residuals, known))
             opinion = opinion._replace(age=opinion.age + skipped)
         else:

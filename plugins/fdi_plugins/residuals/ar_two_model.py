@@ -58,6 +58,7 @@ class ArTwoModel(ResidualGenerator):
         if options.memory is not None and options.memory < options.window:
             raise ConfigError(f"must be at least the window, {options.window}", "memory")
         self._keep = 1.0 if options.memory is None else 1 - 1 / options.memory
+        self.warm_up = 3 * options.window
         state.recent = np.zeros((outputs, options.order + 1))
         state.rows = np.zeros((outputs, options.window * (2 if slides else 1), size))
         state.moments = np.zeros((outputs, 3, size, size))

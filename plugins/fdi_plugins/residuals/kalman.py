@@ -37,7 +37,7 @@ class Kalman(ResidualGenerator):
     def setup(self) -> None:
         self._filter = KalmanFilter(self.plant.system)
         self._filter.start(self.state)
-        self.state.learning_for = 0
+        self.state.learning_for, self.warm_up = 0, self.plant.system.n_states
         continuous = self.plant.system.continuous
         self._is_continuous = continuous is not None
         if continuous is not None:

@@ -79,6 +79,15 @@ def test_fit_finds_the_computed_threshold():
     assert len(detector.config.monitors[0].decision.options["reference"]) == 5000
 
 
+def test_a_record_within_its_budget_does_not_raise_the_threshold_of_a_rule_that_restarts():
+    residual = {"kind": "raw", "mean": 0, "std": 1}
+    decision = {"kind": "kcusum", "delta": 2**-7, "bandwidth": 1.0}
+    monitor = {"name": "m", "residual": residual, "decision": decision, "after_alarm": "restart"}
+    record = np.random.default_rng(13).standard_normal((20_000, 4)) * 0.5**0.5
+    detector = fdi.fit(record, config={"monitors": [monitor]}, false_alarm_every=1000)
+    assert detector.calibration["m"].threshold == pytest.approx(6.39, rel=0.08)
+
+
 def test_bounds():
     assert KernelCusum.false_alarm_bound(12_739, 2**-7) < 1000
     assert KernelCusum.false_alarm_bound(12_740, 2**-7) > 1000

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import fdi
+from tests.aircraft import VTOL, flight
 from tests.benchmarks.diagnosis import tanks
 from tests.support import tank
 
@@ -124,3 +125,10 @@ def test_intervals_hold_on_coloured_residuals(residual):
     best = [verdict.candidates[0] for verdict in verdicts]
     hits = [c.fault == "level2" and c.interval[0] < 3 < c.interval[1] for c in best]
     assert np.mean(hits) == pytest.approx(0.95, abs=4 * np.sqrt(0.95 * 0.05 / 60))
+
+
+def test_an_unlisted_fault_that_passes_for_many_changes_does_not_crash_it():
+    faults = [{"sensor": s} for s in ("y1", "y3", "y4")] + [{"actuator": u} for u in ("u1", "u2")]
+    monitor = {"decision": {"kind": "glr", "window": 30}, "diagnosis": "glr_bank"}
+    config = {"false_alarm_every": 5000, "model": VTOL, "faults": faults, "monitors": [monitor]}
+    assert fdi.load(config).run(flight(400, 8, [0, 0, 0, 1, 0, 0])).alarms[0].index == 200

@@ -1,0 +1,80 @@
+"""Noticing that a monitor gets readings and cannot judge them, so that silence means healthy."""
+
+import math
+
+import numpy as np
+
+from fdi._util.arrays import BoolArray, FloatArray
+from fdi._util.jit import compiled
+from fdi.contracts import ResidualGenerator, State
+
+PATIENCE = 120
+"""Readings in a row that may go unjudged, beyond the generator's own `warm_up`."""
+
+
+class BlindWatch:
+    """Follows each output if the residual has one component for each, and else the whole.
+
+    A residual of NaN is unjudged. So is an innovation of exactly 0 for a reading that has moved,
+    which is what a filter gives while it knows nothing.
+    """
+
+    def __init__(self, generator: ResidualGenerator) -> None:
+        outputs, residual = generator.plant.outputs, generator.residual
+        self._is_by_output, self._first = residual.names == outputs, len(generator.plant.inputs)
+        self._names = outputs if self._is_by_output else (None,)
+        self._nothing = 0.0 if self._is_by_output and residual.is_ideal else math.nan
+        self._limit, size = PATIENCE + generator.warm_up, len(self._names)
+        self.state = State(unjudged=np.zeros(size), last=np.zeros(size), is_counting=False)
+
+    def inspect(
+        self, values: FloatArray, steps: FloatArray | None, residuals: FloatArray
+    ) -> list[tuple[int, str | None]]:
+        """The row and the output of each episode that begins."""
+        state = self.state
+        if not state.is_counting:
+            # No episode fits between these rows, and the last of the block is among them.
+            probed = residuals[::-PATIENCE].ravel() if len(residuals) != 1 else residuals[0]
+            cells = probed.tolist()
+            if not (math.isnan(sum(cells)) or self._nothing in cells):
+                return []
+        readings = values[:, self._first :]
+        if steps is not None:
+            readings = np.where(steps[:, None] == 0, np.nan, readings)
+        if not self._is_by_output:
+            readings, residuals = (_any_of_each_row(own) for own in (readings, residuals))
+        began = np.zeros(readings.shape, dtype=bool)
+        state.is_counting, is_news = _count(
+            readings, residuals, self._nothing, self._limit, state.unjudged, state.last, began
+        )
+        places = np.argwhere(began).tolist() if is_news else []
+        return [(row, self._names[i]) for row, i in places]
+
+
+def _any_of_each_row(values: FloatArray) -> FloatArray:
+    """One column, which is NaN only where all are."""
+    return np.asarray(np.fmax.reduce(values, axis=1, keepdims=True))
+
+
+@compiled
+def _count(
+    readings: FloatArray,
+    residuals: FloatArray,
+    nothing: float,
+    limit: int,
+    unjudged: FloatArray,
+    last: FloatArray,
+    began: BoolArray,
+) -> tuple[bool, bool]:
+    """Returns whether any count is running, and whether any episode began."""
+    is_news = False
+    for t in range(len(readings)):
+        for i in range(len(unjudged)):
+            reading, residual = readings[t, i], residuals[t, i]
+            if not (np.isnan(residual) or residual == nothing):
+                unjudged[i] = last[i] = 0
+            elif not np.isnan(reading) and (np.isnan(residual) or reading != last[i]):
+                unjudged[i], last[i] = unjudged[i] + 1, reading
+                if unjudged[i] == limit:
+                    began[t, i] = is_news = True
+    return bool(unjudged.any()), is_news
