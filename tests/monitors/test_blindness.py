@@ -100,7 +100,7 @@ def random_plant(rng):
     return model, units
 
 
-@pytest.mark.parametrize("kind", ["kalman", "luenberger"])
+@pytest.mark.parametrize("kind", ["kalman", "luenberger", "parity"])
 @pytest.mark.parametrize("seed", range(25))
 def test_on_random_plants_residuals_have_their_size_and_a_gross_jump_shows(kind, seed):
     rng = np.random.default_rng(seed)
@@ -109,7 +109,8 @@ def test_on_random_plants_residuals_have_their_size_and_a_gross_jump_shows(kind,
     config = {"model": model, "monitors": [{"name": "m", "residual": kind, "decision": rule}]}
     data = fdi.simulate(config, inputs=rng.standard_normal((500, 1)), seed=seed)
     data.iloc[150:160] = data.iloc[200, 1] = np.nan
-    data.iloc[450:, 1] += 1e3 * units[0]
+    # The shortest parity relation between close poles amplifies the noise a thousandfold.
+    data.iloc[450:, 1] += (1e5 if kind == "parity" else 1e2) * units[0]
     result = fdi.load(config).run(data, residuals=True)
     assert 450 <= result.alarms[0].index < 470
     power = np.mean(result.trace.filter(like="residual")[250:450].to_numpy() ** 2)

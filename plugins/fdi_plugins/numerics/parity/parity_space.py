@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from fdi.contracts import ConfigError, DataError, FloatArray, StateSpace, spectral_radius
-from fdi_plugins.numerics.parity.relations import effect, left_null_space
+from fdi_plugins.numerics.parity.relations import NEGLIGIBLE, effect, left_null_space
 
 Direction = tuple[FloatArray, FloatArray]
 """Where signals enter: a column for each in the state equation, and in the output equation."""
@@ -25,15 +25,19 @@ class Window:
         self.system, self.rows = system, order + 1
         self.width = system.n_inputs + system.n_outputs
         self.is_input = np.tile(np.arange(self.width) < system.n_inputs, self.rows)
-        self._seen = [np.vstack([np.zeros((system.n_inputs, system.n_states)), system.C])]
+        seen = [np.vstack([np.zeros((system.n_inputs, system.n_states)), system.C])]
         for _ in range(order):
-            self._seen.append(self._seen[-1] @ system.A)
-        self.of_state = np.vstack(self._seen)
+            seen.append(seen[-1] @ system.A)
+        self.of_state = np.vstack(seen)
 
     def of(self, on_state: FloatArray, on_output: FloatArray) -> FloatArray:
         """Cells × (rows · signals): the response to signals that enter along these columns."""
         at_once = np.vstack([np.zeros((self.system.n_inputs, on_output.shape[1])), on_output])
-        response = np.vstack([at_once, *(effect(seen, on_state) for seen in self._seen[:-1])])
+        seen = self.of_state[: -self.width]
+        later = seen @ on_state
+        # Cell by cell, or a large sensor's zero would take a small one's response with it.
+        later[np.abs(later) <= NEGLIGIBLE * (np.abs(seen) @ np.abs(on_state))] = 0.0
+        response = np.vstack([at_once, later])
         return np.hstack(
             [
                 np.vstack([np.zeros_like(response[:start]), response[: len(response) - start]])
