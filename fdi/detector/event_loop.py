@@ -30,7 +30,7 @@ class EventLoop:
     ) -> None:
         self.name, self.monitors, self.runners = name, monitors, runners
         self.pipeline, self.clock = pipeline, pipeline.clock
-        self._blind_watches = [BlindWatch(monitor.generator) for monitor in monitors]
+        self._with_watches = [(monitor, BlindWatch(monitor.generator)) for monitor in monitors]
         self._watched = {
             own: [n for n, m in enumerate(monitors) if m.name in names and m.name != own]
             for own, runner in runners.items()
@@ -40,8 +40,8 @@ class EventLoop:
     def states(self) -> dict[str, State]:
         """Everything that the loop remembers, by a name that a snapshot can keep."""
         states = self.pipeline.states()
-        for number, monitor in enumerate(self.monitors):
-            own = monitor.states() | {"blindness": self._blind_watches[number].state}
+        for number, (monitor, watch) in enumerate(self._with_watches):
+            own = monitor.states() | {"blindness": watch.state}
             if monitor.name in self.runners:
                 own |= self.runners[monitor.name].states()
             states |= {f"monitors[{number}].{stage}": state for stage, state in own.items()}
@@ -66,7 +66,7 @@ class EventLoop:
                 if trace is not None and trace.expectations is not None:
                     trace.expectations.record(start, stretch)
                 outcomes, is_eventful = [], trace is not None or bool(self.runners)
-                for monitor, watch in zip(self.monitors, self._blind_watches):  # noqa: B905
+                for monitor, watch in self._with_watches:
                     outcomes.append(
                         outcome := monitor.process(
                             stretch.values, stretch.steps, stretch.uncertainty

@@ -34,8 +34,7 @@ class BlindWatch:
         state = self.state
         if not state.is_counting:
             # No episode fits between these rows, and the last of the block is among them.
-            probed = residuals[::-PATIENCE].ravel() if len(residuals) != 1 else residuals[0]
-            cells = probed.tolist()
+            cells = (residuals if len(values) == 1 else residuals[::-PATIENCE]).ravel().tolist()
             if not (math.isnan(sum(cells)) or self._nothing in cells):
                 return []
         readings = values[:, self._first :]
