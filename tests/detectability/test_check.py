@@ -45,6 +45,7 @@ def pairs(found):
         ("luenberger", CHI2 | {"window": 10, "threshold": 60.0}, {"actuator": "pump", "size": 2}),
     ],
 )
+@pytest.mark.services
 def test_delays_and_sizes_agree_with_end_to_end_runs(residual, rule, fault):
     detector = detector_for(residual, rule, fault)
     found = fdi.check(detector, within=20, probability=0.7, runs=200).fault("f")

@@ -83,6 +83,7 @@ def test_state_does_not_grow_with_the_stream():
     assert len(detector.snapshot()) == early
 
 
+@pytest.mark.services
 def test_a_new_process_resumes_in_mid_window(tmp_path):
     frame, detector = rough_record(3).reset_index(drop=True), fdi.load(config("hold", False))
     detector.save(tmp_path / "detector.json")

@@ -7,6 +7,7 @@ import pytest
 from tests.support import ROOT
 
 
+@pytest.mark.services
 def test_it_names_and_sizes_both_faults():
     # A process of its own, because the example registers a plugin.
     script = ROOT / "examples" / "air_handler.py"

@@ -135,6 +135,7 @@ def once(value, rows):
         (lambda n: 2 * correlated(n, 1) + 5, "duplicates a"),
     ],
 )
+@pytest.mark.services
 def test_one_awkward_tag_is_reported_and_neither_blinds_nor_floods(other, remark):
     data = pd.DataFrame({"a": correlated(3000, 1), "b": other(3000)})
     detector = fdi.fit(data[:2000], false_alarm_every=500)
@@ -232,6 +233,7 @@ def test_the_report_says_whether_the_residuals_are_white(fitted):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.services
 def test_the_budget_is_kept_on_each_kind_of_healthy_data(kind):
     assert 0.5 <= rate_over_budget(kind, seed=0, budget=200) <= 1.5
 
@@ -257,6 +259,7 @@ def test_bad_requests(arguments, message):
 
 
 @short_data
+@pytest.mark.services
 def test_tennessee_eastman():
     missed, false = measure(public_data("tep")).mean()
     assert missed <= 0.16

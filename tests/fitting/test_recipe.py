@@ -37,6 +37,7 @@ def steps_taken(config):
 
 @pytest.mark.filterwarnings("ignore:left out readings")
 class TestTheRecipe:
+    @pytest.mark.services
     def test_printed_or_in_part_it_gives_the_default_detector(self, healthy):
         printed = tomllib.loads(CliRunner().invoke(main, ["fit", "--print-recipe"]).stdout)
         assert fdi.DetectorConfig.parse(printed) == fdi.default_recipe()

@@ -56,6 +56,7 @@ def python(*arguments, **more):
     return done.stdout
 
 
+@pytest.mark.services
 def test_once_installed_it_works_as_its_readme_says(tmp_path):
     pytest.importorskip("pip")
     folder = shutil.copytree(ROOT / "examples" / "custom_plugin", tmp_path / "custom_plugin")

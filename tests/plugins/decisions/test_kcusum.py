@@ -79,6 +79,7 @@ def test_fit_finds_the_computed_threshold():
     assert len(detector.config.monitors[0].decision.options["reference"]) == 5000
 
 
+@pytest.mark.services
 def test_a_record_within_its_budget_does_not_raise_the_threshold_of_a_rule_that_restarts():
     residual = {"kind": "raw", "mean": 0, "std": 1}
     decision = {"kind": "kcusum", "delta": 2**-7, "bandwidth": 1.0}

@@ -70,6 +70,7 @@ def verdicts_of(config, length, *injections, seed=0):
     return fdi.load(config).run(data).diagnoses
 
 
+@pytest.mark.services
 def test_the_readme_plant_is_diagnosed_as_surely_as_stated():
     scores = tanks(runs=100)
     assert scores["right"].mean() >= 0.95
@@ -119,6 +120,7 @@ def test_it_revises_a_verdict_given_too_early():
 @pytest.mark.parametrize(
     "residual", [{"kind": "parity", "order": 2}, {"kind": "luenberger", "poles": 0.2}]
 )
+@pytest.mark.services
 def test_intervals_hold_on_coloured_residuals(residual):
     config = tank(GLR, residual=residual, diagnosis="glr_bank")
     verdicts = first_verdicts(config, fdi.Injection("level2", 100, size=3), 60)
