@@ -30,9 +30,8 @@ def drop_upsets(record: HealthyRecord, outputs: tuple[str, ...]) -> tuple[str, .
     values, said = pd.DataFrame(record.values[taken]), []
     scaled = ((values - values.mean()) / (values.std() + 1e-300)).ffill().bfill().fillna(0)
     views = [_static_residuals(scaled.to_numpy())]
-    if (1 + len(_MEMORIES)) * values.shape[1] <= min(
-        len(taken) / _ROWS_PER_FEATURE, _MOST_FEATURES
-    ):
+    n_features = (1 + len(_MEMORIES)) * values.shape[1]
+    if n_features <= min(len(taken) / _ROWS_PER_FEATURE, _MOST_FEATURES):
         views.append(_lagged_residuals(scaled))
     residuals = np.hstack([np.where(values.isna(), 0, own)[:, -len(outputs) :] for own in views])
     for upset in _find(residuals, outputs * len(views)):
@@ -56,10 +55,9 @@ def _static_residuals(values: FloatArray) -> FloatArray:
 def _lagged_residuals(values: pd.DataFrame) -> FloatArray:
     """Each signal given the others and their recent means, or it could hide among transients."""
     features = np.hstack([values, *(values.ewm(alpha=1 / memory).mean() for memory in _MEMORIES)])
-    precision, own = (
-        _precision(features),
-        np.arange(features.shape[1]).reshape(-1, values.shape[1]).T,
-    )
+    precision = _precision(features)
+    # Each signal's own columns, which are all left out of its prediction.
+    own = np.arange(features.shape[1]).reshape(-1, values.shape[1]).T
     first = np.linalg.inv(precision[own[:, :, None], own[:, None, :]])[:, 0]
     weights = np.einsum("fib,ib->fi", precision[:, own], first)
     return np.asarray((features - features.mean(axis=0)) @ weights)
