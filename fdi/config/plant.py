@@ -42,10 +42,12 @@ def _default_faults(plant: Plant) -> list[FaultConfig]:
 
 
 def _build_fault(config: FaultConfig, plant: Plant, n_states: int) -> Fault:
-    if config.state is not None and plant.model is None:
-        raise ConfigError("needs a model to act on", "state")
+    on_state = np.zeros(n_states)
+    if config.state is not None:
+        if plant.model is None:
+            raise ConfigError("needs a model to act on", "state")
+        on_state = plant.model.state_direction(config.state)
     on_input = _unit("actuator", config.actuator, plant.inputs, "an input")
-    on_state = vector("state", config.state, n_states, "state")
     on_output = vector("output", config.output, len(plant.outputs), "output")
     on_output += _unit("sensor", config.sensor, plant.outputs, "an output")
     if not (on_input.any() or on_state.any() or on_output.any()):

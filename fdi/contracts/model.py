@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fdi._util.arrays import FloatArray
+from fdi._util import durations
+from fdi._util.arrays import FloatArray, Vector, vector
 from fdi.contracts.plugin import Plugin
 from fdi.errors import ConfigError, suggest
 from fdi.models.faults import Fault
@@ -71,6 +72,17 @@ class Plant:
             raise ConfigError(f"{name!r} is not an output; {suggest(name, self.outputs)}", key)
         return self.outputs.index(name)
 
+    def samples(self, length: float | str, key: str) -> float:
+        """The option `key` in periods: a duration such as "3min", or a number of samples."""
+        if not isinstance(length, str):
+            return length
+        if self.period is None:
+            raise ConfigError(f"{length!r} is a duration, so signals.period must be set", key)
+        try:
+            return durations.seconds(length) / self.period
+        except ValueError as error:
+            raise ConfigError(str(error), key) from None
+
     def with_model(self, model: "Model") -> "Plant":
         return replace(self, model=model)
 
@@ -129,6 +141,10 @@ class Model(Plugin):
     def first_state(self) -> FloatArray:
         """Where a simulation starts. The engine calls it on loading, to check the model."""
         return self.system.x0
+
+    def state_direction(self, given: Vector) -> FloatArray:
+        """A fault's `state` in the model's own terms, if it has more states than the user wrote."""
+        return vector("state", given, len(self.first_state()), "state")
 
     def usual_inputs(self) -> FloatArray:
         """The inputs of a simulation that is given none."""

@@ -67,6 +67,10 @@ class NonlinearModel(Model):
         """∂h/∂x, outputs × states. None asks for central differences."""
         return None
 
+    def noise(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Q and R, if they depend on the inputs."""
+        return self.Q, self.R
+
     def __init__(self, options: Any, plant: Plant) -> None:
         super().__init__(options, plant)
         n = len(options.x0)
@@ -87,6 +91,7 @@ class NonlinearModel(Model):
         self.sizes = np.where(sizes > 0, sizes, 1.0)
         """The usual magnitudes of the states, then of the inputs."""
         self._substeps: int | None = options.substeps
+        self._rooted: tuple[Any, ...] = (None, None)
 
     def first_state(self) -> FloatArray:
         n, m = len(self.x0), len(self.R)
@@ -128,6 +133,13 @@ class NonlinearModel(Model):
     def h_slopes(self, x: FloatArray, u: FloatArray, *, inputs: bool = False) -> FloatArray:
         """∂h/∂x, followed by ∂h/∂u if `inputs`."""
         return self._slopes(self.h, self.measure_jacobian, len(self.R), x, u, inputs)
+
+    def noise_roots(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Square roots of `noise`. They are worked out again only when that gives other arrays."""
+        Q, R = self.noise(u)
+        if Q is not self._rooted[0] or R is not self._rooted[1]:
+            self._rooted = Q, R, *(np.ascontiguousarray(square_root(own)) for own in (Q, R))
+        return self._rooted[2], self._rooted[3]
 
     @property
     def substeps(self) -> int:
@@ -179,14 +191,14 @@ class NonlinearModel(Model):
             outputs += np.outer(course, fault.output)
         # Half of a substep's noise comes before it and half after: the trapezoid rule.
         step = self.period / self.substeps if self.continuous else 2.0
-        on_state, on_output = square_root(self.Q * step / 2).T, square_root(self.R).T
-        shape = (2 * self.substeps if self.continuous else 1, len(on_state))
-        kicks = np.zeros((shape[0], len(x)))
+        kicks = np.zeros((2 * self.substeps if self.continuous else 1, len(x)))
         for output, u, push in zip(outputs, inputs, pushes, strict=True):
             output += self.h(x, u)
             if rng is not None:
-                output += rng.standard_normal(len(on_output)) @ on_output
-                kicks = rng.standard_normal(shape) @ on_state
+                on_state, on_output = self.noise_roots(u)
+                output += on_output @ rng.standard_normal(on_output.shape[1])
+                kicks = rng.standard_normal((len(kicks), on_state.shape[1])) @ on_state.T
+                kicks *= math.sqrt(step / 2)
             if self.continuous:
                 for before, after in zip(kicks[::2], kicks[1::2], strict=True):
                     x = self._runge_kutta(x + before, u, step, push) + after

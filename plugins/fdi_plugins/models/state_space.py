@@ -21,6 +21,7 @@ from fdi.contracts import (
     steady_filter,
     vector,
 )
+from fdi_plugins.numerics.dead_time import DeadTimes, Dynamics, delayed, in_periods
 from fdi_plugins.numerics.identification.noise_ml import fit_noise
 
 
@@ -61,6 +62,10 @@ class StateSpaceModel(Model):
         """The first state, as a deviation from the operating point."""
         P0: Matrix | None = None
         """Its covariance. Left out, the filter starts knowing nothing of the state."""
+        input_delay: DeadTimes | None = None
+        """Each input's dead time: "90s", or a number of seconds if continuous, else of samples."""
+        output_delay: DeadTimes | None = None
+        """How late each output is read, in the same terms."""
 
         @model_validator(mode="before")
         @classmethod
@@ -93,19 +98,50 @@ class StateSpaceModel(Model):
         if options.Q is not None and options.R is not None:
             return {}
         return fit_noise(
+            self._sampled(self._written(options)),
             lambda noise: self._system(options.model_copy(update=noise)),
             healthy,
             learns_q=options.Q is None,
             learns_r=options.R is None,
         )
 
+    def state_direction(self, given: Vector) -> FloatArray:
+        direction, late = vector("state", given, len(self.options.A), "state"), self._delayed()
+        return direction if late is None else late[1] @ direction
+
     def _system(self, options: Options) -> StateSpace:
+        system = self._sampled(self._written(options))
+        if not is_positive_semidefinite(np.block([[system.Q, system.S], [system.S.T, system.R]])):
+            raise ConfigError("is too large: [[Q, S], [S′, R]] must be positive semi-definite", "S")
+        if (late := self._delayed(options)) is None:
+            return system
+        extra = len(late[0].A) - system.n_states
+        S, x0 = np.pad(system.S, ((0, extra), (0, 0))), np.pad(system.x0, (0, extra))
+        # Nothing says what is on its way through the dead times, so the filter starts in doubt.
+        return StateSpace(*late[0], system.R, S, system.u0, system.y0, x0)
+
+    def _delayed(self, options: Options | None = None) -> tuple[Dynamics, FloatArray] | None:
+        options, plant = options or self.options, self.plant
+        on_inputs, on_outputs = (
+            in_periods(key, getattr(options, key), names, plant, continuous=options.continuous)
+            for key, names in (("input_delay", plant.inputs), ("output_delay", plant.outputs))
+        )
+        if not (on_inputs.any() or on_outputs.any()):
+            return None
+        own = self._written(options)
+        if own.S[:, on_outputs > 0].any():
+            raise ConfigError("must be 0 for an output that has an output_delay", "S")
+        period = plant.period if options.continuous else None
+        written = Dynamics(own.A, own.B, own.C, own.D, own.Q)
+        return delayed(written, period, list(enumerate(on_inputs.tolist())), on_outputs)
+
+    def _written(self, options: Options) -> StateSpace:
         n, k, m = len(options.A), len(self.plant.inputs), len(self.plant.outputs)
         if n == 0:
             raise ConfigError("needs at least one state; for a static plant write A = [[0]]", "A")
         if k and options.B is None and options.D is None:
             raise ConfigError(f"is required, since there are {k} inputs", "B")
-        system = StateSpace(
+        return StateSpace(
             A=matrix("A", options.A, (n, n), "states × states"),
             B=matrix("B", options.B, (n, k), "states × inputs"),
             C=matrix("C", options.C, (m, n), "outputs × states"),
@@ -118,10 +154,6 @@ class StateSpaceModel(Model):
             x0=vector("x0", options.x0, n, "state"),
             P0=None if options.P0 is None else covariance("P0", options.P0, n, "states"),
         )
-        system = self._sampled(system)
-        if not is_positive_semidefinite(np.block([[system.Q, system.S], [system.S.T, system.R]])):
-            raise ConfigError("is too large: [[Q, S], [S′, R]] must be positive semi-definite", "S")
-        return system
 
     def _sampled(self, system: StateSpace) -> StateSpace:
         period, own_period = self.plant.period, self.options.period

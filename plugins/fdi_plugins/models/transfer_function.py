@@ -1,11 +1,14 @@
 """A linear model, written as a matrix of transfer functions."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
+from pydantic import field_validator
 
 from fdi.contracts import ConfigError, FloatArray, Matrix, Model, StateSpace, Vector, covariance
 from fdi_plugins.models.state_space import StateSpaceModel
+from fdi_plugins.numerics.dead_time import DeadTimes, Dynamics, delayed, in_periods
 from fdi_plugins.numerics.identification.realisation import Ratio, minimal_realisation
 
 _MOST_STATES = 1000
@@ -40,6 +43,19 @@ class TransferFunction(Model):
         """The inputs at the operating point."""
         y0: Vector | None = None
         """The outputs at the operating point."""
+        delay: list[DeadTimes] | None = None
+        """Outputs × inputs: each path's dead time, as "3min", or as a number of seconds if
+        continuous, else of samples."""
+        input_delay: DeadTimes | None = None
+        """Each input's further dead time, in the same terms."""
+        output_delay: DeadTimes | None = None
+        """How late each output is read."""
+
+        @field_validator("delay", mode="before")
+        @classmethod
+        def _as_rows(cls, value: Any) -> Any:
+            value = value.tolist() if hasattr(value, "tolist") else value
+            return value if value is None or isinstance(value, list | tuple) else [value]
 
     options: Options
 
@@ -59,15 +75,42 @@ class TransferFunction(Model):
         return {} if self.options.R is not None else self._realised().learn(healthy)
 
     def _realised(self) -> StateSpaceModel:
-        options = self.options
-        A, B, C, D = minimal_realisation(self._ratios())
+        options, ratios = self.options, self._ratios()
+        by_path, on_outputs = self._dead_times()
+        # An input that reaches outputs at different times is realised as one input for each time.
+        paths = [(j, late) for j, column in enumerate(by_path.T) for late in np.unique(column)]
+        unmoved = np.zeros(1), np.ones(1)
+        A, B, C, D = minimal_realisation(
+            [
+                [row[j] if own[j] == late else unmoved for j, late in paths]
+                for row, own in zip(ratios, by_path, strict=True)
+            ]
+        )
         kept = options.model_dump(include={"R", "continuous", "period", "u0", "y0"})
         if not len(A):  # a static gain, with one idle state
             A, B, C = np.zeros((1, 1)), np.zeros((1, D.shape[1])), np.zeros((len(D), 1))
             kept["continuous"] = False
-        Q = B @ covariance("input_noise", options.input_noise, D.shape[1], "inputs") @ B.T
-        matrices = {"A": A, "B": B, "C": C, "D": D, "Q": Q}
+        noise = covariance("input_noise", options.input_noise, by_path.shape[1], "inputs")
+        if by_path.any() or on_outputs.any():
+            period = self.plant.period if options.continuous else None
+            if period and not B.any():
+                A = A - 1 / period  # lest the idle state be an integrator that nothing sees
+            A, B, C, D, _ = delayed(Dynamics(A, B, C, D, 0 * A), period, paths, on_outputs)[0]
+            noise, kept["continuous"] = noise / (period or 1), False
+        matrices = {"A": A, "B": B, "C": C, "D": D, "Q": B @ noise @ B.T}
         return StateSpaceModel(StateSpaceModel.Options.parse(kept | matrices), self.plant)
+
+    def _dead_times(self) -> tuple[FloatArray, FloatArray]:
+        """In periods: those on the way to each output from each input, and those of the outputs."""
+        options, plant = self.options, self.plant
+        rows: list[Any] = options.delay or [None] * len(plant.outputs)
+        if len(rows) != len(plant.outputs):
+            problem = f"needs a row for each of the {len(plant.outputs)} outputs"
+            raise ConfigError(f"{problem}, but has {len(rows)}", "delay")
+        periods = partial(in_periods, plant=plant, continuous=options.continuous)
+        by_path = np.array([periods("delay", row, plant.inputs) for row in rows])
+        by_path += periods("input_delay", options.input_delay, plant.inputs)
+        return by_path, periods("output_delay", options.output_delay, plant.outputs)
 
     def _ratios(self) -> list[list[Ratio]]:
         shape = len(self.plant.outputs), len(self.plant.inputs)

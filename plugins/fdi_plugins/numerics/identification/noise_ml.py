@@ -13,16 +13,16 @@ _WIDEST_LOG_RANGE = 14.0
 
 
 def fit_noise(
+    rough: StateSpace,
     system_with: Callable[[dict[str, Any]], StateSpace],
     healthy: FloatArray,
     *,
     learns_q: bool,
     learns_r: bool,
 ) -> dict[str, Any]:
-    """Diagonal Q and R, for whichever is to be learned."""
+    """Diagonal Q and R, for whichever is to be learned. `rough` has the states that Q is for."""
     from scipy.optimize import minimize
 
-    rough = system_with({})
     outputs = healthy[:, rough.n_inputs :]
     healthy = healthy[~_deep_in_a_gap(outputs)][:_MOST_ROWS]
     output_noise = np.array([_roughness(column) for column in outputs.T])
@@ -50,7 +50,7 @@ def fit_noise(
         )
         kalman.start(state)
         residuals = kalman.run(state, healthy, log_roots)
-        settled = slice(rough.n_states, None)  # the first rows only find the unknown state
+        settled = slice(len(state.x), None)  # the first rows only find the unknown state
         return float(np.nansum(residuals[settled] ** 2) + 2 * log_roots[settled].sum()) / len(
             healthy
         )

@@ -29,8 +29,6 @@ class ExtendedFilter:
 
     def __init__(self, model: NonlinearModel, rough: FloatArray) -> None:
         self.model, self._rough = model, rough
-        self._on_state = np.ascontiguousarray(square_root(model.Q))
-        self._on_output = np.ascontiguousarray(square_root(model.R))
         self._unseen = model.sizes[len(rough) :].tolist()
 
     def start(self, state: State) -> None:
@@ -95,7 +93,7 @@ class ExtendedFilter:
         if around is not prior:
             errors += slopes @ (around - prior)[:width]
         point, factor = prior.copy(), factor.copy()
-        correct(slopes, self._on_output, errors, point[:width], factor)
+        correct(slopes, model.noise_roots(u)[1], errors, point[:width], factor)
         return point, factor, errors
 
     def _predict(
@@ -107,9 +105,9 @@ class ExtendedFilter:
         ahead = model.advance(x, u, periods)
         if model.continuous:
             rates = model.f_slopes((x + ahead) / 2, u, inputs=inputs)
-            slopes, noise = discretise(rates, model.Q, model.period * periods)
+            slopes, noise = discretise(rates, model.noise(u)[0], model.period * periods)
         else:
-            slopes, noise = model.f_slopes(x, u, inputs=inputs), self._on_state
+            slopes, noise = model.f_slopes(x, u, inputs=inputs), model.noise_roots(u)[0]
         spread = propagate(slopes, factor, noise)
         is_bounded = (spread.diagonal() < _WIDEST * self._rough).all()
         if not (is_bounded and math.isfinite(ahead.sum() + model.h(ahead, u).sum())):
