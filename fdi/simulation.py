@@ -11,9 +11,10 @@ from fdi._util.arrays import FloatArray
 from fdi.config.complete import complete
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import build_plant
-from fdi.contracts import Fault, Plant
+from fdi.contracts import Fault, Model, Plant
 from fdi.detector.detector import Detector
 from fdi.errors import ConfigError, DataError, suggest
+from fdi.models.faults import Course
 from fdi.observations.pipeline import Pipeline
 from fdi.observations.samples import Table, read_block, times_of
 from fdi.observations.timestamps import one_time, to_datetime
@@ -48,9 +49,10 @@ def simulate(
 ) -> pd.DataFrame:
     """A table of the plant's inputs and outputs, drawn from its model.
 
-    `inputs` has a row for each sample; left out, they stay at the operating point. With a `start`
-    time, the index holds times one period apart. What the preprocessors would take out, such as
-    daily cycles, is put in. If they need times, those start with the inputs' own, or at midnight.
+    `inputs` has a row for each sample; left out, they move as `typical_inputs` says, or stay at
+    the operating point. With a `start` time, the index holds times one period apart. What the
+    preprocessors would take out, such as daily cycles, is put in. If they need times, those start
+    with the inputs' own, or at midnight.
     """
     if isinstance(config, Detector):
         plant, completed, registry = config.plant, config.config, config.registry
@@ -76,7 +78,7 @@ def simulate(
     courses = [_course(plant, injection, len(drive), fault_noise) for injection in faults]
     with np.errstate(over="ignore", invalid="ignore"):
         prepared, first = values[:, :split].copy(), plant.model.first_state()
-        outputs = plant.model.simulate(prepared, courses, first, noise)[0]
+        outputs = with_faults(plant.model, prepared, courses, first, noise)[0]
     if not np.isfinite(outputs).all():
         row = int(np.argmin(np.isfinite(outputs).all(axis=1)))
         raise ConfigError(f"is unstable: its outputs overflow at sample {row}", "model")
@@ -89,6 +91,22 @@ def simulate(
         low, high = signals.suspend.limits
         frame[signals.suspend.signal] = min(max(1.0 if low > -np.inf else 0.0, low), high)
     return frame
+
+
+def with_faults(
+    model: Model,
+    inputs: FloatArray,
+    courses: list[Course],
+    state: FloatArray,
+    rng: np.random.Generator | None,
+) -> tuple[FloatArray, FloatArray]:
+    """The outputs and the next state. A sensor's gain or sticking acts on the reading, so last."""
+    on_readings = [c for c in courses if c.fault.is_multiplicative and c.fault.output.any()]
+    added = [(c.fault, c.next(inputs)) for c in courses if c not in on_readings]
+    outputs, state = model.simulate(inputs, added, state, rng)
+    for course in on_readings:
+        outputs = course.applied(np.hstack([inputs, outputs]))[:, inputs.shape[1] :]
+    return outputs, state
 
 
 def _first_time(plant: Plant, inputs: Table | None) -> object:
@@ -105,7 +123,7 @@ def _drive(plant: Plant, samples: int | None, inputs: Table | None) -> FloatArra
     if inputs is None:
         if samples is None:
             raise DataError("say how many samples to simulate, or give the inputs")
-        return np.tile(plant.model.usual_inputs(), (samples, 1))
+        return plant.typical_inputs(samples)
     if not plant.inputs:
         raise DataError("inputs were given, but the plant has none")
     drive = read_block(inputs, plant.inputs).values[:samples]
@@ -117,23 +135,20 @@ def _drive(plant: Plant, samples: int | None, inputs: Table | None) -> FloatArra
     return drive
 
 
-def _course(
-    plant: Plant, injection: Injection, length: int, rng: np.random.Generator
-) -> tuple[Fault, FloatArray]:
+def _course(plant: Plant, injection: Injection, length: int, rng: np.random.Generator) -> Course:
     fault = _find(plant, injection.fault)
     size = fault.size if injection.size is None else injection.size
-    if size is None:
+    if size is None and fault.profile != "stuck":
         raise ConfigError(f"the fault {fault.name!r} has no size; give it one to simulate it")
+    if fault.profile == "oscillation" and fault.period is None:
+        raise ConfigError(f"the fault {fault.name!r} has no period; give it one to simulate it")
     stop = length if injection.stop is None else min(injection.stop, length)
     if not 0 <= injection.start < stop:
         raise DataError(
             f"the fault {fault.name!r} must start within the {length} samples and before it "
             f"stops, but starts at {injection.start}"
         )
-    duration, course = stop - injection.start, np.zeros(length)
-    shape = rng.standard_normal(duration) if fault.profile == "noise" else fault.shape(duration)
-    course[injection.start : stop] = size * shape
-    return fault, course
+    return Course(fault, size, rng, injection.start, stop)
 
 
 def _find(plant: Plant, name: str) -> Fault:

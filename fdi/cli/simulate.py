@@ -27,7 +27,9 @@ _DEFAULT_SAMPLES = 1000
     metavar="NAME[@START[:STOP]][=SIZE]",
     help="A fault of the config, or a signal to bias, from sample START. Repeatable.",
 )
-@click.option("--inputs", help="A table of the inputs. Default: the operating point.")
+@click.option(
+    "--inputs", help="A table of the inputs. Default: the config's typical ones, or at rest."
+)
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @click.option("--start", help="The first sample's time, in ISO 8601. Default: no times.")
 @click.option("-o", "--output", "out", help="The CSV file to write. Default: standard output.")

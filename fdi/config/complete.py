@@ -92,6 +92,8 @@ def digest(config: DetectorConfig, monitors: Sequence[MonitorConfig], registry: 
     ]
     if config.signals.daily:
         described.append(config.signals.model_dump(include={"daily"}))
+    if config.typical_inputs:
+        described.append(config.model_dump(include={"typical_inputs"}, exclude_none=True))
     # The other shorthand keys only drop or repeat readings, which leaves a threshold valid.
     listed = (step.section for step in steps_of(config) if step.key.startswith("preprocessors"))
     described += [essence("preprocessor", section) for section in listed]

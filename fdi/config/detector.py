@@ -140,17 +140,45 @@ class FaultConfig(Options):
     output: Vector | None = None
     """What it adds to the outputs."""
     profile: Profile = "step"
-    """How it develops: a lasting step, one impulse, a ramp of `size` a sample, or white noise."""
+    """How it develops: a lasting step, one impulse, a ramp of `size` a sample, white noise, a
+    relative error of gain, stuck at `size` or where it was, or an oscillation."""
     size: float | None = None
     """The smallest size that matters. For vectors it defaults to 1: they are the shift itself."""
+    period: Duration | None = None
+    """An oscillation's period: a duration, or samples. Left out, diagnosis searches for it."""
 
     @model_validator(mode="after")
-    def _has_one_place(self) -> Self:
+    def _is_one_fault(self) -> Self:
         has_vectors = self.state is not None or self.output is not None
         if (self.sensor is not None) + (self.actuator is not None) + has_vectors != 1:
             raise ValueError("needs exactly one of: sensor, actuator, or vectors (state, output)")
-        if self.size == 0:
+        if self.size == 0 and self.profile != "stuck":
             raise ValueError("a fault's size cannot be 0")
+        if has_vectors and self.profile in ("gain", "stuck"):
+            raise ValueError(f"only a sensor or an actuator can have the profile {self.profile}")
+        if self.period is not None and self.profile != "oscillation":
+            raise ValueError('only a fault with profile = "oscillation" has a period')
+        return self
+
+
+class TypicalInput(Options):
+    """How an input moves in use: in random steps, or through recorded values."""
+
+    std: float | None = Field(None, gt=0, allow_inf_nan=False)
+    """The standard deviation of the levels that it steps between."""
+    mean: float | None = Field(None, allow_inf_nan=False)
+    """Their mean. Left out, the operating point."""
+    values: Annotated[Vector, Field(min_length=1)] | None = None
+    """The levels themselves, such as a recording. They are repeated."""
+    hold: Duration | None = None
+    """How long each level lasts: a duration, or samples. Left out, 50 samples; 1 for `values`."""
+
+    @model_validator(mode="after")
+    def _is_one_kind(self) -> Self:
+        if (self.std is None) == (self.values is None):
+            raise ValueError("needs exactly one of: std, values")
+        if self.values is not None and self.mean is not None:
+            raise ValueError("`mean` goes with `std`, not with `values`")
         return self
 
 
@@ -199,6 +227,11 @@ class DetectorConfig(Options):
     """What prepares the readings for the model and the monitors, in order."""
     model: ModelSection | None = None
     """How the healthy plant behaves."""
+    model_uncertainty: float | None = Field(None, gt=0, le=1)
+    """How far its gains and time constants may be off: 0.1 is 10%. Thresholds then rise while the
+    inputs are away from the operating point."""
+    typical_inputs: dict[str, TypicalInput] | None = None
+    """By input, how it moves in simulations: for thresholds, `check` and `simulate`."""
     faults: tuple[FaultConfig, ...] = Field((), max_length=MOST_FAULTS)
     """The faults to tell apart. Left out, a bias on each sensor and each actuator."""
     monitors: tuple[MonitorConfig, ...] = Field((), max_length=MOST_MONITORS)

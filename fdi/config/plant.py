@@ -6,10 +6,13 @@ import numpy as np
 
 from fdi._util.arrays import FloatArray, vector
 from fdi.config.complete import plugin_of, within
-from fdi.config.detector import DetectorConfig, FaultConfig
+from fdi.config.detector import DetectorConfig, FaultConfig, TypicalInput
 from fdi.contracts import Fault, Model, Plant
 from fdi.errors import ConfigError, suggest
+from fdi.models.moves import Moves
 from fdi.registry import Registry
+
+_USUAL_HOLD = 50.0
 
 
 def bare_plant(config: DetectorConfig) -> Plant:
@@ -30,7 +33,20 @@ def build_plant(config: DetectorConfig, registry: Registry) -> Plant:
     for number, fault in enumerate(config.faults or _default_faults(plant)):
         with within(f"faults[{number}]"):
             faults.append(_build_fault(fault, plant, n_states))
-    return replace(plant, faults=tuple(faults), faults_are_listed=bool(config.faults))
+    moves = {}
+    for name, typical in (config.typical_inputs or {}).items():
+        with within(f"typical_inputs.{name}"):
+            moves[name] = _build_moves(typical, name, plant)
+    return replace(plant, faults=tuple(faults), faults_are_listed=bool(config.faults), moves=moves)
+
+
+def _build_moves(typical: TypicalInput, name: str, plant: Plant) -> Moves:
+    number = int(_unit("", name, plant.inputs, "an input").argmax())
+    hold = None if typical.hold is None else plant.samples(typical.hold, "hold")
+    if typical.std is None:
+        return Moves(np.array(typical.values), hold or 1.0)
+    mean = plant.typical_inputs(1)[0, number] if typical.mean is None else typical.mean
+    return Moves.at_random(mean, typical.std, hold or _USUAL_HOLD, number)
 
 
 def _default_faults(plant: Plant) -> list[FaultConfig]:
@@ -54,7 +70,10 @@ def _build_fault(config: FaultConfig, plant: Plant, n_states: int) -> Fault:
         raise ConfigError("its vectors are all zero, so it changes nothing")
     is_on_a_signal = config.sensor is not None or config.actuator is not None
     size = config.size if config.size is not None or is_on_a_signal else 1.0
-    return Fault(str(config.name), on_input, on_state, on_output, config.profile, size)
+    period = None if config.period is None else plant.samples(config.period, "period")
+    if period is not None and period <= 2:
+        raise ConfigError(f"is {period:g} samples; it must be more than 2 to be seen", "period")
+    return Fault(str(config.name), on_input, on_state, on_output, config.profile, size, period)
 
 
 def _unit(key: str, name: str | None, names: tuple[str, ...], what: str) -> FloatArray:

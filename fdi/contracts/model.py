@@ -1,7 +1,7 @@
 """The contract of a model, and the description of the plant that every stage is given."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -12,6 +12,7 @@ from fdi._util.arrays import FloatArray, Vector, vector
 from fdi.contracts.plugin import Plugin
 from fdi.errors import ConfigError, suggest
 from fdi.models.faults import Fault
+from fdi.models.moves import Moves
 from fdi.models.state_space import StateSpace
 
 
@@ -20,7 +21,7 @@ class Plant:
     """A detector's signals, model and faults. A row of values holds the inputs, then the outputs.
 
     `period` is in seconds. `faults` are the config's or, if `faults_are_listed` is false, a bias
-    on each sensor and actuator.
+    on each sensor and actuator. `moves` has the config's `typical_inputs`.
     """
 
     inputs: tuple[str, ...]
@@ -29,6 +30,7 @@ class Plant:
     model: "Model | None" = None
     faults: tuple[Fault, ...] = ()
     faults_are_listed: bool = False
+    moves: Mapping[str, Moves] = field(default_factory=dict)
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -82,6 +84,14 @@ class Plant:
             return durations.seconds(length) / self.period
         except ValueError as error:
             raise ConfigError(str(error), key) from None
+
+    def typical_inputs(self, length: int, start: int = 0) -> FloatArray:
+        """Rows of inputs for a simulation: moving as the config says, or else at rest."""
+        rest = self.model.usual_inputs() if self.model else np.zeros(len(self.inputs))
+        inputs = np.tile(rest, (length, 1)).astype(float)
+        for name, moves in self.moves.items():
+            inputs[:, self.inputs.index(name)] = moves.at(np.arange(start, start + length, 1.0))
+        return inputs
 
     def with_model(self, model: "Model") -> "Plant":
         return replace(self, model=model)

@@ -10,8 +10,8 @@ from fdi._util.blas import one_thread
 from fdi.config import complete as completing
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import build_plant
-from fdi.contracts import Fault
-from fdi.detectability.isolability import inseparable_pairs
+from fdi.contracts import Fault, NonlinearModel
+from fdi.detectability.isolability import inseparable_pairs, is_comparable
 from fdi.detectability.per_monitor import Examination, Question
 from fdi.detectability.results import Check, Delay, FaultCheck
 from fdi.detector.detector import Detector
@@ -21,6 +21,7 @@ from fdi.registry import Registry, default_registry
 
 _LONGEST_WITHIN = 100_000
 _RUNS_IN_ALL, _FEWEST_RUNS, _USUAL_RUNS, _MOST_RUNS = 4000, 40, 400, 100_000
+_COST_OF_PYTHON = 100
 _BEST_FIRST = ("detectable", "transient", "unknown", "missed", "undetectable")
 
 
@@ -37,8 +38,8 @@ def check(
     """Each fault's detectability, delay and smallest size, and the faults that look alike.
 
     The smallest size is seen with `probability` in the time `within`: a duration, or a number of
-    samples. Each figure rests on up to `runs` simulations: 400, or fewer with many faults.
-    A detector that is given is left as it was.
+    samples. Each figure rests on up to `runs` simulations: 400, or fewer with many faults or a
+    nonlinear model. A detector that is given is left as it was.
     """
     if isinstance(config, Detector):
         given, registry = config.config, registry or config.registry
@@ -51,7 +52,8 @@ def check(
         raise ConfigError("must be above 0 and at most 0.999", "probability")
     if seed < 0:
         raise ConfigError("cannot be negative", "seed")
-    runs = _enough_runs(runs, probability, len(plant.faults) * len(given.monitors))
+    cost = _COST_OF_PYTHON if isinstance(plant.model, NonlinearModel) else 1
+    runs = _enough_runs(runs, probability, cost * len(plant.faults) * len(given.monitors))
 
     question, examined = Question(samples, probability, runs, seed), []
     for number, monitor in enumerate(given.monitors):
@@ -61,7 +63,12 @@ def check(
     notes = [note for monitor in examined for note in monitor.notes]
     if unsigned := ", ".join(repr(monitor.name) for monitor in examined if not monitor.traces):
         notes.append(f"faults are compared without monitor {unsigned}, for want of signatures")
-    if any(fault.size is None for fault in plant.faults):
+    if not all(map(is_comparable, plant.faults)):
+        notes.append(
+            "gain, stuck and oscillating faults are not compared with the others; the first two "
+            "look like a bias while their signal is steady"
+        )
+    if any(fault.size is None and fault.profile != "stuck" for fault in plant.faults):
         notes.append("a fault has a delay only if it is listed in `faults` with a size")
     return Check(
         given.name,

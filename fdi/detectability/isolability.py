@@ -35,7 +35,7 @@ class Trace:
         peak = self._norms.max()
         if peak == 0:
             return "none"
-        if self.fault.profile == "noise":
+        if self.fault.profile in ("noise", "oscillation"):
             return "lasting"
         earlier, last = (part.max() for part in np.array_split(self._norms, 4)[2:])
         if last <= _NEGLIGIBLE * peak:
@@ -82,12 +82,16 @@ def traces_on(residual: Residual, faults: Sequence[Fault]) -> list[Trace] | None
     return traces or None
 
 
+def is_comparable(fault: Fault) -> bool:
+    return fault.has_known_course or fault.profile == "noise"
+
+
 def inseparable_pairs(by_monitor: Sequence[Sequence[Trace]]) -> tuple[FaultPair, ...]:
     """The faults that look alike on all these residuals at once, whatever their onset and size."""
     shapes = [
         _Shape(traces)
         for traces in zip(*by_monitor, strict=True)
-        if any(trace.persistence != "none" for trace in traces)
+        if is_comparable(traces[0].fault) and any(trace.persistence != "none" for trace in traces)
     ]
     pairs = (_compare(first, second) for first, second in combinations(shapes, 2))
     return tuple(pair for pair in pairs if pair is not None)

@@ -49,7 +49,7 @@ class Trials:
             samples += _LONGEST_BLOCK
         self.false_alarm_rate = alarms / samples
 
-    def delays(self, fault: Fault, size: float, horizon: int) -> list[int | None]:
+    def delays(self, fault: Fault, size: float | None, horizon: int) -> list[int | None]:
         """Each run's samples from onset to alarm, or None. Where runs are long there are fewer."""
         found: list[int | None] = []
         budget = _SAMPLES_PER_RUN * len(self._starts)
@@ -92,7 +92,7 @@ class Trials:
                 multiple = math.sqrt(low * high) if low else high / _SIZE_STEP
         return high * guess
 
-    def _first_alarm(self, run: int, fault: Fault, size: float, horizon: int) -> int | None:
+    def _first_alarm(self, run: int, fault: Fault, size: float | None, horizon: int) -> int | None:
         moment, states = self._starts[run]
         for state, captured in zip(self._monitor.states().values(), states, strict=True):
             reinstate(state, captured)

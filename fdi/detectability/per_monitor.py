@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,6 +29,9 @@ _NEARLY_ALL = 0.95
 # A delay above this share of the time between false alarms says little about the fault.
 _CHANCE_SHARE = 0.5
 _NEEDS_A_MODEL = "with no model, nothing says what an actuator's fault does to the outputs"
+_NEEDS_MOVES = "it shows only while its signal moves; give `typical_inputs`"
+_NOT_SIMULATED = "a fault of this profile needs a stable model to be simulated"
+_SHORT_STRETCH, _LONGEST_PROBE = 10, 500
 _VERDICTS: dict[str, Detectability] = {
     "lasting": "detectable",
     "transient": "transient",
@@ -61,19 +65,29 @@ class Examination:
     def against(self, fault: Fault) -> MonitorCheck:
         trace, trials = self.traces.get(fault.name), self._trials
         verdict = _VERDICTS[trace.persistence if trace else "unknown"]
+        has_model = self._blueprint.plant.model is not None
         if verdict == "undetectable":
-            if fault.input.any() and self._blueprint.plant.model is None:
+            if fault.input.any() and not has_model:
                 return MonitorCheck(self.name, "unknown", note=_NEEDS_A_MODEL)
             return MonitorCheck(self.name, verdict)
+        if fault.is_multiplicative:  # its signature is a bias's, which it is only at rest
+            trace, verdict = None, "unknown"
         if isinstance(trials, str):
             is_lost = self._is_refused and verdict == "detectable"
             return MonitorCheck(self.name, "unknown" if is_lost else verdict, note=trials)
+        if fault.profile == "oscillation" and fault.period is None:
+            return MonitorCheck(self.name, "unknown", note="it needs a period to be simulated")
         reach = trials.scenario.leverage(fault, _PROBE_SAMPLES)
         if reach is None:
-            return MonitorCheck(self.name, verdict, note=_NEEDS_A_MODEL)
+            why = _NEEDS_A_MODEL if fault.input.any() and not has_model else _NOT_SIMULATED
+            return MonitorCheck(self.name, verdict, note=why)
         if reach == 0:
+            if fault.is_multiplicative:
+                return MonitorCheck(self.name, "unknown", note=_NEEDS_MOVES)
             why = f"it does not reach the outputs in {_PROBE_SAMPLES} samples"
             return MonitorCheck(self.name, "unknown" if trace else "undetectable", note=why)
+        if fault.profile == "stuck":
+            return self._against_stuck(trials, fault)
 
         signs = (math.copysign(1, fault.size),) if fault.size else (1.0, -1.0)
         delay = self._delay(trials, fault, fault.size, trace) if fault.size else None
@@ -89,7 +103,19 @@ class Examination:
             verdict, note = "detectable", note or "whether its trace lasts is not known"
         return MonitorCheck(self.name, verdict, delay, smallest, note)
 
-    def _delay(self, trials: Trials, fault: Fault, size: float, trace: Trace | None) -> Delay:
+    def _against_stuck(self, trials: Trials, fault: Fault) -> MonitorCheck:
+        delay = self._delay(trials, fault, fault.size, None)
+        if _is_prompt(delay, trials):
+            return MonitorCheck(self.name, "detectable", delay)
+        plant = self._blueprint.plant
+        if plant.inputs and not plant.moves:
+            return MonitorCheck(self.name, "unknown", delay, note=_NEEDS_MOVES)
+        note = "it raised no alarm sooner than chance would"
+        return MonitorCheck(self.name, "missed", delay, note=note)
+
+    def _delay(
+        self, trials: Trials, fault: Fault, size: float | None, trace: Trace | None
+    ) -> Delay:
         horizon, enough = self._horizon, _NEARLY_ALL
         if trace and trace.persistence == "transient":  # a later alarm would be a false one
             horizon, enough = min(horizon, 2 * trace.duration + 20), 0.1
@@ -116,7 +142,7 @@ class Examination:
 
     def _prepare(self) -> Trials | str:
         """The warmed-up monitor, or why it cannot be run."""
-        blueprint, question = self._blueprint, self._question
+        blueprint = self._blueprint
         try:
             self._build_diagnosis(self._residual)
         except ConfigError as error:
@@ -136,30 +162,51 @@ class Examination:
                 "thresholds come from healthy data, but delays and sizes take the fitted model as "
                 "exact; a plant that strays from it will differ"
             )
-        try:
-            with np.errstate(over="ignore", invalid="ignore"):
-                monitor, scenario = self._stage(monitor)
-                if scenario is None:
-                    return f"nothing says how the healthy residual of monitor {self.name!r} behaves"
-                monitor.set_threshold(calibration.threshold, calibration.clear_below)
-                trials = Trials(monitor, scenario, self._warm_up(), question.runs, question.seed)
-                trials.count_false_alarms(self._horizon)
-        except OverflowError:
-            return "the model is unstable, so it cannot be simulated"
-        if not trials.is_usable:
+        blueprint.allow_for(monitor, self._config.model_uncertainty)
+        monitor.set_threshold(calibration.threshold, calibration.clear_below)
+        with np.errstate(over="ignore", invalid="ignore"):
+            trials = self._trials_of(monitor)
+        if not (isinstance(trials, str) or trials.is_usable):
             return f"monitor {self.name!r} is mostly in alarm on the healthy plant"
         return trials
 
-    def _stage(self, monitor: Monitor) -> tuple[Monitor, Scenario | None]:
-        residual, model = self._residual, self._blueprint.plant.model
-        rng = np.random.default_rng([self._question.seed, 0])
-        if residual.is_ideal and self.traces:
-            scenario = ResidualScenario(self.traces, residual.size, rng)
-            return self._blueprint.monitor_of(residual), scenario
-        if model is not None:
-            return monitor, ModelScenario(model, rng)
-        blocks = self._blueprint.generator().healthy_blocks(rng)
-        return monitor, None if blocks is None else RecordScenario(blocks)
+    def _trials_of(self, monitor: Monitor) -> Trials | str:
+        """The real monitor on the simulated plant or, failing that, its rule on ideal residuals."""
+        plant, residual, question = self._blueprint.plant, self._residual, self._question
+        rng = np.random.default_rng([question.seed, 0])
+
+        def warmed_up(monitor: Monitor, scenario: Scenario) -> Trials:
+            trials = Trials(monitor, scenario, self._warm_up(), question.runs, question.seed)
+            trials.count_false_alarms(self._horizon)
+            return trials
+
+        if plant.model is not None:
+            try:
+                return warmed_up(monitor, ModelScenario(plant, rng))
+            except OverflowError:
+                if not (residual.is_ideal and self.traces):
+                    return "the model is unstable, so it cannot be simulated"
+            if not self._judges_a_short_stretch(rng):
+                self._is_refused = True
+                return (
+                    f"monitor {self.name!r} is blind: its filter cannot follow the unstable model"
+                )
+        elif (blocks := self._blueprint.generator().healthy_blocks(rng)) is not None:
+            return warmed_up(monitor, RecordScenario(blocks))
+        if not (residual.is_ideal and self.traces):
+            return f"nothing says how the healthy residual of monitor {self.name!r} behaves"
+        ideal = self._blueprint.monitor_of(residual)
+        ideal.set_threshold(monitor.threshold, monitor.clear_below)
+        return warmed_up(ideal, ResidualScenario(self.traces, residual.size, rng))
+
+    def _judges_a_short_stretch(self, rng: np.random.Generator) -> bool:
+        """Whether the real generator gives residuals of their size, until the plant runs away."""
+        scenario, generator = ModelScenario(self._blueprint.plant, rng), self._blueprint.generator()
+        last = np.zeros(1)
+        with suppress(OverflowError):
+            for _ in range(_LONGEST_PROBE // _SHORT_STRETCH):
+                last = generator.process(scenario.advance(_SHORT_STRETCH)[0])
+        return bool(np.all(np.abs(np.log10(np.mean(last**2, axis=0) + 1e-300)) < 2))
 
     def _warm_up(self) -> int:
         sections = (self._blueprint.config.residual, self._blueprint.config.decision)

@@ -63,6 +63,7 @@ class Detector:
                 monitor = blueprint.monitor()
                 diagnosis = blueprint.diagnosis(monitor.generator.residual, names)
                 calibration = settle(config, blueprint, monitor, run_length)
+                blueprint.allow_for(monitor, config.model_uncertainty)
             if calibration is not None:
                 monitor.set_threshold(calibration.threshold, calibration.clear_below)
             if diagnosis is not None:
@@ -228,6 +229,8 @@ class Detector:
         )
         for rounding in gates.get("rounding", {}).values():
             del rounding["widen"]  # which release 1's snapshots were made without
+        if self.config.model_uncertainty is not None:
+            gates["model_uncertainty"] = self.config.model_uncertainty
         mark = f"-{zlib.crc32(json.dumps(gates, sort_keys=True).encode()):08x}" if gates else ""
         return digest(self.config, self.config.monitors, self.registry) + mark
 

@@ -1,6 +1,7 @@
 """Building a monitor's stages from its config, and refusing pairings that make no sense."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from fdi.config.complete import plugin_of, within
 from fdi.config.detector import MonitorConfig
 from fdi.contracts import DecisionRule, Diagnosis, Plant, Residual, ResidualGenerator
 from fdi.errors import ConfigError, suggest
+from fdi.monitors.model_error import ModelError
 from fdi.monitors.monitor import Monitor
 from fdi.registry import Registry
 
@@ -72,6 +74,13 @@ class Blueprint:
             )
         return Monitor(self.config, generator, self.rule(generator.residual))
 
+    def allow_for(self, monitor: Monitor, model_uncertainty: float | None) -> None:
+        """Make its threshold adaptive. Calibration goes without, to stay right at rest."""
+        if model_uncertainty is not None:
+            residual = monitor.generator.residual
+            rule = partial(self.rule, residual)
+            monitor.model_error = ModelError(model_uncertainty, self.plant, residual, rule)
+
     def monitor_of(self, residual: Residual) -> Monitor:
         """A monitor that is fed ready-made residuals in place of observations."""
         return Monitor(self.config, _Given(self.plant, residual), self.rule(residual))
@@ -80,7 +89,7 @@ class Blueprint:
         model = self.plant.model
         if model is None:
             return None
-        inputs = np.tile(model.usual_inputs(), (length, 1))
+        inputs = self.plant.typical_inputs(length)
         with np.errstate(over="ignore", invalid="ignore"):
             outputs = model.simulate(inputs, [], model.first_state(), np.random.default_rng(0))[0]
             is_bounded = np.all(np.abs(outputs - outputs[0]) <= 1e10 * np.ptp(outputs[:20], axis=0))

@@ -15,6 +15,7 @@ from fdi.monitors.adaptation import Adaptation
 from fdi.monitors.alarm_latch import AlarmLatch, Phase
 from fdi.monitors.clipping import Clipper
 from fdi.monitors.gaps import regular_stretches
+from fdi.monitors.model_error import ModelError
 from fdi.monitors.uncertainty import Weighting, without_uncertain
 
 # An alarm wastes the rest of its sub-block, so they start short and double while all is quiet.
@@ -59,6 +60,7 @@ class Monitor:
         self._adaptation = Adaptation(generator.residual.size, rule.sees_spread)
         self._clip, self._clips = Clipper(config, generator.residual), bool(config.clip)
         self._weighting = Weighting(generator.plant, generator.residual)
+        self.model_error: ModelError | None = None
         self._size, self._stride = generator.residual.size, _SHORTEST_STRIDE
 
     def set_threshold(self, threshold: float, clear_below: float | None = None) -> None:
@@ -72,7 +74,8 @@ class Monitor:
         return self._latch.phase is Phase.HELD
 
     def states(self) -> dict[str, State]:
-        return {
+        allowance = {"model_error": self.model_error.state} if self.model_error else {}
+        return allowance | {
             "residual": self.generator.state,
             "baseline": self._adaptation.state,
             "decision": self.rule.state,
@@ -154,8 +157,10 @@ class Monitor:
         residuals = np.full(shape, np.nan) if skipped else self.generator.process(values)
         if residuals.shape != shape:
             raise _wrong_shape(self.generator, residuals, shape)
-        if uncertainty is not None:
-            weights = self._weighting.weights(uncertainty[:length])
+        weights = None if uncertainty is None else self._weighting.weights(uncertainty[:length])
+        if self.model_error is not None:
+            weights = self.model_error.weights(values) * (1.0 if weights is None else weights)
+        if weights is not None:
             residuals = residuals * weights
         if self.adapts:
             self._adaptation.apply(residuals)
@@ -168,8 +173,9 @@ class Monitor:
         if length == 1 and not self._latch.state.review_in and not levels.item() > self.threshold:
             return outcome, -1, -1
         cleared, fired = self._latch.scan(levels, residuals, self.threshold, self.clear_below)
-        if fired >= 0 and uncertainty is not None:
-            outcome.weight = float(weights[fired, np.nan_to_num(residuals[fired] ** 2).argmax()])
+        if fired >= 0 and weights is not None:
+            own = np.broadcast_to(weights[fired], self._size)
+            outcome.weight = float(own[np.nan_to_num(residuals[fired] ** 2).argmax()])
         return outcome, cleared, fired
 
     def _react(self, change: Change, residual: FloatArray) -> None:

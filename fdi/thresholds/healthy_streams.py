@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
 from fdi._util.arrays import FloatArray
-from fdi.contracts import Model, Residual
+from fdi.contracts import Plant, Residual
 from fdi.errors import ConfigError
 from fdi.monitors.builder import Blueprint
 from fdi.monitors.monitor import Monitor
@@ -49,15 +50,20 @@ def stream_from_model(blueprint: Blueprint, residual: Residual) -> HealthyStream
 
         is_ideal = not blueprint.config.clip
         return HealthyStream("simulation", lambda: blueprint.monitor_of(residual), noise, is_ideal)
-    model = blueprint.plant.model
-    if model is None:
+    if blueprint.plant.model is None:
         generator = blueprint.generator()
         if generator.healthy_blocks(np.random.default_rng(0)) is None:
             return None
         return HealthyStream(
             "simulation", blueprint.monitor, lambda rng: generator.healthy_blocks(rng) or iter(())
         )
-    return HealthyStream("simulation", blueprint.monitor, lambda rng: _observations(model, rng))
+    return stream_of_plant(blueprint)
+
+
+def stream_of_plant(blueprint: Blueprint) -> HealthyStream:
+    """The model's outputs under the plant's typical inputs."""
+    plant = blueprint.plant
+    return HealthyStream("simulation", blueprint.monitor, lambda rng: _observations(plant, rng))
 
 
 def stream_in_stretches(blueprint: Blueprint, residual: Residual) -> HealthyStream:
@@ -67,7 +73,7 @@ def stream_in_stretches(blueprint: Blueprint, residual: Residual) -> HealthyStre
 
     def residuals(rng: np.random.Generator) -> Iterator[FloatArray]:
         generator, length = blueprint.generator(), 16 * BLOCK
-        inputs = np.tile(model.usual_inputs(), (length, 1))
+        inputs = blueprint.plant.typical_inputs(length)
         first = model.simulate(inputs[:_SHORTEST_STRETCH], [], model.first_state(), rng)[0]
         steps = np.abs(np.diff(first, axis=0))
         noise = np.where(steps > 0, steps, np.inf).min(axis=0)
@@ -96,11 +102,13 @@ def first_samples(length: int, stream: HealthyStream, seed: int) -> Iterator[Flo
         yield block
 
 
-def _observations(model: Model, rng: np.random.Generator) -> Iterator[FloatArray]:
-    inputs, state = np.tile(model.usual_inputs(), (BLOCK, 1)), model.first_state()
-    first = model.simulate(inputs[:20], [], state, rng)[0]
+def _observations(plant: Plant, rng: np.random.Generator) -> Iterator[FloatArray]:
+    assert plant.model is not None
+    model, state = plant.model, plant.model.first_state()
+    first = model.simulate(plant.typical_inputs(20), [], state, rng)[0]
     reach = np.abs(first[0]) * 2 + _REACH * np.ptp(first, axis=0) + 1e-300
-    while True:
+    for start in count(0, BLOCK):
+        inputs = plant.typical_inputs(BLOCK, start)
         with np.errstate(over="ignore", invalid="ignore"):
             outputs, state = model.simulate(inputs, [], state, rng)
         if not np.all(np.abs(outputs) <= reach):

@@ -15,9 +15,11 @@ from fdi.thresholds.healthy_streams import (
     UnstableModelError,
     stream_from_model,
     stream_in_stretches,
+    stream_of_plant,
 )
 from fdi.thresholds.monte_carlo import affordable, search
 from fdi.thresholds.short_record import search_with_margin
+from fdi.thresholds.worst_inputs import FOR_THE_WORST, with_worst_inputs
 
 FROM_DATA = "resampling"
 # Theory leaves out the time that a held alarm takes to clear, which must be small beside the run.
@@ -140,8 +142,10 @@ class _Request:
     def _search(
         self, stream: HealthyStream, run_length: float, alarms: int, samples: int, seed: int
     ) -> Calibration:
+        settings, residual = (run_length, alarms, samples, seed), self.rule.residual
+        worst = with_worst_inputs(self.blueprint, residual, run_length)
         try:
-            return search(stream, run_length, alarms, samples, seed)
+            found = search(stream_of_plant(worst) if worst else stream, *settings)
         except UnstableModelError:
-            stream = stream_in_stretches(self.blueprint, self.rule.residual)
-            return search(stream, run_length, alarms, samples, seed)
+            found = search(stream_in_stretches(worst or self.blueprint, residual), *settings)
+        return found.model_copy(update={"notes": (*found.notes, FOR_THE_WORST)}) if worst else found

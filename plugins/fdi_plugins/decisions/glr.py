@@ -126,4 +126,4 @@ class Glr(DecisionRule):
         return np.array([self._unit(fault) for fault in self._faults])
 
     def _unit(self, fault: Fault) -> float:
-        return abs(fault.size or 1.0)
+        return 1.0 if fault.is_multiplicative else abs(fault.size or 1.0)

@@ -65,7 +65,7 @@ class Llr(DecisionRule):
         if self.options.fault is None and len(faults) > 1:
             raise ConfigError(f"is required: one of {', '.join(f.name for f in faults)}", "fault")
         fault = faults[0] if self.options.fault is None else self.plant.fault(self.options.fault)
-        if fault.size is None or fault.profile == "noise":
+        if fault.size is None or not fault.has_known_course:
             raise ConfigError(
                 f"needs {fault.name!r} listed in faults with a size and a shape; "
                 "glr needs no size, and chi2 sees noise",

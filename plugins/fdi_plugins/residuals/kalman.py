@@ -80,7 +80,7 @@ class Kalman(ResidualGenerator):
         # A second alarm while learning says that the first estimate was wrong.
         if state.learning_for:
             self._learner.finish(state)
-        elif fault is not None and fault.profile != "noise":
+        elif fault is not None and fault.profile not in ("noise", "oscillation"):
             error = self._respond([fault], change.age + 1)[1][:, 0]
         self._learner.begin(state, change, error)
         state.learning_for = _LEARNING_SAMPLES

@@ -69,7 +69,7 @@ def steady_signatures(
     residual: Residual, faults: Sequence[Fault]
 ) -> tuple[list[Fault], FloatArray]:
     """The step faults that leave a lasting trace on the residual, and that trace: faults × size."""
-    steps = [fault for fault in faults if fault.profile == "step"]
+    steps = [fault for fault in faults if fault.profile == "step" or fault.is_multiplicative]
     if not steps:
         raise ConfigError("needs a fault with the profile step")
     for length in (64, 1024, _LONGEST_SETTLING):

@@ -157,7 +157,8 @@ class KalmanFilter:
         self.settle(state)
         state.x[:] = 0
         inputs, (on_state, on_output) = np.tile(system.u0, (length, 1)), system.directions(fault)
-        if fault.profile == "step":  # pushing the filter back spares simulating an unstable plant
+        # Pushing the filter back spares simulating an unstable plant.
+        if fault.profile == "step" or fault.is_multiplicative:
             state.drift, outputs = -on_state, np.tile(on_output, (length, 1))
         else:
             course = [(fault, fault.shape(length))]
