@@ -72,6 +72,9 @@ class Candidate:
             "impulse": f"an impulse of {self.size:+.3g}",
             "ramp": f"a drift of {self.size:+.3g} a sample",
             "noise": f"extra noise of {self.size:.3g} rms",
+            "gain": f"a gain error of {100 * self.size:+.3g}%",
+            "stuck": f"stuck at {self.size:.4g}",
+            "oscillation": f"an oscillation of ±{self.size:.3g}",
         }.get(self.profile or "", f"size {self.size:+.3g}")
         return f"{self.fault}, {size} ({self.probability:.0%})"
 

@@ -15,7 +15,7 @@ from fdi._util.arrays import (
 from fdi._util.jit import compiled
 from fdi.contracts.address import Address, credential, redact
 from fdi.contracts.decision import DecisionRule
-from fdi.contracts.diagnosis import Diagnosis, Episode, Verdict
+from fdi.contracts.diagnosis import Diagnosis, Episode, PastVerdict, Verdict
 from fdi.contracts.model import Model, Plant
 from fdi.contracts.nonlinear import NonlinearModel
 from fdi.contracts.options import Options
@@ -59,6 +59,7 @@ __all__ = [
     "Model",
     "NonlinearModel",
     "Options",
+    "PastVerdict",
     "Plant",
     "Plugin",
     "Preprocessor",

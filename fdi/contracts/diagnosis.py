@@ -12,6 +12,14 @@ from fdi.events import Candidate, Deviation
 
 
 @dataclass(frozen=True, eq=False)
+class PastVerdict:
+    """The fault that a monitor named, and how many samples ago that began."""
+
+    candidate: Candidate
+    age: int
+
+
+@dataclass(frozen=True, eq=False)
 class Episode:
     """The evidence on an alarm so far.
 
@@ -19,6 +27,8 @@ class Episode:
     `waited` samples after the alarm, and `age` after the rule's estimate of the onset.
     `last_look` is true if the episode ends here. `alarms` says which monitors are in alarm.
     `component` is the part of the residual that raised the alarm, if the rule says.
+    `values` are the latest inputs and outputs, if asked for. `earlier` has the last few verdicts
+    of the other monitors, and of this one on its earlier alarms.
     """
 
     residuals: FloatArray
@@ -27,6 +37,8 @@ class Episode:
     last_look: bool
     alarms: Mapping[str, bool]
     component: int | None = None
+    values: FloatArray | None = None
+    earlier: Sequence[PastVerdict] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +74,9 @@ class Diagnosis(Stage):
 
     history: int = 100
     """How many of the latest residuals an episode shows."""
+
+    value_history: int = 0
+    """How many of the latest rows of inputs and outputs it shows."""
 
     columns: tuple[str, ...] = ()
     """The names in the trace of what `observe` returns."""

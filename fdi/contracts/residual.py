@@ -1,7 +1,7 @@
 """The contract of a residual generator."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
@@ -28,6 +28,14 @@ class Signatures(Protocol):
         """
 
 
+class Responses(Protocol):
+    def __call__(self, faults: Sequence[Fault], values: FloatArray) -> FloatArray | None:
+        """What a unit impulse of each fault, at each of these rows, adds to their residuals.
+
+        It is faults × the impulse's row × rows × size, or None if it cannot be worked out.
+        """
+
+
 @dataclass(frozen=True, eq=False)
 class Residual:
     """What a generator says of its output on a healthy plant.
@@ -35,7 +43,8 @@ class Residual:
     `scale` is "standard" for zero mean and unit covariance, "llr" for increments of a
     log-likelihood ratio, "log_odds" for evidence that is already summed over time, and "raw" for
     anything else. `white` samples are independent. `signatures` is None where faults leave no
-    known trace.
+    known trace. `responses` follows faults through given readings, with their gaps, and `varies`
+    says that it is needed, because signatures change with the operating point.
     """
 
     names: tuple[str, ...]
@@ -43,6 +52,8 @@ class Residual:
     white: bool = False
     gaussian: bool = False
     signatures: Signatures | None = None
+    responses: Responses | None = field(default=None, kw_only=True)
+    varies: bool = field(default=False, kw_only=True)
 
     @property
     def size(self) -> int:

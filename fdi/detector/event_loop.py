@@ -12,7 +12,7 @@ from fdi.contracts import State
 from fdi.detector.result import TraceRecorder
 from fdi.events import AlarmEvent, ClearEvent, DataQualityEvent, DiagnosisEvent, Event
 from fdi.monitors.blindness import BlindWatch
-from fdi.monitors.diagnosis_runner import DiagnosisRunner, Finding
+from fdi.monitors.diagnosis_runner import DiagnosisRunner, Finding, finish
 from fdi.monitors.monitor import Alarm, Clear, Monitor, Outcome
 from fdi.observations.pipeline import Pipeline
 from fdi.observations.timestamps import Times
@@ -31,6 +31,8 @@ class EventLoop:
         self.name, self.monitors, self.runners = name, monitors, runners
         self.pipeline, self.clock = pipeline, pipeline.clock
         self._with_watches = [(monitor, BlindWatch(monitor.generator)) for monitor in monitors]
+        for runner in runners.values():
+            runner.other_logs = [other.log for other in runners.values() if other is not runner]
         self._watched = {
             own: [n for n, m in enumerate(monitors) if m.name in names and m.name != own]
             for own, runner in runners.items()
@@ -111,23 +113,27 @@ class EventLoop:
             pairs = zip(self.monitors, outcomes, strict=True)
             return {m.name: _is_in_alarm(m, outcome, position) for m, outcome in pairs}
 
+        works = {}
+        for monitor, outcome in zip(self.monitors, outcomes, strict=True):
+            if runner := self.runners.get(monitor.name):
+                others = self._watched.get(monitor.name)
+                watched = [(self.monitors[n], outcomes[n]) for n in others] if others else ()
+                works[monitor.name] = runner.process(values, outcome, alarms_at, watched)
+        finish(list(works.values()))
+
         events: list[Event] = []
         for monitor, outcome in zip(self.monitors, outcomes, strict=True):
             if trace is not None:
                 trace.record(start, monitor, outcome, _is_in_alarm(monitor, outcome, -1))
             for transition in outcome.transitions:
                 events.append(self._transition_event(monitor, transition, times))
-            runner = self.runners.get(monitor.name)
-            if runner is None:
+            if (work := works.get(monitor.name)) is None:
                 continue
-            others = self._watched.get(monitor.name)
-            watched = [(self.monitors[n], outcomes[n]) for n in others] if others else ()
-            findings, traced = runner.process(values, outcome, alarms_at, watched)
-            for finding in findings:
+            for finding in work.findings:
                 events.append(self._diagnosis_event(monitor.name, finding, times))
-            if trace is not None and traced:
-                columns = runner.diagnosis.columns
-                trace.record_extra(start, monitor, columns, np.concatenate(traced))
+            if trace is not None and work.traced:
+                columns = self.runners[monitor.name].diagnosis.columns
+                trace.record_extra(start, monitor, columns, np.concatenate(work.traced))
         return events
 
     def open_diagnoses(self, times: Times | None) -> list[DiagnosisEvent]:

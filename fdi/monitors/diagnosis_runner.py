@@ -1,7 +1,8 @@
 """Showing a diagnosis the evidence on each alarm, at the samples that it asks for."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+import heapq
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from fdi._util.arrays import FloatArray
 from fdi.contracts import Candidate, Deviation, Diagnosis, Episode, State, Verdict
 from fdi.contracts.state import capture, reinstate
 from fdi.monitors.monitor import Alarm, Clear, Monitor, Outcome
+from fdi.monitors.verdict_log import VerdictLog
 
 AlarmsAt = Callable[[int], Mapping[str, bool]]
 
@@ -22,12 +24,32 @@ class Finding(NamedTuple):
     deviations: tuple[Deviation, ...]
 
 
+@dataclass(slots=True)
+class Work:
+    """The verdicts reached in a block, and the diagnosis' trace columns in pieces.
+
+    Until `finish`, `looks` may have some left to take. It yields each one's position beforehand.
+    """
+
+    findings: list[Finding] = field(default_factory=list)
+    traced: list[FloatArray] = field(default_factory=list)
+    looks: Iterator[int] | None = None
+
+
+def finish(works: Sequence[Work]) -> None:
+    """Take all monitors' looks in the order of time, so that each knows the verdicts before it."""
+    if looks := [work.looks for work in works if work.looks is not None]:
+        for _ in heapq.merge(*looks):
+            pass
+
+
 class DiagnosisRunner:
     def __init__(self, diagnosis: Diagnosis, monitor: Monitor) -> None:
         self.diagnosis = diagnosis
         self._monitor = monitor
         self.state = State(
             ring=np.zeros((diagnosis.history, diagnosis.residual.size)),
+            values=np.full((diagnosis.value_history, len(diagnosis.plant.signals)), np.nan),
             seen=0,
             relevant_from=0,
             onset=0,
@@ -37,6 +59,8 @@ class DiagnosisRunner:
             component=-1,
             weight=1.0,
         )
+        self.log = VerdictLog(diagnosis.plant, self.state)
+        self.other_logs: list[VerdictLog] = []
 
     def states(self) -> dict[str, State]:
         return {"evidence": self.state, "diagnosis": self.diagnosis.state}
@@ -47,47 +71,42 @@ class DiagnosisRunner:
         outcome: Outcome,
         alarms_at: AlarmsAt,
         watched: Sequence[tuple[Monitor, Outcome]] = (),
-    ) -> tuple[list[Finding], list[FloatArray]]:
-        """The verdicts reached in a block, and the diagnosis' trace columns in pieces.
-
-        `watched` has the other monitors that wake it, each with its outcome.
-        """
+    ) -> Work:
+        """`watched` has the other monitors that wake it, each with its outcome."""
+        work = Work()
         if watched or outcome.transitions or self.state.look_at >= 0:
-            return self._process_with_looks(values, outcome, alarms_at, watched)
-        self._remember(outcome.residuals)
-        columns = self.diagnosis.observe(values, outcome.residuals)
-        return [], [] if columns is None else [columns]
+            work.looks = self._looks(values, outcome, alarms_at, watched, work)
+        else:
+            self._take(values, outcome.residuals, work)
+        return work
 
-    def _process_with_looks(
+    def _looks(
         self,
         values: FloatArray,
         outcome: Outcome,
         alarms_at: AlarmsAt,
         watched: Sequence[tuple[Monitor, Outcome]],
-    ) -> tuple[list[Finding], list[FloatArray]]:
+        work: Work,
+    ) -> Iterator[int]:
         state, first = self.state, self.state.seen
-        findings: list[Finding] = []
-        traced: list[FloatArray] = []
 
         def catch_up(end: int) -> None:
             rows = slice(state.seen - first, end)
             if rows.start < rows.stop:
-                self._remember(outcome.residuals[rows])
-                columns = self.diagnosis.observe(values[rows], outcome.residuals[rows])
-                if columns is not None:
-                    traced.append(columns)
+                self._take(values[rows], outcome.residuals[rows], work)
 
-        def look(position: int, last: bool) -> None:
+        def look(position: int, last: bool) -> Iterator[int]:
+            yield position
             catch_up(position + 1)
-            findings.extend(self._look(position, last, alarms_at(position)))
+            work.findings += self._look(position, last, alarms_at(position))
 
-        def look_as_planned(end: int) -> None:
+        def look_as_planned(end: int) -> Iterator[int]:
             while first <= state.look_at < first + end:
-                look(state.look_at - first, last=False)
+                yield from look(state.look_at - first, last=False)
 
         if watched or outcome.transitions:
             for position, news in _by_position([(self._monitor, outcome), *watched]):
-                look_as_planned(position)
+                yield from look_as_planned(position)
                 now = first + position
                 ages = [int(t.change.age) for _, t in news if isinstance(t, Alarm)]
                 if ages and not state.held:
@@ -98,14 +117,13 @@ class DiagnosisRunner:
                     state.weight = own[0].weight if own else 1.0
                 state.held += sum(1 if isinstance(t, Alarm) else -1 for m, t in news if m.holds)
                 if ages or watched or state.look_at >= 0:
-                    look(position, last=not state.held)
+                    yield from look(position, last=not state.held)
                 if self._monitor.adapts and any(m is self._monitor for m, _ in news):
                     state.relevant_from = now + 1
                 elif not ages and not state.held:
                     state.relevant_from = max(now + 1 - self._monitor.clear_after, 0)
-        look_as_planned(len(values))
+        yield from look_as_planned(len(values))
         catch_up(len(values))
-        return findings, traced
 
     def conclude(self, alarms: Mapping[str, bool]) -> list[Finding]:
         """What would be said if the episode ended now. Nothing changes."""
@@ -120,10 +138,14 @@ class DiagnosisRunner:
     def _look(self, position: int, last: bool, alarms: Mapping[str, bool]) -> list[Finding]:
         state = self.state
         now = state.seen - 1
-        shown = np.arange(max(state.seen - len(state.ring), state.relevant_from), state.seen)
-        recent = state.ring[shown % len(state.ring)]
+        recent = _latest(state.ring, state.relevant_from, state.seen)
+        values = _latest(state.values, 0, state.seen) if len(state.values) else None
+        earlier = self.log.recall(now, before=state.alarm)
+        earlier += [past for log in self.other_logs for past in log.recall(now)]
         component = None if state.component < 0 else int(state.component)
-        episode = Episode(recent, now - state.onset, now - state.alarm, last, alarms, component)
+        episode = Episode(
+            recent, now - state.onset, now - state.alarm, last, alarms, component, values, earlier
+        )
         verdict = self.diagnosis.diagnose(episode)
         wait = None if last else self.diagnosis.next_look(episode, verdict)
         state.look_at = -1 if wait is None else now + max(int(wait), 1)
@@ -132,17 +154,31 @@ class DiagnosisRunner:
         if state.weight < 1 and not self.diagnosis.learns_from_values:
             candidates = [_unweighted(own, state.weight) for own in verdict.candidates]
             verdict = replace(verdict, candidates=candidates)
-        return [_finding(position, verdict, episode)]
+        finding = _finding(position, verdict, episode)
+        self.log.add(finding.candidates[0], now - finding.age, now)
+        return [finding]
 
-    def _remember(self, residuals: FloatArray) -> None:
-        ring, seen = self.state.ring, self.state.seen
-        if len(residuals) == 1:
-            ring[seen % len(ring)] = residuals[0]
-        else:
-            kept = residuals[-len(ring) :]
-            end = seen + len(residuals)
-            ring[np.arange(end - len(kept), end) % len(ring)] = kept
-        self.state.seen = seen + len(residuals)
+    def _take(self, values: FloatArray, residuals: FloatArray, work: Work) -> None:
+        state = self.state
+        _store(state.ring, residuals, state.seen)
+        if len(state.values):
+            _store(state.values, values, state.seen)
+        state.seen += len(residuals)
+        columns = self.diagnosis.observe(values, residuals)
+        if columns is not None:
+            work.traced.append(columns)
+
+
+def _store(ring: FloatArray, rows: FloatArray, seen: int) -> None:
+    if len(rows) == 1:
+        ring[seen % len(ring)] = rows[0]
+    else:
+        kept, end = rows[-len(ring) :], seen + len(rows)
+        ring[np.arange(end - len(kept), end) % len(ring)] = kept
+
+
+def _latest(ring: FloatArray, first: int, seen: int) -> FloatArray:
+    return ring[np.arange(max(seen - len(ring), first), seen) % len(ring)]
 
 
 def _by_position(

@@ -19,6 +19,9 @@ _SIZES = {
     "impulse": "impulse of {:+.3g}",
     "ramp": "drift of {:+.3g} a sample",
     "noise": "extra noise of {:.3g} rms",
+    "gain": "gain error of {:+.1%}",
+    "stuck": "stuck at {:.4g}",
+    "oscillation": "oscillation of ±{:.3g}",
 }
 
 

@@ -100,7 +100,9 @@ class _DiagnosisDriver(Driver):
         stage, is_last = self.stage, waited == _EPISODE
         recent = stream[: now + 1, len(stage.plant.signals) :][-stage.history :].copy()
         alarms = dict.fromkeys(stage.monitors, not is_last)
-        episode = Episode(recent, waited + _DELAY, waited, is_last, alarms)
+        rows = stream[: now + 1, : len(stage.plant.signals)]
+        values = rows[-stage.value_history :].copy() if stage.value_history else None
+        episode = Episode(recent, waited + _DELAY, waited, is_last, alarms, values=values)
         verdict = stage.diagnose(episode)
         wait = None if is_last else stage.next_look(episode, verdict)
         self.own.look_at = -1 if wait is None else now + max(int(wait), 1)

@@ -6,34 +6,49 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from fdi.contracts import Candidate, ConfigError, Diagnosis, Episode, FloatArray, Matrix, Verdict
+from fdi.contracts import (
+    Candidate,
+    ConfigError,
+    Diagnosis,
+    Episode,
+    FloatArray,
+    Matrix,
+    Residual,
+    Verdict,
+)
 from fdi_plugins.numerics.doubt import UNKNOWN, doubted
-from fdi_plugins.numerics.glr.fault_bank import FaultBank, Onset
-from fdi_plugins.numerics.glr.fault_evidence import Evidence, logsumexp, misfit_evidence
+from fdi_plugins.numerics.glr.explanations import TOGETHER, Explanation, Named, explain
+from fdi_plugins.numerics.glr.fault_bank import BEFORE, FaultBank
+from fdi_plugins.numerics.glr.fault_evidence import Evidence, misfit_evidence
 from fdi_plugins.numerics.glr.signatures import match
+from fdi_plugins.numerics.glr.stretch import Onset, Stretch, stretch_of
 from fdi_plugins.numerics.identification.whitening import fit_whitening
 
 _MOST_CANDIDATES, _MOST_STEPS = 10, 8
 # Two or three large samples fit a step, a ramp and noise alike.
 _SHORTEST_WAIT = 4
-# Changes closer than this are one change, which may fit no fault.
-_SHORTEST_INTERVAL = 5
 # The log-odds that a further fault needs, since no rule has vouched for it.
 _FURTHER_FAULT = 12.0
-# A fault is doubted only if what it leaves is this large a share of what it explains.
-_TOLERATED_MISFIT, _UNKNOWN_PRIOR = 0.25, 0.01
+# The prior log-odds that a stretch holds no fault. A fitted detector's doubt is measured instead.
+_FALSE_ALARM = 3.0
+_WRITTEN_TOLERANCE, _FITTED_TOLERANCE = 0.03, 0.25
 _FEWEST_BACKGROUND_ROWS, _MOST_STRETCHES = 20, 600
 _NOTHING, _NOT_LISTED = -2, -1
 
 
 class _Opinion(NamedTuple):
-    """`best` is the bank's number of the likeliest fault, or _NOT_LISTED."""
+    """`best` is the bank's number of the likeliest fault, or _NOT_LISTED.
+
+    `partner` began together with it, and `is_double` says that it deserves a verdict of its own.
+    """
 
     best: int
     age: int
     is_sure: bool
     is_precise: bool
     candidates: list[Candidate]
+    partner: Onset | None = None
+    is_double: bool = False
 
 
 class GlrBank(Diagnosis):
@@ -41,8 +56,9 @@ class GlrBank(Diagnosis):
 
     Each fault's likelihood is averaged over its onsets and sizes, and the probabilities follow
     with equal priors. It speaks once it is sure, or at `max_wait`, and again if it changes its
-    mind or a further fault begins. Faults with one signature share their probability, and a change
-    that fits none is "unknown". With no `faults` listed, a signal may have a bias or extra noise.
+    mind or a further fault begins. Two that begin together get a verdict each. Faults with one
+    signature share their probability, and a change that fits none is "unknown". With no `faults`
+    listed, a signal may have a bias or extra noise.
     """
 
     kind = "glr_bank"
@@ -63,19 +79,26 @@ class GlrBank(Diagnosis):
         healthy_evidence: float | None = Field(None, gt=0)
         """The largest log-odds of a fault on healthy data. `fit` learns it. A verdict that is not
         far above it gives some of its probability to "unknown"."""
+        tolerance: float | None = Field(None, gt=0, le=1)
+        """The share of a change that a fault may leave unexplained before "unknown" is as likely.
+        Left out, 0.03; or 0.25 with a `dispersion`, since a fitted model is not exact."""
 
     options: Options
 
     def learn(self, healthy: FloatArray) -> dict[str, Any]:
         if self.options.dispersion is not None or self.options.whitening is not None:
             return {}
-        taps = fit_whitening(healthy)
-        bank, length = self._make_bank(taps, 1.0), self.options.max_wait + 1
+        if self.residual.varies and self.residual.signatures is None:
+            return {}
+        taps, length = fit_whitening(healthy), self.options.max_wait + 1
+        bank = self._make_bank(replace(self.residual, responses=None), taps, 1.0)
         count = min(max(len(healthy) // length, 1), _MOST_STRETCHES)
         stretches = np.array_split(bank.prepare(healthy[: _MOST_STRETCHES * length]), count)
-        sums = np.array([np.array(match(bank.signatures, rows))[..., 0] for rows in stretches])
+        signatures = bank.signatures[: bank.n_listed]
+        sums = np.array([np.array(match(signatures, rows))[..., 0] for rows in stretches])
         ratios = np.sum(sums[:, 0] ** 2, axis=0) / np.maximum(sums[:, 1].sum(axis=0), 1e-300)
-        dispersion = max(float(ratios[: bank.n_shifts or None].mean()), 1.0)
+        shifts = bank.shifts[bank.shifts < bank.n_listed]
+        dispersion = max(float((ratios[shifts] if len(shifts) else ratios).mean()), 1.0)
         evidence = np.max(sums[:, 0] ** 2 / np.maximum(sums[:, 1], 1e-300)) / (2 * dispersion)
         return {"whitening": taps, "dispersion": dispersion, "healthy_evidence": max(evidence, 1.0)}
 
@@ -87,8 +110,8 @@ class GlrBank(Diagnosis):
         if options.dispersion is None and taps is None and not self.residual.white:
             healthy = self.healthy_residuals(20_000)
             taps = None if healthy is None else fit_whitening(healthy)
-        self._bank = self._make_bank(taps, options.dispersion or 1.0)
-        self._twins = self._bank.twins()
+        self._bank = self._make_bank(self.residual, taps, options.dispersion or 1.0)
+        self.value_history = (self.history + BEFORE) * self._bank.needs_values
         self._begin()
 
     def diagnose(self, episode: Episode) -> Verdict | None:
@@ -97,39 +120,48 @@ class GlrBank(Diagnosis):
             self._begin()
         if not len(state.known):
             state.background = self._background(episode)
-        residuals = episode.residuals - state.background
+        residuals, values = episode.residuals - state.background, episode.values
         known = [Onset(number, episode.waited - began) for number, began in state.known.tolist()]
+        stretch = stretch_of(self._bank, residuals, values, is_rough=state.opened < 0)
+        if stretch is None:
+            state.is_lost = True
+            return None if state.named.any() else Verdict([Candidate(UNKNOWN, 1.0)])
         if state.opened < 0:
-            if self._further(residuals, known) is None:
+            if self._further(stretch, known) is None:
                 return None
             state.opened, state.reported = episode.waited, _NOTHING
+            stretch = stretch_of(self._bank, residuals, values) or stretch
 
-        evidence = self._bank.weigh(residuals, known)
+        evidence, named = stretch.weigh(known), self._named_before(episode, known)
         waited = episode.waited - state.opened
-        if pair := self._two_changes(residuals, known, evidence):
+        if pair := self._two_changes(stretch, known, evidence):
             earlier, later = pair
             is_old = earlier.age > episode.waited + self.options.max_wait
+            is_old |= earlier.age >= len(residuals) or _is_among(earlier, named, episode.waited)
             if not state.named.any() and is_old and later.age >= episode.waited:
-                # It had long been there without raising an alarm, so it is not the news.
+                # It was there before this alarm, so it is not the news.
                 known.append(earlier)
-                state.known = np.vstack(
-                    [state.known, [earlier.number, episode.waited - earlier.age]]
-                )
-                evidence, pair = self._bank.weigh(residuals, known), None
-        if pair:  # judge the earlier on what came before the later
-            skipped = pair[1].age + 1
-            residuals = residuals[:-skipped]
+                self._settle(earlier, episode.waited)
+                evidence, pair = stretch.weigh(known), None
+        skipped = pair[1].age + 1 if pair and pair[1].age + 1 < len(residuals) else 0
+        if skipped:  # judge the earlier on what came before the later
+            values = None if values is None else values[:-skipped]
+            stretch = stretch_of(self._bank, residuals[:-skipped], values) or stretch
             known = [Onset(n, age - skipped) for n, age in known if age >= skipped]
-            opinion = self._opinion(residuals, known, self._bank.weigh(residuals, known))
-            opinion = opinion._replace(age=opinion.age + skipped)
-        else:
-            opinion = self._opinion(residuals, known, evidence)
+            evidence, named = stretch.weigh(known), []
+        opinion = self._opinion(stretch, known, evidence, named)
+        opinion = opinion._replace(age=opinion.age + skipped)
 
-        is_over = pair is not None or waited >= 3 * self.options.max_wait
+        is_over = skipped > 0 or waited >= 3 * self.options.max_wait
         verdict = self._verdict(opinion, waited, is_due=is_over or episode.last_look)
-        if is_over:
+        is_double = opinion.is_double and state.reported == opinion.best
+        if is_over or is_double:
             self._close(opinion, episode.waited)
-        if pair:
+        if is_double:
+            state.opened, state.reported = episode.waited - waited, _NOTHING
+        elif is_over and opinion.partner:
+            self._settle(Onset(opinion.partner[0], opinion.partner.age + skipped), episode.waited)
+        if skipped and not is_double:
             state.opened, state.reported = episode.waited, _NOTHING
         return verdict
 
@@ -140,17 +172,15 @@ class GlrBank(Diagnosis):
         if state.opened < 0:
             return self.options.lookback // 2
         waited: int = episode.waited - state.opened
+        if verdict is not None and state.reported == _NOTHING:  # another fault is still to name
+            return 1
         return min(1 + waited // 2, (most if waited < most else 3 * most) - waited)
 
-    def _make_bank(self, taps: FloatArray | None, dispersion: float) -> FaultBank:
-        if self.residual.signatures is None or self.residual.scale != "standard":
-            raise ConfigError("needs the faults' signatures, which this residual does not know")
+    def _make_bank(
+        self, residual: Residual, taps: FloatArray | None, dispersion: float
+    ) -> FaultBank:
         self.history = self.options.lookback + 3 * self.options.max_wait
-        faults = list(self.plant.faults)
-        if not self.plant.faults_are_listed:
-            sensors = [fault for fault in faults if fault.name in self.plant.outputs]
-            faults += [replace(fault, profile="noise") for fault in sensors]
-        return FaultBank(self.residual, faults, self.history, taps, dispersion)
+        return FaultBank(residual, self.plant, self.history, taps, dispersion)
 
     def _begin(self) -> None:
         """`known` holds each settled fault's number, and its onset counted from the alarm."""
@@ -158,104 +188,132 @@ class GlrBank(Diagnosis):
         state.known, state.is_lost = np.empty((0, 2), dtype=np.int64), False
         state.opened, state.reported, state.leaning = 0, _NOTHING, _NOTHING
         state.background = np.zeros(self.residual.size)
-        state.named = np.zeros(len(self._bank.faults) + 1, dtype=bool)
+        state.named = np.zeros(self._bank.n_listed + 1, dtype=bool)
 
     def _background(self, episode: Episode) -> FloatArray:
         """A real plant's residual has standing offsets, which are not what raised the alarm."""
-        before = episode.residuals[: -episode.age - 1 - _SHORTEST_INTERVAL]
+        before = episode.residuals[: -episode.age - 1 - TOGETHER]
         counts = np.sum(~np.isnan(before), axis=0)
         trust = (1 - self._bank.dispersion**-2) * (counts >= _FEWEST_BACKGROUND_ROWS)
         return np.asarray(trust * np.nansum(before, axis=0) / np.maximum(counts, 1))
 
+    def _named_before(self, episode: Episode, known: list[Onset]) -> list[Named]:
+        """An unsure verdict on these same rows is left out, or they would be counted twice."""
+        bank, named = self._bank, {}
+        shifts = {(bank.faults[n].name, bank.faults[n].profile): n for n in bank.shifts.tolist()}
+        for past in episode.earlier:
+            own = past.candidate
+            number = shifts.get((own.fault, own.profile))  # type: ignore[arg-type]
+            counts = (
+                past.age >= len(episode.residuals) or own.probability >= self.options.confidence
+            )
+            if number is not None and own.size and counts and number not in dict(known):
+                named[number] = Named(Onset(number, past.age), own.size, own.probability)
+        return list(named.values())
+
+    def _settle(self, onset: Onset, waited: int) -> None:
+        self.state.known = np.vstack([self.state.known, [onset.number, waited - onset.age]])
+
     def _close(self, opinion: _Opinion, waited: int) -> None:
         """Settle this change, and watch for another unless it was one that cannot be removed."""
         state = self.state
-        state.known = np.vstack([state.known, [opinion.best, waited - opinion.age]])
+        self._settle(Onset(opinion.best, opinion.age), waited)
         # One fault's steps from before the history all look alike, so one stands for them.
         is_old = waited - state.known[:, 1] >= self.history
         _, distinct = np.unique(state.known[is_old, 0], return_index=True)
         state.known = np.vstack([state.known[is_old][distinct], state.known[~is_old]])
         state.opened = -1
         state.named[opinion.best] = True
-        is_removable = 0 <= opinion.best < self._bank.n_shifts
+        is_removable = opinion.best >= 0 and opinion.best not in self._bank.noises
         state.is_lost = not is_removable or len(state.known) > _MOST_STEPS
 
-    def _further(self, residuals: FloatArray, known: list[Onset]) -> Onset | None:
-        if not self._bank.n_shifts:
-            return None
-        evidence = self._bank.weigh(residuals, known, noises=False)
+    def _further(self, stretch: Stretch, known: list[Onset]) -> Onset | None:
+        evidence = stretch.weigh(known, noises=False)
         best = int(evidence.log_odds.argmax())
         found = Onset(best, int(evidence.age[best]))
-        is_apart = all(abs(found.age - age) >= _SHORTEST_INTERVAL for _, age in known)
+        oldest = len(stretch.white)
+        is_apart = all(
+            abs(min(found.age, oldest) - min(age, oldest)) >= TOGETHER for _, age in known
+        )
         # On a real plant, healthy wander passes for a fault up to several times its record.
         needed = max(_FURTHER_FAULT, 4 * (self.options.healthy_evidence or 0))
         return found if evidence.log_odds[best] > needed and is_apart else None
 
     def _two_changes(
-        self, residuals: FloatArray, known: list[Onset], evidence: Evidence
+        self, stretch: Stretch, known: list[Onset], evidence: Evidence
     ) -> tuple[Onset, Onset] | None:
         """If the residuals hold two changes that together fit well, those, the earlier first."""
-        bank = self._bank
-        if not bank.n_shifts:
+        bank, log_odds = self._bank, evidence.log_odds.copy()
+        log_odds[bank.noises] = -np.inf
+        best = int(log_odds.argmax())
+        if log_odds[best] == -np.inf:
             return None
-        best = int(evidence.log_odds[: bank.n_shifts].argmax())
-        second = self._further(residuals, [*known, Onset(best, int(evidence.age[best]))])
+        second = self._further(stretch, [*known, Onset(best, int(evidence.age[best]))])
         # The first estimate was bent by the change that it left out.
-        first = None if second is None else self._further(residuals, [*known, second])
+        first = None if second is None else self._further(stretch, [*known, second])
         if first is None or second is None:
             return None
-        second = self._further(residuals, [*known, first]) or second
-        if evidence.log_odds.argmax() >= bank.n_shifts:  # noise mimics any number of changes
-            left = bank.remove(residuals, [*known, first, second])[0]
-            if misfit_evidence(left, bank.dispersion) > _FURTHER_FAULT:
-                return None
+        second = self._further(stretch, [*known, first]) or second
+        # Noise, or a change of no listed shape, mimics any number of changes.
+        misfit = misfit_evidence(stretch.remove([*known, first, second])[0], bank.dispersion)
+        if evidence.log_odds.argmax() in bank.noises and misfit > _FURTHER_FAULT:
+            return None
         return (first, second) if first.age > second.age else (second, first)
 
-    def _opinion(self, residuals: FloatArray, known: list[Onset], evidence: Evidence) -> _Opinion:
-        bank, best = self._bank, int(evidence.log_odds.argmax())
-        age, explained = int(evidence.age[best]), max(float(evidence.log_odds[best]), 0.0)
-        if best < bank.n_shifts:
-            left = bank.remove(residuals, [*known, Onset(best, age)])[0]
-            misfit = misfit_evidence(left[-age - _SHORTEST_INTERVAL :], bank.dispersion)
-            doubt = misfit + (1 - _TOLERATED_MISFIT) * explained + np.log(_UNKNOWN_PRIOR)
-        else:
-            doubt = misfit_evidence(bank.remove(residuals, known)[0], bank.dispersion)
-            doubt += np.log(_UNKNOWN_PRIOR) - _TOLERATED_MISFIT * explained
-        # Log-odds of 0 stand for a false alarm, which no fault explains either.
-        log_odds = np.append(evidence.log_odds, np.logaddexp(0.0, doubt))
-        *shares, unlisted = np.exp(log_odds - logsumexp(log_odds)).tolist()
-        probabilities = np.array(
-            [sum(shares[twin] for twin in twins) / len(twins) for twins in self._twins]
-        )
+    def _opinion(
+        self, stretch: Stretch, known: list[Onset], evidence: Evidence, named: list[Named]
+    ) -> _Opinion:
+        bank, options = self._bank, self.options
+        is_measured = options.healthy_evidence is not None
+        false_alarm = -np.log(bank.n_listed) if is_measured else _FALSE_ALARM
+        usual = _WRITTEN_TOLERANCE if options.dispersion is None else _FITTED_TOLERANCE
+        found = explain(stretch, known, evidence, named, false_alarm, options.tolerance or usual)
+        best, evidence = found.best, found.evidence
+        age, unlisted = int(evidence.age[best]), max(1 - float(found.probabilities.sum()), 0.0)
 
         by_name: dict[str, Candidate] = {}
-        for number in np.argsort(-probabilities, kind="stable").tolist():
-            candidate = self._candidate(number, float(probabilities[number]), evidence)
+        for number in np.argsort(-found.probabilities, kind="stable").tolist():
+            candidate = self._candidate(number, found)
             leader = by_name.setdefault(candidate.fault, replace(candidate, probability=0.0))
             total = min(leader.probability + candidate.probability, 1.0)
             by_name[candidate.fault] = replace(leader, probability=total)
         candidates = sorted(by_name.values(), key=lambda candidate: -candidate.probability)
-        names = {bank.faults[twin].name for twin in self._twins[best]}
-        certainty = sum(by_name[name].probability for name in names)
-        candidates = [*candidates[:_MOST_CANDIDATES], Candidate(UNKNOWN, float(unlisted))]
-        if self.options.healthy_evidence is not None:
-            strength = np.sqrt(explained / self.options.healthy_evidence)
-            candidates = doubted(candidates, strength)
+        twins = np.flatnonzero(found.twins[best, : bank.n_listed]).tolist()
+        certainty = sum(by_name[name].probability for name in {bank.faults[n].name for n in twins})
+        candidates = [*candidates[:_MOST_CANDIDATES], Candidate(UNKNOWN, unlisted)]
+        if options.healthy_evidence is not None:
+            candidates = doubted(candidates, np.sqrt(found.explained / options.healthy_evidence))
         if unlisted > certainty:
-            return _Opinion(
-                _NOT_LISTED, age, unlisted >= self.options.confidence, False, candidates
-            )
-        is_precise = evidence.margin[best] <= self.options.precision * abs(evidence.size[best])
-        is_sure = certainty >= self.options.confidence
-        return _Opinion(self._twins[best][0], age, is_sure, bool(is_precise), candidates)
+            return _Opinion(_NOT_LISTED, age, unlisted >= options.confidence, False, candidates)
+        is_precise = evidence.margin[best] <= options.precision * abs(evidence.size[best])
+        is_sure = certainty >= options.confidence
+        is_double = is_sure and self._partner_matters(stretch, known, found)
+        return _Opinion(
+            twins[0], age, is_sure, bool(is_precise), candidates, found.partner, is_double
+        )
 
-    def _candidate(self, number: int, probability: float, evidence: Evidence) -> Candidate:
-        faults = self._bank.faults
+    def _partner_matters(self, stretch: Stretch, known: list[Onset], found: Explanation) -> bool:
+        """Whether the partner is more than the first fault's not having quite its listed shape."""
+        if found.partner is None:
+            return False
+        first = Onset(found.best, int(found.evidence.age[found.best]))
+        gain = stretch.weigh([*known, first], noises=False).log_odds[found.partner.number]
+        share = (self.options.tolerance or _FITTED_TOLERANCE) * (
+            self.options.dispersion is not None
+        )
+        return bool(gain > max(_FURTHER_FAULT, share * found.explained))
+
+    def _candidate(self, number: int, found: Explanation) -> Candidate:
+        faults, evidence = self._bank.faults, found.evidence
         size, margin = float(evidence.size[number]), float(evidence.margin[number])
-        twins = tuple(faults[twin].name for twin in self._twins[number] if twin != number)
-        interval = (size - margin, size + margin)
+        twins = np.flatnonzero(found.twins[number, : self._bank.n_listed])
         return Candidate(
-            faults[number].name, probability, size, interval, faults[number].profile, twins
+            faults[number].name,
+            float(found.probabilities[number]),
+            size,
+            (size - margin, size + margin),
+            faults[number].profile,
+            tuple(faults[twin].name for twin in twins if twin != number),
         )
 
     def _verdict(self, opinion: _Opinion, waited: int, *, is_due: bool) -> Verdict | None:
@@ -272,3 +330,8 @@ class GlrBank(Diagnosis):
         if state.named.any() and (state.named[opinion.best] or not opinion.is_sure):
             return None
         return Verdict(opinion.candidates, opinion.age)
+
+
+def _is_among(onset: Onset, named: list[Named], waited: int) -> bool:
+    """Whether this fault was named already, and began well before the alarm."""
+    return onset.age > waited + TOGETHER and any(own.onset[0] == onset.number for own in named)

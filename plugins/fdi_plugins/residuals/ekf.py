@@ -24,9 +24,10 @@ class Ekf(ResidualGenerator):
 
         z = Ω^(−1/2) (y − h(x̂, u)),    Ω = H P H′ + R,    H = ∂h/∂x at x̂
 
-    z is white and Gaussian as far as the model is linear across the estimate's error. Fault
-    signatures are those of the linearisation at the operating point, if there is one. On a linear
-    model it is `kalman`. See Basseville (1988), 8.2.2.
+    z is white and Gaussian as far as the model is linear across the estimate's error. A
+    diagnosis follows each fault through the linearisations along the estimate's path; a rule has
+    those at the operating point, if there is one. On a linear model it is `kalman`. See
+    Basseville (1988), 8.2.2.
     """
 
     kind = "ekf"
@@ -38,7 +39,6 @@ class Ekf(ResidualGenerator):
         if not isinstance(model, NonlinearModel):
             self._kalman.state = self.state
             self._kalman.setup()
-            self._signatures = self._kalman.describe().signatures
             self.timing_tolerance = self._kalman.timing_tolerance
             return
         rough = model.sizes[: len(model.x0)]
@@ -55,7 +55,16 @@ class Ekf(ResidualGenerator):
             self.timing_tolerance = 0.01
 
     def describe(self) -> Residual:
-        return Residual(self.plant.outputs, white=True, gaussian=True, signatures=self._signatures)
+        if self._filter is None:
+            return self._kalman.describe()
+        return Residual(
+            self.plant.outputs,
+            white=True,
+            gaussian=True,
+            signatures=self._signatures,
+            responses=self._filter.responses,
+            varies=True,
+        )
 
     def process(self, values: FloatArray) -> FloatArray:
         if self._filter is None:

@@ -13,12 +13,14 @@ from fdi.contracts import (
     Residual,
     ResidualGenerator,
 )
-from fdi_plugins.numerics.kalman.fault_augmentation import FaultLearner
+from fdi_plugins.numerics.kalman.fault_augmentation import FaultLearner, directions_of
 from fdi_plugins.numerics.kalman.filter import KalmanFilter, Matrices, covariance_factor, unsettle
+from fdi_plugins.numerics.kalman.impulse_responses import Linearisation, impulse_responses
 
 _LONGEST_GAP_PREDICTED = 1000
 _LEARNING_SAMPLES = 1000
 _TIME_RESOLUTION = 2e-6
+_MOST_STATES_FOLLOWED = 60
 
 
 class Kalman(ResidualGenerator):
@@ -45,7 +47,14 @@ class Kalman(ResidualGenerator):
             self._remember_last(np.empty((0, len(self.plant.signals))))
 
     def describe(self) -> Residual:
-        return Residual(self.plant.outputs, white=True, gaussian=True, signatures=self._signatures)
+        is_small = self.plant.system.n_states <= _MOST_STATES_FOLLOWED
+        return Residual(
+            self.plant.outputs,
+            white=True,
+            gaussian=True,
+            signatures=self._signatures,
+            responses=self._responses if is_small else None,
+        )
 
     def process(self, values: FloatArray) -> FloatArray:
         if not self._is_continuous:
@@ -115,12 +124,16 @@ class Kalman(ResidualGenerator):
             return self._respond(faults, length)[0]
         return np.array([self._filter.respond(fault, present) for fault in faults])
 
+    def _responses(self, faults: Sequence[Fault], values: FloatArray) -> FloatArray | None:
+        system, present = self.plant.system, ~np.isnan(values[:, len(self.plant.inputs) :])
+        noises = system.Q, system.R, system.S
+        plant = Linearisation(system.A, system.C, *noises, *directions_of(system, faults))
+        return impulse_responses([plant] * len(values), present, self._filter.steady.P, len(faults))
+
     def _respond(self, faults: Sequence[Fault], length: int) -> tuple[FloatArray, FloatArray]:
         """The faults' signatures, and the error that each leaves in the next predicted state."""
         system, steady = self.plant.system, self._filter.steady
-        on_state, on_output = map(
-            np.column_stack, zip(*map(system.directions, faults), strict=True)
-        )
+        on_state, on_output = directions_of(system, faults)
         shapes = np.column_stack([fault.shape(length) for fault in faults])
         signatures = np.zeros((length, system.n_outputs, len(faults)))
         error = np.zeros_like(on_state)

@@ -36,32 +36,39 @@ def visible_signatures(
     return kept, np.ascontiguousarray(signatures[:, : settled_at + 1])
 
 
-def match(signatures: FloatArray, residuals: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Σ ρ′z and Σ ρ′ρ over the cells present, for each fault and each row as its onset."""
-    missing, length = np.isnan(residuals), len(residuals)
+def match(
+    signatures: FloatArray, residuals: FloatArray, before: int = 0
+) -> tuple[FloatArray, FloatArray]:
+    """Σ ρ′z and Σ ρ′ρ over the cells present, for each fault and each row as its onset.
+
+    The onsets start `before` the first row.
+    """
+    missing, length = np.isnan(residuals), before + len(residuals)
     signatures = signatures[:, :length]
-    matches = _sum_from_each_onset(signatures @ np.where(missing, 0.0, residuals).T)
+    matches = _sum_from_each_onset(signatures @ np.where(missing, 0.0, residuals).T, before)
     if missing.any():
-        return matches, _sum_from_each_onset(signatures**2 @ ~missing.T)
-    by_lag = np.sum(signatures**2, axis=2)[
-        :, np.minimum(np.arange(length), signatures.shape[1] - 1)
-    ]
-    return matches, np.cumsum(by_lag, axis=1)[:, ::-1]
+        return matches, _sum_from_each_onset(signatures**2 @ ~missing.T, before)
+    lags = np.minimum(np.arange(length), signatures.shape[1] - 1)
+    totals = np.cumsum(np.sum(signatures**2, axis=2)[:, lags], axis=1)
+    energies = totals[:, ::-1].copy()
+    energies[:, :before] -= totals[:, :before][:, ::-1]
+    return matches, energies
 
 
 @compiled
-def _sum_from_each_onset(products: FloatArray) -> FloatArray:
+def _sum_from_each_onset(products: FloatArray, before: int) -> FloatArray:
     """From faults × lags × rows, the last lag standing for all later ones."""
     faults, lags, rows = products.shape
-    sums = np.zeros((faults, rows))
+    sums = np.zeros((faults, before + rows))
     for fault in range(faults):
         tail = 0.0
-        for row in range(rows - 1, lags - 2, -1):
-            tail += products[fault, lags - 1, row]
+        for row in range(before + rows - 1, lags - 2, -1):
+            if row >= before:
+                tail += products[fault, lags - 1, row - before]
             sums[fault, row - lags + 1] = tail
         for lag in range(lags - 1):
-            for onset in range(rows - lag):
-                sums[fault, onset] += products[fault, lag, onset + lag]
+            for onset in range(max(before - lag, 0), before + rows - lag):
+                sums[fault, onset] += products[fault, lag, onset + lag - before]
     return sums
 
 

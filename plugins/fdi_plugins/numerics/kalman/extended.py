@@ -4,10 +4,11 @@ A missing input joins the state for one step, so that the outputs can correct it
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from fdi.contracts import FloatArray, NonlinearModel, State, square_root
+from fdi.contracts import Fault, FloatArray, NonlinearModel, State, square_root
 from fdi_plugins.numerics.kalman.factor_steps import (
     HELD,
     blank_memory,
@@ -16,9 +17,11 @@ from fdi_plugins.numerics.kalman.factor_steps import (
     propagate,
     recall,
 )
+from fdi_plugins.numerics.kalman.impulse_responses import Linearisation, impulse_responses
 
 _RELINEARISATIONS = 10
 _WIDEST = 1e6
+_PARTS = "input", "state", "output"
 
 
 class ExtendedFilter:
@@ -58,6 +61,40 @@ class ExtendedFilter:
         if len(state.corrected):
             with np.errstate(all="ignore"):
                 self._predict(state, state.corrected, state.corrected_factor, periods)
+
+    def responses(self, faults: Sequence[Fault], values: FloatArray) -> FloatArray | None:
+        """The faults' impulse responses along the path that a fresh filter finds in `values`."""
+        model, state, plants = self.model, State(), []
+        self.start(state)
+        self.forget(state)
+        directions = [np.column_stack([getattr(f, part) for f in faults]) for part in _PARTS]
+        for row in values:
+            self.run(state, row[None])
+            point = state.corrected if len(state.corrected) else np.append(model.x0, model.u0)
+            with np.errstate(all="ignore"):
+                plants.append(self._linearised(point, state.x, *directions))
+        present = ~np.isnan(values[:, len(model.u0) :])
+        return impulse_responses(plants, present, state.factor @ state.factor.T, len(faults))
+
+    def _linearised(
+        self,
+        point: FloatArray,
+        ahead: FloatArray,
+        on_input: FloatArray,
+        on_state: FloatArray,
+        on_output: FloatArray,
+    ) -> Linearisation:
+        model, n = self.model, len(self._rough)
+        x, u = point[:n], point[n:]
+        (Q, R), seen = model.noise(u), model.h_slopes(x, u, inputs=True)
+        moved = model.f_slopes((x + ahead) / 2 if model.continuous else x, u, inputs=True)
+        moved = np.hstack([moved[:, :n], moved[:, n:] @ on_input + on_state])
+        if model.continuous:
+            moved, root = discretise(moved, Q, model.period)
+            Q = root @ root.T
+        on_output = seen[:, n:] @ on_input + on_output
+        S = np.zeros((n, len(R)))
+        return Linearisation(moved[:, :n], seen[:, :n], Q, R, S, moved[:, n:], on_output)
 
     def _step(self, state: State, inputs: FloatArray, outputs: FloatArray) -> FloatArray:
         prior, prior_factor = self._with_inputs(state, inputs)

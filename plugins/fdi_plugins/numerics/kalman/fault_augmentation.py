@@ -19,7 +19,7 @@ class FaultLearner:
     def __init__(self, nominal: KalmanFilter, faults: Sequence[Fault]) -> None:
         self._nominal, self._faults = nominal, list(faults)
         steady, extra = nominal.steady, len(faults)
-        on_state, on_output = self._directions(nominal.system)
+        on_state, on_output = directions_of(nominal.system, faults)
         reach = np.vstack(
             [on_state / steady.scale[:, None], np.linalg.solve(steady.root, on_output)]
         )
@@ -30,7 +30,7 @@ class FaultLearner:
 
     def extend(self, system: StateSpace) -> StateSpace:
         """The plant with a constant state for each fault's size."""
-        (on_state, on_output), extra = self._directions(system), len(self._faults)
+        (on_state, on_output), extra = directions_of(system, self._faults), len(self._faults)
         A = scipy.linalg.block_diag(system.A, np.eye(extra))
         A[: system.n_states, system.n_states :] = on_state
         return replace(
@@ -60,12 +60,14 @@ class FaultLearner:
     def finish(self, state: State) -> None:
         """Move what was learned into the nominal filter's offsets."""
         system = self._nominal.system
-        n, (on_state, on_output) = system.n_states, self._directions(system)
+        n, (on_state, on_output) = system.n_states, directions_of(system, self._faults)
         state.x, sizes = state.x[:n].copy(), state.x[n:]
         state.drift = state.drift[:n] + on_state @ sizes
         state.operating_point[system.n_inputs :] += on_output @ sizes
         self._nominal.settle(state)
 
-    def _directions(self, system: StateSpace) -> tuple[FloatArray, FloatArray]:
-        on_state, on_output = zip(*map(system.directions, self._faults), strict=True)
-        return np.column_stack(on_state), np.column_stack(on_output)
+
+def directions_of(system: StateSpace, faults: Sequence[Fault]) -> tuple[FloatArray, FloatArray]:
+    """A column for each fault: what it adds to the next state, and to the outputs."""
+    on_state, on_output = zip(*map(system.directions, faults), strict=True)
+    return np.column_stack(on_state), np.column_stack(on_output)

@@ -1,0 +1,201 @@
+"""How probable each fault is, beside all else that may explain an alarm.
+
+That is: two faults at once, a fault that was named before, one that is not listed, a change that
+fits no fault, and nothing at all.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fdi.contracts import BoolArray, FloatArray
+from fdi_plugins.numerics.glr.fault_evidence import (
+    NORMAL_95,
+    Evidence,
+    blend_evidence,
+    logsumexp,
+    misfit_evidence,
+    pair_evidence,
+)
+from fdi_plugins.numerics.glr.stretch import Onset, Stretch
+
+TOGETHER = 5
+"""Changes fewer than this many samples apart begin together."""
+
+# Prior odds against one new fault of those listed.
+_PAIR, _NO_SHAPE, _NAMED_BEFORE = 0.05, 0.05, 1000.0
+_PAIRED_LEADERS, _PAIRED_FOLLOWERS = 8, 4
+# How far a fault's size may be from what it was said to be, as a share of that.
+_SIZE_DRIFT = 0.25
+
+
+class Named(NamedTuple):
+    """An earlier verdict."""
+
+    onset: Onset
+    size: float
+    probability: float
+
+
+class Explanation(NamedTuple):
+    """Each listed fault's probability, and in `evidence` its size and age. `best` may be unlisted.
+
+    `partner` is the fault that began together with `best`, if two are likelier than one.
+    """
+
+    probabilities: FloatArray
+    evidence: Evidence
+    best: int
+    twins: BoolArray
+    explained: float
+    partner: Onset | None
+
+
+class _Pairs(NamedTuple):
+    """Over members × members: the log-odds, and the first member's size, margin and age."""
+
+    members: list[int]
+    evidence: Evidence
+
+
+def explain(
+    stretch: Stretch,
+    known: Sequence[Onset],
+    evidence: Evidence,
+    named: Sequence[Named],
+    false_alarm: float,
+    tolerance: float,
+) -> Explanation:
+    """`false_alarm` is the prior log-odds that nothing has happened."""
+    bank, found = stretch.bank, np.array(evidence)
+    left, basis = stretch.remove(known)
+    flat = np.nan_to_num(left).ravel(), basis.reshape(len(basis), left.size)
+    singles, doubts = evidence.log_odds + bank.log_priors, [false_alarm]
+    pairs = _pairs(stretch, known, evidence, *flat)
+    for earlier in named:
+        number, again = earlier.onset.number, _again(stretch, earlier, *flat)
+        doubts.append(again[0] + np.log(max(1 - earlier.probability, 1e-12)))
+        if again[0] > singles[number]:
+            found[1:, number] = again[1:]
+        singles[number] = np.logaddexp(singles[number], again[0] + np.log(earlier.probability))
+
+    members, both = pairs.members, pairs.evidence.log_odds
+    anywhere = singles.copy()
+    if members:
+        anywhere[members] = np.logaddexp(singles[members], logsumexp(both, axis=1))
+    # Of two faults that are both there, the plainer one leads, and one that has a name first.
+    is_listed = np.arange(len(singles)) < bank.n_listed
+    rank = anywhere + 0.01 * is_listed + 1e-3 * np.argsort(np.argsort(singles)) / len(singles)
+    best, shares, partner = int(rank.argmax()), singles.copy(), None
+    if members:
+        leads = rank[members][:, None] > rank[members]
+        led = logsumexp(np.where(leads, both, -1e300), axis=1)
+        for i, number in enumerate(members):
+            j = int(both[i].argmax())
+            if led[i] > singles[number]:
+                found[1:, number] = [own[i, j] for own in pairs.evidence[1:]]
+                if number == best:
+                    partner = Onset(members[j], int(pairs.evidence.age[j, i]))
+        shares[members] = np.logaddexp(singles[members], led)
+
+    onset, fit = Onset(best, int(found[3, best])), float(logsumexp(shares))
+    explained = max(float(anywhere[best] - bank.log_priors[best]), 0.0)
+    misfit = _misfit(stretch, known, onset, partner, fit, *flat)
+    if misfit > 0 and explained > 0:
+        # No real fault has quite its listed shape, so a small share unexplained is forgiven.
+        forgiven = 4 * np.log(tolerance * explained / misfit)
+        doubts.append(fit - np.logaddexp(-misfit - np.log(_NO_SHAPE), forgiven))
+    total = logsumexp(np.concatenate([shares, doubts]))
+    twins = stretch.twins(onset.age)
+    probabilities = twins @ np.exp(shares - total) / twins.sum(axis=1)
+    return Explanation(
+        probabilities[: bank.n_listed],
+        Evidence(*found),
+        best,
+        twins,
+        explained,
+        partner,
+    )
+
+
+def _sums(traces: FloatArray, left: FloatArray, basis: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The traces' matches with what is left, and their products less what known faults explain."""
+    overlaps = traces @ basis.T
+    return traces @ left, traces @ traces.T - overlaps @ overlaps.T
+
+
+def _pairs(
+    stretch: Stretch, known: Sequence[Onset], singles: Evidence, left: FloatArray, basis: FloatArray
+) -> _Pairs:
+    """The likeliest faults, two at a time. The best single one need not be either of the two."""
+    bank, shifts = stretch.bank, stretch.bank.shifts
+    if len(shifts) < 2:
+        return _Pairs([], Evidence(*np.empty((4, 0, 0))))
+    members = shifts[np.argsort(-singles.log_odds[shifts], kind="stable")].tolist()
+    age = int(singles.age[members[0]])
+    if len(members) > _PAIRED_LEADERS + _PAIRED_FOLLOWERS:
+        given = stretch.weigh([*known, Onset(members[0], age)], noises=False).log_odds
+        followers = sorted(members[_PAIRED_LEADERS:], key=lambda number: -given[number])
+        members = members[:_PAIRED_LEADERS] + followers[:_PAIRED_FOLLOWERS]
+    ages = np.arange(max(age - TOGETHER + 1, 0), min(age + TOGETHER, len(stretch.ages)))
+    traces = np.hstack([stretch.traces(members, own, is_exact=False) for own in ages.tolist()])
+    matches, gram = _sums(traces.reshape(len(members) * len(ages), -1), left, basis)
+    usual = np.repeat(stretch.usual_sizes[members], len(ages))
+    shape = len(members), len(ages), len(members), len(ages)
+    log_odds, sizes, variances = (
+        own.reshape(shape).transpose(0, 2, 1, 3) for own in pair_evidence(matches, gram, usual)
+    )
+    # Half of all pairs begin in the very same sample.
+    onsets = np.where(ages[:, None] == ages, 1 / 2, 1 / (4 * TOGETHER - 4)) / len(stretch.ages)
+    priors = np.log(2 * _PAIR) + bank.log_priors[members] + bank.log_priors[members][:, None]
+    np.fill_diagonal(priors, -1e300)
+    log_odds = (log_odds + np.log(onsets)).reshape(*priors.shape, -1)
+    best = log_odds.argmax(axis=2)[..., None]
+    size, variance = (
+        np.take_along_axis(own.reshape(log_odds.shape), best, axis=2)[..., 0]
+        for own in (sizes, variances)
+    )
+    total, age_of = logsumexp(log_odds, axis=2) + priors, ages[best[..., 0] // len(ages)]
+    return _Pairs(members, Evidence(total, size, NORMAL_95 * np.sqrt(variance), age_of * 1.0))
+
+
+def _again(stretch: Stretch, named: Named, left: FloatArray, basis: FloatArray) -> FloatArray:
+    """The log-odds that it is a fault already named, then its size, margin and age."""
+    traces = stretch.traces([named.onset.number], named.onset.age)
+    match, energy = (float(own.item()) for own in _sums(traces, left, basis))
+    energy, spread = max(energy, 0.0), (_SIZE_DRIFT * named.size) ** 2
+    variance = 1 / (energy + 1 / spread)
+    size = (match + named.size / spread) * variance
+    log_odds = (size**2 / variance - named.size**2 / spread + np.log(variance / spread)) / 2
+    # One whose trace has died away raises no alarms.
+    prior = _NAMED_BEFORE * -np.expm1(-(named.size**2) * energy / 2)
+    margin = NORMAL_95 * np.sqrt(variance)
+    return np.array([log_odds + np.log(max(prior, 1e-300)), size, margin, named.onset.age])
+
+
+def _misfit(
+    stretch: Stretch,
+    known: Sequence[Onset],
+    best: Onset,
+    partner: Onset | None,
+    fit: float,
+    left: FloatArray,
+    basis: FloatArray,
+) -> float:
+    """The log Bayes factor of a change of no listed shape, against the explanations' `fit`.
+
+    It is a blend of many biases, or else shows in what the best explanation leaves.
+    """
+    bank = stretch.bank
+    if bank.faults[best.number].profile == "noise":
+        misfit = misfit_evidence(stretch.remove(known)[0], bank.dispersion) - fit
+    else:
+        rest = stretch.remove([*known, best, *([partner] if partner else [])])[0]
+        misfit = misfit_evidence(rest[-best.age - TOGETHER :], bank.dispersion)
+    steps = [n for n in bank.shifts.tolist() if bank.faults[n].profile == "step"]
+    if len(steps) < 3:
+        return misfit
+    traces = stretch.traces(steps, best.age, is_exact=False) * stretch.usual_sizes[steps, None]
+    blend = blend_evidence(*_sums(traces, left, basis)) - np.log(len(stretch.ages))
+    return float(np.logaddexp(misfit, blend - fit))
