@@ -94,8 +94,9 @@ def main():
     found["surely wrong"] = found["is named"] & (found["probability"] >= 0.99) & ~found["right"]
     means = {key: (key, "mean") for key in ("probability", "right")}
     counts = {"verdicts": ("right", "size"), "surely wrong": ("surely wrong", "sum")}
-    for keys in (["is named", "stated"], ["case"]):
-        print(found.groupby(keys, observed=True).agg(**counts, **means).round(3), end="\n\n")
+    shaped = found[found["case"] != "no shape"]
+    for rows, keys in ((shaped, ["is named", "stated"]), (found, ["case"])):
+        print(rows.groupby(keys, observed=True).agg(**counts, **means).round(3), end="\n\n")
 
 
 if __name__ == "__main__":

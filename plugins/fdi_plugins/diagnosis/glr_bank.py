@@ -111,6 +111,10 @@ class GlrBank(Diagnosis):
             healthy = self.healthy_residuals(20_000)
             taps = None if healthy is None else fit_whitening(healthy)
         self._bank = self._make_bank(self.residual, taps, options.dispersion or 1.0)
+        self._is_fitted = options.dispersion is not None
+        self._tolerance = options.tolerance or (
+            _FITTED_TOLERANCE if self._is_fitted else _WRITTEN_TOLERANCE
+        )
         self.value_history = (self.history + BEFORE) * self._bank.needs_values
         self._begin()
 
@@ -144,12 +148,13 @@ class GlrBank(Diagnosis):
                 self._settle(earlier, episode.waited)
                 evidence, pair = stretch.weigh(known), None
         skipped = pair[1].age + 1 if pair and pair[1].age + 1 < len(residuals) else 0
+        since = episode.age if state.opened == 0 and not known else 0
         if skipped:  # judge the earlier on what came before the later
             values = None if values is None else values[:-skipped]
             stretch = stretch_of(self._bank, residuals[:-skipped], values) or stretch
             known = [Onset(n, age - skipped) for n, age in known if age >= skipped]
             evidence, named = stretch.weigh(known), []
-        opinion = self._opinion(stretch, known, evidence, named)
+        opinion = self._opinion(stretch, known, evidence, named, since - skipped)
         opinion = opinion._replace(age=opinion.age + skipped)
 
         is_over = skipped > 0 or waited >= 3 * self.options.max_wait
@@ -200,10 +205,10 @@ class GlrBank(Diagnosis):
     def _named_before(self, episode: Episode, known: list[Onset]) -> list[Named]:
         """An unsure verdict on these same rows is left out, or they would be counted twice."""
         bank, named = self._bank, {}
-        shifts = {(bank.faults[n].name, bank.faults[n].profile): n for n in bank.shifts.tolist()}
+        numbers = {(f.name, str(f.profile)): n for n, f in enumerate(bank.faults[: bank.n_listed])}
         for past in episode.earlier:
             own = past.candidate
-            number = shifts.get((own.fault, own.profile))  # type: ignore[arg-type]
+            number = numbers.get((own.fault, str(own.profile)))
             counts = (
                 past.age >= len(episode.residuals) or own.probability >= self.options.confidence
             )
@@ -256,18 +261,23 @@ class GlrBank(Diagnosis):
         second = self._further(stretch, [*known, first]) or second
         # Noise, or a change of no listed shape, mimics any number of changes.
         misfit = misfit_evidence(stretch.remove([*known, first, second])[0], bank.dispersion)
-        if evidence.log_odds.argmax() in bank.noises and misfit > _FURTHER_FAULT:
+        forgiven = self._tolerance * log_odds[best] * (evidence.log_odds.argmax() == best)
+        if misfit > max(_FURTHER_FAULT, forgiven):
             return None
         return (first, second) if first.age > second.age else (second, first)
 
     def _opinion(
-        self, stretch: Stretch, known: list[Onset], evidence: Evidence, named: list[Named]
+        self,
+        stretch: Stretch,
+        known: list[Onset],
+        evidence: Evidence,
+        named: list[Named],
+        since: int,
     ) -> _Opinion:
         bank, options = self._bank, self.options
         is_measured = options.healthy_evidence is not None
         false_alarm = -np.log(bank.n_listed) if is_measured else _FALSE_ALARM
-        usual = _WRITTEN_TOLERANCE if options.dispersion is None else _FITTED_TOLERANCE
-        found = explain(stretch, known, evidence, named, false_alarm, options.tolerance or usual)
+        found = explain(stretch, known, evidence, named, false_alarm, self._tolerance, since)
         best, evidence = found.best, found.evidence
         age, unlisted = int(evidence.age[best]), max(1 - float(found.probabilities.sum()), 0.0)
 
@@ -286,6 +296,8 @@ class GlrBank(Diagnosis):
         if unlisted > certainty:
             return _Opinion(_NOT_LISTED, age, unlisted >= options.confidence, False, candidates)
         is_precise = evidence.margin[best] <= options.precision * abs(evidence.size[best])
+        # With an exact model, a misfit that is still forgiven may be the start of a larger one.
+        is_precise &= self._is_fitted or found.misfit < _FALSE_ALARM
         is_sure = certainty >= options.confidence
         is_double = is_sure and self._partner_matters(stretch, known, found)
         return _Opinion(
@@ -298,10 +310,7 @@ class GlrBank(Diagnosis):
             return False
         first = Onset(found.best, int(found.evidence.age[found.best]))
         gain = stretch.weigh([*known, first], noises=False).log_odds[found.partner.number]
-        share = (self.options.tolerance or _FITTED_TOLERANCE) * (
-            self.options.dispersion is not None
-        )
-        return bool(gain > max(_FURTHER_FAULT, share * found.explained))
+        return bool(gain > max(_FURTHER_FAULT, self._is_fitted * self._tolerance * found.explained))
 
     def _candidate(self, number: int, found: Explanation) -> Candidate:
         faults, evidence = self._bank.faults, found.evidence

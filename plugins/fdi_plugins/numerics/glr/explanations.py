@@ -24,7 +24,7 @@ TOGETHER = 5
 """Changes fewer than this many samples apart begin together."""
 
 # Prior odds against one new fault of those listed.
-_PAIR, _NO_SHAPE, _NAMED_BEFORE = 0.05, 0.05, 1000.0
+_PAIR, _NO_SHAPE, _NAMED_BEFORE = 0.15, 0.1, 1000.0
 _PAIRED_LEADERS, _PAIRED_FOLLOWERS = 8, 4
 # How far a fault's size may be from what it was said to be, as a share of that.
 _SIZE_DRIFT = 0.25
@@ -41,6 +41,7 @@ class Named(NamedTuple):
 class Explanation(NamedTuple):
     """Each listed fault's probability, and in `evidence` its size and age. `best` may be unlisted.
 
+    `explained` is its log Bayes factor, and `misfit` that of a change of no listed shape over it.
     `partner` is the fault that began together with `best`, if two are likelier than one.
     """
 
@@ -49,6 +50,7 @@ class Explanation(NamedTuple):
     best: int
     twins: BoolArray
     explained: float
+    misfit: float
     partner: Onset | None
 
 
@@ -66,15 +68,18 @@ def explain(
     named: Sequence[Named],
     false_alarm: float,
     tolerance: float,
+    since: int,
 ) -> Explanation:
-    """`false_alarm` is the prior log-odds that nothing has happened."""
+    """`false_alarm` is the prior log-odds that nothing has happened. A fault must explain at least
+    the rows back to the age `since`.
+    """
     bank, found = stretch.bank, np.array(evidence)
     left, basis = stretch.remove(known)
     flat = np.nan_to_num(left).ravel(), basis.reshape(len(basis), left.size)
     singles, doubts = evidence.log_odds + bank.log_priors, [false_alarm]
-    pairs = _pairs(stretch, known, evidence, *flat)
+    pairs = _pairs(stretch, known, evidence, since, *flat)
     for earlier in named:
-        number, again = earlier.onset.number, _again(stretch, earlier, *flat)
+        number, again = earlier.onset.number, _again(stretch, earlier, evidence, *flat)
         doubts.append(again[0] + np.log(max(1 - earlier.probability, 1e-12)))
         if again[0] > singles[number]:
             found[1:, number] = again[1:]
@@ -101,7 +106,7 @@ def explain(
 
     onset, fit = Onset(best, int(found[3, best])), float(logsumexp(shares))
     explained = max(float(anywhere[best] - bank.log_priors[best]), 0.0)
-    misfit = _misfit(stretch, known, onset, partner, fit, *flat)
+    misfit = _misfit(stretch, known, onset, partner, fit, since, *flat)
     if misfit > 0 and explained > 0:
         # No real fault has quite its listed shape, so a small share unexplained is forgiven.
         forgiven = 4 * np.log(tolerance * explained / misfit)
@@ -115,6 +120,7 @@ def explain(
         best,
         twins,
         explained,
+        misfit,
         partner,
     )
 
@@ -126,7 +132,12 @@ def _sums(traces: FloatArray, left: FloatArray, basis: FloatArray) -> tuple[Floa
 
 
 def _pairs(
-    stretch: Stretch, known: Sequence[Onset], singles: Evidence, left: FloatArray, basis: FloatArray
+    stretch: Stretch,
+    known: Sequence[Onset],
+    singles: Evidence,
+    since: int,
+    left: FloatArray,
+    basis: FloatArray,
 ) -> _Pairs:
     """The likeliest faults, two at a time. The best single one need not be either of the two."""
     bank, shifts = stretch.bank, stretch.bank.shifts
@@ -134,11 +145,14 @@ def _pairs(
         return _Pairs([], Evidence(*np.empty((4, 0, 0))))
     members = shifts[np.argsort(-singles.log_odds[shifts], kind="stable")].tolist()
     age = int(singles.age[members[0]])
-    if len(members) > _PAIRED_LEADERS + _PAIRED_FOLLOWERS:
-        given = stretch.weigh([*known, Onset(members[0], age)], noises=False).log_odds
-        followers = sorted(members[_PAIRED_LEADERS:], key=lambda number: -given[number])
-        members = members[:_PAIRED_LEADERS] + followers[:_PAIRED_FOLLOWERS]
-    ages = np.arange(max(age - TOGETHER + 1, 0), min(age + TOGETHER, len(stretch.ages)))
+    given = stretch.weigh([*known, Onset(members[0], age)], noises=False)
+    second = shifts[given.log_odds[shifts].argmax()]
+    followers = sorted(members[_PAIRED_LEADERS:], key=lambda number: -given.log_odds[number])
+    members = members[:_PAIRED_LEADERS] + followers[:_PAIRED_FOLLOWERS]
+    # Each fault alone is dated badly by the other's trace, so other likely onsets count too.
+    others = np.append(singles.age[members], [given.age[second], since])
+    near = [age + np.arange(1 - TOGETHER, TOGETHER), others]
+    ages = np.unique(np.concatenate(near).clip(0, len(stretch.ages) - 1)).astype(np.int64)
     traces = np.hstack([stretch.traces(members, own, is_exact=False) for own in ages.tolist()])
     matches, gram = _sums(traces.reshape(len(members) * len(ages), -1), left, basis)
     usual = np.repeat(stretch.usual_sizes[members], len(ages))
@@ -147,7 +161,9 @@ def _pairs(
         own.reshape(shape).transpose(0, 2, 1, 3) for own in pair_evidence(matches, gram, usual)
     )
     # Half of all pairs begin in the very same sample.
-    onsets = np.where(ages[:, None] == ages, 1 / 2, 1 / (4 * TOGETHER - 4)) / len(stretch.ages)
+    apart = np.abs(ages[:, None] - ages)
+    onsets = np.select([apart == 0, apart < TOGETHER], [1 / 2, 1 / (4 * TOGETHER - 4)], 1e-3)
+    onsets /= len(stretch.ages)
     priors = np.log(2 * _PAIR) + bank.log_priors[members] + bank.log_priors[members][:, None]
     np.fill_diagonal(priors, -1e300)
     log_odds = (log_odds + np.log(onsets)).reshape(*priors.shape, -1)
@@ -160,9 +176,18 @@ def _pairs(
     return _Pairs(members, Evidence(total, size, NORMAL_95 * np.sqrt(variance), age_of * 1.0))
 
 
-def _again(stretch: Stretch, named: Named, left: FloatArray, basis: FloatArray) -> FloatArray:
+def _again(
+    stretch: Stretch, named: Named, singles: Evidence, left: FloatArray, basis: FloatArray
+) -> FloatArray:
     """The log-odds that it is a fault already named, then its size, margin and age."""
-    traces = stretch.traces([named.onset.number], named.onset.age)
+    number, age = named.onset
+    if not stretch.bank.faults[number].has_known_course:
+        found = np.array(singles)[:, number]
+        is_the_same = found[3] > min(age, len(stretch.white)) - 4 * TOGETHER
+        return np.array(
+            [found[0] + np.log(_NAMED_BEFORE) if is_the_same else -np.inf, *found[1:3], age]
+        )
+    traces = stretch.traces([number], age)
     match, energy = (float(own.item()) for own in _sums(traces, left, basis))
     energy, spread = max(energy, 0.0), (_SIZE_DRIFT * named.size) ** 2
     variance = 1 / (energy + 1 / spread)
@@ -171,7 +196,7 @@ def _again(stretch: Stretch, named: Named, left: FloatArray, basis: FloatArray) 
     # One whose trace has died away raises no alarms.
     prior = _NAMED_BEFORE * -np.expm1(-(named.size**2) * energy / 2)
     margin = NORMAL_95 * np.sqrt(variance)
-    return np.array([log_odds + np.log(max(prior, 1e-300)), size, margin, named.onset.age])
+    return np.array([log_odds + np.log(max(prior, 1e-300)), size, margin, age])
 
 
 def _misfit(
@@ -180,6 +205,7 @@ def _misfit(
     best: Onset,
     partner: Onset | None,
     fit: float,
+    since: int,
     left: FloatArray,
     basis: FloatArray,
 ) -> float:
@@ -192,7 +218,7 @@ def _misfit(
         misfit = misfit_evidence(stretch.remove(known)[0], bank.dispersion) - fit
     else:
         rest = stretch.remove([*known, best, *([partner] if partner else [])])[0]
-        misfit = misfit_evidence(rest[-best.age - TOGETHER :], bank.dispersion)
+        misfit = misfit_evidence(rest[-max(best.age, since) - TOGETHER :], bank.dispersion)
     steps = [n for n in bank.shifts.tolist() if bank.faults[n].profile == "step"]
     if len(steps) < 3:
         return misfit

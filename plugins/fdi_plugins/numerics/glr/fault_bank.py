@@ -13,7 +13,7 @@ from fdi_plugins.numerics.identification.whitening import whiten
 _SAME_SHAPE = 1 - 1e-6
 # The most numbers that the responses to every impulse may take, where they are a help or a need.
 _MOST_CELLS, _MOST_CELLS_NEEDED = 4_000_000, 40_000_000
-_UNLISTED_PRIOR = 0.05
+_UNLISTED_PRIOR = 0.1
 BEFORE = 40
 """How many onsets before the first row stand for a fault that began earlier."""
 

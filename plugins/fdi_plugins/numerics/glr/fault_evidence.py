@@ -146,7 +146,7 @@ def _exact_noise(matches: FloatArray, gram: FloatArray, strength: float) -> tupl
 
 
 def misfit_evidence(left: FloatArray, dispersion: float) -> float:
-    """The log Bayes factor that rows which should be noise end in a new mean or a larger variance.
+    """The log Bayes factor that rows which should be noise end in a shift, a swell or a wander.
 
     They come divided by √`dispersion`, which makes their sums, not their cells, standard.
     """
@@ -163,6 +163,11 @@ def misfit_evidence(left: FloatArray, dispersion: float) -> float:
     variances = np.maximum(np.column_stack([squares, squares.sum(axis=1)]) / counts, 1)
     louder = counts * (variances - 1 - np.log(variances)) / (2 * dispersion)
     louder -= np.log(_LOG_VARIANCE_RANGE * np.sqrt(counts / (4 * np.pi)) + 1)
-    return float(
-        np.logaddexp(*(logsumexp(odds) - np.log(2 * odds.size) for odds in (shifted, louder)))
+    # How each row follows from the one before, with a standard normal prior on that.
+    follows = np.cumsum(np.sum(known[1:] * known[:-1], axis=1), dtype=float)
+    energies = squares[1:].sum(axis=1) + 1
+    smoother = (
+        np.append(np.maximum(follows, 0) ** 2 * dispersion / energies - np.log(energies), 0) / 2
     )
+    kinds = [logsumexp(odds) - np.log(odds.size) for odds in (shifted, louder, smoother)]
+    return float(logsumexp(np.array(kinds)) - np.log(len(kinds)))

@@ -146,20 +146,22 @@ class _StuckSensor(Profile):
 
 
 class _Oscillation(Profile):
-    """Its frequency is the one that fitted best when it was last weighed."""
+    """Its frequency is the one that fitted best in any weighing."""
 
-    _latest: float
+    _best = (-np.inf, 0.0)
 
     def _evidence(self, matches: FloatArray, form: Form) -> Evidence:
         if self._fault.period is not None:
             around = 2 * np.pi / self._fault.period * (1 + _PERIOD_TOLERANCE * _AROUND)
-            return self._among(around, matches, form)
-        rough = self._among(_FREQUENCIES, matches, form)
-        fine = self._among(self._latest + _AROUND * np.diff(_FREQUENCIES[:2]), matches, form)
+            return self._among(around, matches, form)[0]
+        rough, near = self._among(_FREQUENCIES, matches, form)
+        fine = self._among(near + _AROUND * np.diff(_FREQUENCIES[:2]), matches, form)[0]
         log_odds = np.maximum(fine.log_odds - np.log(len(_FREQUENCIES) / 2), rough.log_odds)
         return fine._replace(log_odds=log_odds)
 
-    def _among(self, frequencies: FloatArray, matches: FloatArray, form: Form) -> Evidence:
+    def _among(
+        self, frequencies: FloatArray, matches: FloatArray, form: Form
+    ) -> tuple[Evidence, float]:
         """Over these frequencies and all phases, with normal priors of several widths."""
         angles = np.outer(self._ages, frequencies)
         cos, sin = np.cos(angles), np.sin(angles)
@@ -171,14 +173,15 @@ class _Oscillation(Profile):
         x, y = (c * p - b * q) / determinant, (a * q - b * p) / determinant
         log_odds = (x * p + y * q - np.log(determinant * widths**2)) / 2
         best = np.unravel_index(log_odds.argmax(), log_odds.shape)
-        self._latest = float(frequencies[best[2]])
+        frequency = float(frequencies[best[2]])
+        self._best = max(self._best, (float(log_odds[best]), frequency))
         margin = NORMAL_95 * np.sqrt((a + c)[best] / determinant[best] / 2)
         total = logsumexp(log_odds) - np.log(log_odds.size)
         found = total, np.hypot(x[best], y[best]), margin, self._ages[best[1]]
-        return Evidence(*np.array(found)[:, None])
+        return Evidence(*np.array(found)[:, None]), frequency
 
     def _courses(self) -> FloatArray:
-        angles = self._ages * self._latest
+        angles = self._ages * self._best[1]
         waves = np.array([np.cos(angles), np.sin(angles)])
         return np.vstack([waves, waves * self._ages])  # these take up an error of frequency
 

@@ -55,6 +55,7 @@ class Stretch:
         self._before = BEFORE if values is None else len(values) - len(residuals)
         self.ages = np.arange(self._before + len(residuals) - 1.0, -1, -1)
         self._profiles: dict[int, Profile] = {}
+        self._weighed: dict[tuple[tuple[Onset, ...], bool], Evidence] = {}
 
     @cached_property
     def usual_sizes(self) -> FloatArray:
@@ -67,6 +68,11 @@ class Stretch:
 
     def weigh(self, known: Sequence[Onset], *, noises: bool = True) -> Evidence:
         """Each fault's evidence, with the sizes of the `known` ones left free."""
+        if (asked := (tuple(known), noises)) not in self._weighed:
+            self._weighed[asked] = self._weigh(known, noises)
+        return self._weighed[asked]
+
+    def _weigh(self, known: Sequence[Onset], noises: bool) -> Evidence:
         bank, (left, basis) = self.bank, self.remove(known)
         found = np.zeros((len(Evidence._fields), len(bank.faults)))
         found[0] = -np.inf
