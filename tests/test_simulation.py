@@ -55,3 +55,42 @@ def test_the_outputs_have_the_models_variance():
 def test_bad_requests(arguments, message):
     with pytest.raises(fdi.FdiError, match=message):
         fdi.simulate(tank(), 10, **arguments)
+
+
+def test_typical_inputs_are_random_steps_or_a_recording():
+    steps = fdi.simulate(
+        tank(config={"typical_inputs": {"pump": {"std": 2, "mean": 5, "hold": "10s"}}}), 20_000
+    )
+    assert np.count_nonzero(np.diff(steps["pump"])) == pytest.approx(2000, abs=1)
+    assert (steps["pump"].mean(), steps["pump"].std()) == pytest.approx(
+        (5, 2), abs=8 / np.sqrt(2000)
+    )
+    recorded = tank(config={"typical_inputs": {"pump": {"values": [1, 2], "hold": 2}}})
+    assert fdi.simulate(recorded, 6)["pump"].tolist() == [1, 1, 2, 2, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("fault", "acts"),
+    [
+        ({"profile": "gain", "size": -0.25}, lambda x: 0.75 * x),
+        ({"profile": "stuck"}, lambda x: np.full(10, x[0])),
+        ({"profile": "stuck", "size": 0}, np.zeros_like),
+        (
+            {"profile": "oscillation", "size": 2, "period": "4s"},
+            lambda x: x + 2 * np.resize([1, 0, -1, 0], 10),
+        ),
+    ],
+)
+def test_gain_stuck_and_oscillating_faults_act_on_their_signal(fault, acts):
+    faults = [fault | {"actuator": "pump"}, fault | {"sensor": "level1"}]
+    config, inputs = tank(config={"faults": faults}), np.cos(np.arange(40.0))
+    on_pump, on_level = (
+        fdi.simulate(config, inputs=inputs, faults=[fdi.Injection(name, 20, 30)]).to_numpy()
+        for name in ("pump", "level1")
+    )
+    expected = fdi.simulate(config, inputs=inputs).to_numpy().copy()
+    expected[20:30, 1] = acts(expected[20:30, 1])
+    np.testing.assert_allclose(on_level, expected, atol=1e-12)
+    delivered = np.r_[inputs[:20], acts(inputs[20:30]), inputs[30:]]
+    expected = fdi.simulate(config, inputs=delivered).to_numpy()
+    np.testing.assert_allclose(on_pump, np.c_[inputs, expected[:, 1:]], atol=1e-12)

@@ -37,6 +37,9 @@ class DecisionRule(Stage):
     Its threshold then gets a margin where that variance differs between healthy stretches.
     """
 
+    warm_up: int = 0
+    """How many residuals it needs before its first statistic, if more than a few dozen."""
+
     held_threshold: float = math.inf
     """Set by the engine under `hold`, so that a cumulative sum can cap itself and recover."""
 
@@ -52,7 +55,8 @@ class DecisionRule(Stage):
     def process(self, residuals: FloatArray) -> FloatArray:
         """A new array with a statistic for each row of `residuals`, which it must not change.
 
-        NaN marks a missing component, and a sample with no statistic.
+        NaN marks a missing component, and a sample with no statistic. If that lasts, the engine
+        reports the monitor as `blind`.
         """
         statistics = np.full(len(residuals), np.nan)
         missing = np.isnan(residuals)

@@ -30,7 +30,9 @@ class EventLoop:
     ) -> None:
         self.name, self.monitors, self.runners = name, monitors, runners
         self.pipeline, self.clock = pipeline, pipeline.clock
-        self._with_watches = [(monitor, BlindWatch(monitor.generator)) for monitor in monitors]
+        self._with_watches = [
+            (monitor, BlindWatch(monitor.generator, monitor.rule)) for monitor in monitors
+        ]
         for runner in runners.values():
             runner.other_logs = [other.log for other in runners.values() if other is not runner]
         self._watched = {
@@ -77,7 +79,7 @@ class EventLoop:
                     if outcome.transitions:
                         is_eventful = True
                     for row, name in watch.inspect(
-                        stretch.values, stretch.steps, outcome.residuals
+                        stretch.values, stretch.steps, outcome.residuals, outcome.statistics
                     ):
                         where = self._at(stretch.times, row) | {"monitor": monitor.name}
                         events.append(DataQualityEvent(**where, signal=name, problem="blind"))

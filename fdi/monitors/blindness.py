@@ -6,42 +6,48 @@ import numpy as np
 
 from fdi._util.arrays import BoolArray, FloatArray
 from fdi._util.jit import compiled
-from fdi.contracts import ResidualGenerator, State
+from fdi.contracts import DecisionRule, ResidualGenerator, State
 
 PATIENCE = 120
-"""Readings in a row that may go unjudged, beyond the generator's own `warm_up`."""
+"""Readings in a row that may go unjudged, beyond the `warm_up` of generator and rule."""
 
 
 class BlindWatch:
     """Follows each output if the residual has one component for each, and else the whole.
 
-    A residual of NaN is unjudged. So is an innovation of exactly 0 for a reading that has moved,
-    which is what a filter gives while it knows nothing.
+    A residual or a statistic of NaN is unjudged. So is a Gaussian residual of exactly 0 for a
+    reading that has moved, which is what a filter gives while it knows nothing.
     """
 
-    def __init__(self, generator: ResidualGenerator) -> None:
+    def __init__(self, generator: ResidualGenerator, rule: DecisionRule) -> None:
         outputs, residual = generator.plant.outputs, generator.residual
         self._is_by_output, self._first = residual.names == outputs, len(generator.plant.inputs)
         self._names = outputs if self._is_by_output else (None,)
-        self._nothing = 0.0 if self._is_by_output and residual.is_ideal else math.nan
-        self._limit, size = PATIENCE + generator.warm_up, len(self._names)
+        self._nothing = 0.0 if residual.gaussian else math.nan
+        self._limit, size = PATIENCE + generator.warm_up + rule.warm_up, len(self._names)
         self.state = State(unjudged=np.zeros(size), last=np.zeros(size), is_counting=False)
 
     def inspect(
-        self, values: FloatArray, steps: FloatArray | None, residuals: FloatArray
+        self,
+        values: FloatArray,
+        steps: FloatArray | None,
+        residuals: FloatArray,
+        statistics: FloatArray,
     ) -> list[tuple[int, str | None]]:
         """The row and the output of each episode that begins."""
         state = self.state
         if not state.is_counting:
             # No episode fits between these rows, and the last of the block is among them.
             cells = (residuals if len(values) == 1 else residuals[::-PATIENCE]).ravel().tolist()
-            if not (math.isnan(sum(cells)) or self._nothing in cells):
+            last = statistics.item() if len(values) == 1 else statistics[::-PATIENCE].sum()
+            if not (math.isnan(sum(cells, last)) or self._nothing in cells):
                 return []
         readings = values[:, self._first :]
         if steps is not None:
             readings = np.where(steps[:, None] == 0, np.nan, readings)
+        residuals = np.where(np.isnan(statistics)[:, None], np.nan, residuals)
         if not self._is_by_output:
-            readings, residuals = (_any_of_each_row(own) for own in (readings, residuals))
+            readings, residuals = (_any_of_each_row(own) for own in (readings, np.abs(residuals)))
         began = np.zeros(readings.shape, dtype=bool)
         state.is_counting, is_news = _count(
             readings, residuals, self._nothing, self._limit, state.unjudged, state.last, began

@@ -49,7 +49,8 @@ class DiagnosisRunner:
         self._monitor = monitor
         self.state = State(
             ring=np.zeros((diagnosis.history, diagnosis.residual.size)),
-            values=np.full((diagnosis.value_history, len(diagnosis.plant.signals)), np.nan),
+            values=np.zeros((diagnosis.value_history, len(diagnosis.plant.signals))),
+            values_seen=0,
             seen=0,
             relevant_from=0,
             onset=0,
@@ -139,7 +140,7 @@ class DiagnosisRunner:
         state = self.state
         now = state.seen - 1
         recent = _latest(state.ring, state.relevant_from, state.seen)
-        values = _latest(state.values, 0, state.seen) if len(state.values) else None
+        values = _latest(state.values, 0, state.values_seen) if len(state.values) else None
         earlier = self.log.recall(now, before=state.alarm)
         earlier += [past for log in self.other_logs for past in log.recall(now)]
         component = None if state.component < 0 else int(state.component)
@@ -162,7 +163,8 @@ class DiagnosisRunner:
         state = self.state
         _store(state.ring, residuals, state.seen)
         if len(state.values):
-            _store(state.values, values, state.seen)
+            _store(state.values, values, state.values_seen)
+            state.values_seen += len(values)
         state.seen += len(residuals)
         columns = self.diagnosis.observe(values, residuals)
         if columns is not None:

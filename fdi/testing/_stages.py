@@ -13,6 +13,7 @@ from fdi.testing import _memory
 from fdi.testing._bench import LENGTH, ONSET, Bench
 from fdi.testing._drivers import Driver, Trial, trial_of, undone
 from fdi.testing._failure import BreachError, checking, difference, require_same
+from fdi.testing._sight import check_sight
 
 SEEDING = (
     "draw only from np.random.default_rng(self.options.seed), which a stage keeps in "
@@ -52,6 +53,9 @@ def check_stage(bench: Bench) -> None:
             require_same(undone(trial.fresh(), expected), trial.stream, "undo", "undone", advice)
     with checking("bounded state"):
         _bounded(trial)
+    if bench.plugin.role in ("residual", "decision"):
+        with checking("never blind"):
+            check_sight(bench, trial)
 
 
 def _state_is_data(trial: Trial) -> FloatArray:

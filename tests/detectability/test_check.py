@@ -205,3 +205,43 @@ def test_the_command_prints_a_table_or_json():
     table = CliRunner().invoke(main, arguments)
     assert (table.exit_code, table.stdout) == (0, f"{found}\n")
     assert "within 24 samples (2 min) in 90% of runs" in table.stdout
+
+
+def test_gain_and_stuck_faults_need_moving_inputs_to_be_judged():
+    faults = [{"name": p, "actuator": "pump", "profile": p} for p in ("gain", "stuck")]
+    faults.append({"sensor": "level1", "profile": "oscillation", "period": 9, "size": 1})
+    config = tank({"kind": "glr", "threshold": 14}, config={"faults": faults})
+    at_rest = fdi.check(config, runs=40)
+    assert [own.verdict for own in at_rest.faults] == ["unknown", "unknown", "detectable"]
+    assert "typical_inputs" in at_rest.faults[0].monitors[0].note
+    small, large = (
+        fdi.check(config | {"typical_inputs": {"pump": {"std": std, "hold": 10}}}, runs=40)
+        for std in (3, 6)
+    )
+    assert {own.verdict for own in small.faults} == {"detectable"}
+    assert small.fault("gain").smallest_size == pytest.approx(
+        2 * large.fault("gain").smallest_size, rel=0.05
+    )
+
+
+@pytest.mark.parametrize("pole", [0.9, 1.2])
+def test_it_does_not_promise_what_a_blind_generator_will_not_do(pole):
+    class Asleep(fdi.Registry().find("residual", "kalman")):
+        kind = "asleep"
+
+        def process(self, values):
+            return 0 * super().process(values)
+
+    registry = fdi.Registry()
+    registry.register(Asleep)
+    model, rule = {"A": pole, "C": 1, "Q": 1, "R": 1}, {"kind": "chi2", "threshold": 20}
+    awake, asleep = (
+        fdi.check(
+            {"model": model, "monitors": [{"residual": kind, "decision": rule}]},
+            runs=40,
+            registry=registry,
+        )
+        for kind in ("kalman", "asleep")
+    )
+    assert awake.fault("y1").verdict == "detectable"
+    assert asleep.fault("y1").verdict in ("missed", "unknown")

@@ -1,10 +1,14 @@
+import warnings
+
 import numpy as np
 import pytest
 
 import fdi
 from fdi.contracts import ResidualGenerator
-from tests.support import assert_cuts_do_not_matter, noise
+from fdi.testing._plants import hard_model
+from tests.support import NEVER, assert_cuts_do_not_matter, noise, plain, tank
 
+GENERATORS = fdi.Registry(only=["builtin"]).kinds("residual")
 RULE = {"kind": "chi2", "threshold": 50}
 
 
@@ -72,39 +76,12 @@ def test_an_explosive_model_alarms_or_says_that_it_is_blind():
     assert result.alarms or blind(result)
 
 
-def random_plant(rng):
-    """With integrators, unstable poles, dead times, and mixed states in any units."""
-    n, m, delay = rng.integers(1, 4), rng.integers(2, 4), rng.choice([0, 3, 8])
-    poles = rng.choice([0.5, 0.9, 0.99, 1.0, 1.01], n, replace=False)
-    size = n + delay
-    A = np.eye(size, k=-1)
-    A[:n, :n] = np.diag(poles)
-    A[n : n + 1, :n] = 1
-    C = np.zeros((m, size))
-    C[:, :n] = rng.standard_normal((m, n))
-    if delay:
-        C[0] = np.eye(size)[-1]
-    mix = np.linalg.qr(rng.standard_normal((size, size)))[0] if rng.random() < 0.3 else np.eye(size)
-    mix = 10.0 ** rng.choice([-8, 0, 8], (size, 1)) * mix
-    back, drive = np.linalg.inv(mix), mix[:, :n]
-    units = 10.0 ** rng.choice([-8, 0, 8], m)
-    # Rounding leaves such traces where there should be none.
-    C = (C + 1e-17 * rng.standard_normal(C.shape)) * units[:, None]
-    model = {
-        "A": mix @ A @ back,
-        "B": drive @ rng.standard_normal((n, 1)),
-        "C": C @ back,
-        "Q": 0.01 * drive @ drive.T,
-        "R": np.diag((0.1 * units) ** 2),
-    }
-    return model, units
-
-
 @pytest.mark.parametrize("kind", ["kalman", "luenberger", "parity"])
 @pytest.mark.parametrize("seed", range(25))
 def test_on_random_plants_residuals_have_their_size_and_a_gross_jump_shows(kind, seed):
     rng = np.random.default_rng(seed)
-    model, units = random_plant(rng)
+    model = hard_model(rng)
+    units = 10 * np.sqrt(model["R"].diagonal())
     rule = {"kind": "chi2", "threshold": 200}
     config = {"model": model, "monitors": [{"name": "m", "residual": kind, "decision": rule}]}
     data = fdi.simulate(config, inputs=rng.standard_normal((500, 1)), seed=seed)
@@ -118,17 +95,79 @@ def test_on_random_plants_residuals_have_their_size_and_a_gross_jump_shows(kind,
     assert power == pytest.approx(1, abs=4 * np.sqrt(2 / (400 if kind == "kalman" else 40)))
 
 
-def test_wood_and_berrys_column_with_its_dead_times():
-    gain, dead = np.array([[12.8, -18.9], [6.6, -19.4]]), [[1, 3], [7, 3]]
-    pole = np.exp(-1 / np.array([[16.7, 21], [10.9, 14.4]]))
-    model = {
-        "kind": "transfer_function",
-        "numerator": (gain * (1 - pole))[..., None].tolist(),
-        "denominator": [[[1, -pole[i, j]] + [0] * dead[i][j] for j in range(2)] for i in range(2)],
-        "R": 0.01 * np.eye(2),
+def needs(kind, model):
+    """What these kinds cannot do without, and a rule that suits each."""
+    outputs, noisier = [f"y{i + 1}" for i in range(len(model["R"]))], {"R": 100 * model["R"]}
+    options = {
+        "unknown_input": {"decouple": ["u1"]},
+        "redundancy": {"groups": [outputs]},
+        "likelihood_ratio": {"alternative": noisier},
+        "multiple_model": {"models": [{"name": "noisy", "changes": noisier}]},
     }
-    config = {"model": model, "monitors": [{"name": "m", "decision": RULE}]}
-    data = fdi.simulate(config, 1000, faults=[fdi.Injection("y1", 900, size=2)])
-    result = fdi.load(config).run(data, residuals=True)
-    assert result.alarms[0].index == 900
-    assert result.trace["m.residual.y1"][100:900].std() == pytest.approx(1, abs=4 / np.sqrt(1600))
+    rules = dict.fromkeys(["likelihood_ratio", "ar_two_model"], "page_hinkley")
+    return {"kind": kind, **options.get(kind, {})}, (rules | {"multiple_model": "posterior"}).get(
+        kind, "chi2"
+    )
+
+
+@pytest.mark.parametrize("kind", sorted(set(GENERATORS) - {"instrumental"}))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.services) for s in range(1, 12))]
+)
+def test_no_generator_is_silent_on_a_gross_jump(kind, seed):
+    """Its threshold is the highest that the same record reaches without the jump."""
+    rng = np.random.default_rng(seed)
+    model = hard_model(rng)
+    residual, rule = needs(kind, model)
+    decision = {"kind": rule, "threshold": NEVER}
+    config = {
+        "model": model,
+        "monitors": [{"name": "m", "residual": residual, "decision": decision}],
+    }
+    healthy, data = (
+        fdi.simulate({"model": model}, inputs=rng.standard_normal((900, 1)), seed=own)
+        for own in (1, 2)
+    )
+    data.iloc[150:160] = data.iloc[200, 1] = np.nan
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", fdi.FdiWarning)
+            detector = fdi.fit(healthy, config=config | {"fit": {"self_test": False}})
+    except fdi.FdiError:
+        assert kind not in ("kalman", "ekf", "likelihood_ratio", "multiple_model")
+        return
+    highest = detector.run(data).trace["m.statistic"].max()
+    detector.reset()
+    data.iloc[650:, 1:] += 1e4 * data.iloc[:, 1:].std() * np.arange(1, len(model["R"]) + 1)
+    result = detector.run(data)
+    assert result.trace["m.statistic"][650:].max() > highest or blind(result)
+
+
+@pytest.mark.parametrize("size", [10, 1e6])
+def test_the_instrumental_test_sees_a_jump_slowly_whatever_its_size(size):
+    """It divides by the recent power, so as to ignore the excitation."""
+    config = tank({"kind": "chi2", "threshold": 25}, residual="instrumental")
+    data = fdi.simulate(config, 4000)
+    data.iloc[3000:, 1] += size
+    assert 3000 < fdi.load(config).run(data).alarms[0].index < 3600
+
+
+def test_a_rule_that_gives_no_statistic_is_blind_once_it_has_warmed_up():
+    config = plain({"kind": "whiteness", "window": 200, "threshold": 50})
+    config["signals"]["frozen_after"] = 0
+    data = noise(1500, 1)
+    assert not fdi.load(config).run(data).events
+    data[500:] = 3
+    assert blind(assert_cuts_do_not_matter(config, data, [700, 1018])) == [(1018, "m", "y0")]
+
+
+@pytest.mark.parametrize("mix", [False, True])
+def test_a_bank_whose_filters_are_lost_is_blind(mix):
+    bank = {"kind": "multiple_model", "models": [{"name": "n", "changes": {"R": 9}}], "mix": mix}
+    config = {"model": {"A": 1e4, "C": 1, "Q": 1, "R": 1}}
+    config["monitors"] = [
+        {"name": "m", "residual": bank, "decision": {"kind": "posterior", "threshold": 5}}
+    ]
+    data = noise(1000, 1)
+    data[np.arange(1000) % 5 > 0] = np.nan
+    assert blind(fdi.load(config).run(data))

@@ -52,6 +52,33 @@ class Undocumented(Sum):
         gain: float = 1.0
 
 
+@fails("stated size", "root mean square of 0, not 1")
+class Silent(Generator):
+    def process(self, values):
+        return np.zeros((len(values), 2))
+
+
+@fails("stated size", "on a random plant.*divide them")
+class Unscaled(Generator):
+    def process(self, values):
+        return values[:, 1:] - self.plant.system.y0 - 1e-3 * self.plant.system.R.diagonal() ** 0.5
+
+
+@fails("never blind", "on a random plant.*give NaN")
+class BlindToUnstablePlants(Generator):
+    def describe(self):
+        return contracts.Residual(self.plant.outputs, scale="raw")
+
+    def process(self, values):
+        return values[:, 1:] * (contracts.spectral_radius(self.plant.system.A) < 1)
+
+
+@fails("never blind", "no jump.*give NaN")
+class Deaf(Sum):
+    def step(self, residual):
+        return 0.0
+
+
 @fails("setting up", "gain: is required.*`options`")
 class Demanding(Sum):
     class Options(Sum.Options):

@@ -19,6 +19,7 @@ NEEDS = {
         "measure": lambda x, u: np.array([x[0]]),
     },
     "state_space": MODEL,
+    "scheduled": {"by": "pump", "points": [{"at": 0}, {"at": 1, "Q": np.eye(2)}], **MODEL},
     "transfer_function": {"numerator": [0.1], "denominator": [1, -0.9]},
     "unknown_input": {"decouple": ["pump"]},
     "redundancy": {"groups": [["level1", "level2"]]},

@@ -35,6 +35,7 @@ class Whiteness(DecisionRule):
         window, lags, size = self.options.window, self.options.lags, self.residual.size
         if window < (fewest := _SAMPLES_PER_LAG * lags):
             raise ConfigError(f"must be at least {fewest} for {lags} lags", "window")
+        self.warm_up = window
         self.state.values = np.zeros((size, window))
         self.state.sums = np.zeros((size, lags + 2))
         self.state.counts = np.zeros(size, dtype=np.int64)
@@ -59,7 +60,7 @@ class Whiteness(DecisionRule):
 
     def change(self) -> Change:
         state, window = self.state, self.options.window
-        worst = int(state.latest.argmax())
+        worst = int(np.nan_to_num(state.latest).argmax())
         newest_first = (state.counts[worst] - 1 - np.arange(window)) % window
         values = state.values[worst, newest_first] - state.values[worst].mean()
         values /= np.abs(values).max() or 1.0
@@ -104,7 +105,7 @@ def _slide(
                     _sum_afresh(ring, slot, own)
                 if counts[i] >= window:
                     latest[i] = _ljung_box(ring, slot, own)
-            if counts[i] >= window and not statistics[t] > latest[i]:
+            if counts[i] >= window and latest[i] >= 0 and not statistics[t] > latest[i]:
                 statistics[t] = latest[i]
 
 
@@ -123,7 +124,7 @@ def _ljung_box(ring: FloatArray, oldest: int, sums: FloatArray) -> float:
     mean = sums[-1] / n
     squares = sums[0] - n * mean * mean
     if squares <= _ROUNDING * sums[0]:
-        return 0.0
+        return np.nan  # a constant has no correlation to test
     total, ends = 0.0, 0.0
     for k in range(1, len(sums) - 1):
         ends += ring[oldest + k - 1 - n] + ring[oldest - k]

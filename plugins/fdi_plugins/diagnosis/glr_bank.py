@@ -1,7 +1,7 @@
 """Diagnosis by a bank of likelihood-ratio tests, one for each fault."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -16,39 +16,19 @@ from fdi.contracts import (
     Residual,
     Verdict,
 )
-from fdi_plugins.numerics.doubt import UNKNOWN, doubted
-from fdi_plugins.numerics.glr.explanations import TOGETHER, Explanation, Named, explain
+from fdi_plugins.numerics.doubt import UNKNOWN
+from fdi_plugins.numerics.glr.explanations import TOGETHER, Named
 from fdi_plugins.numerics.glr.fault_bank import BEFORE, FaultBank
-from fdi_plugins.numerics.glr.fault_evidence import Evidence, misfit_evidence
+from fdi_plugins.numerics.glr.judge import Judge, Opinion
 from fdi_plugins.numerics.glr.signatures import match
-from fdi_plugins.numerics.glr.stretch import Onset, Stretch, stretch_of
+from fdi_plugins.numerics.glr.stretch import Onset, stretch_of
 from fdi_plugins.numerics.identification.whitening import fit_whitening
 
-_MOST_CANDIDATES, _MOST_STEPS = 10, 8
+_MOST_STEPS = 8
 # Two or three large samples fit a step, a ramp and noise alike.
 _SHORTEST_WAIT = 4
-# The log-odds that a further fault needs, since no rule has vouched for it.
-_FURTHER_FAULT = 12.0
-# The prior log-odds that a stretch holds no fault. A fitted detector's doubt is measured instead.
-_FALSE_ALARM = 3.0
-_WRITTEN_TOLERANCE, _FITTED_TOLERANCE = 0.03, 0.25
 _FEWEST_BACKGROUND_ROWS, _MOST_STRETCHES = 20, 600
-_NOTHING, _NOT_LISTED = -2, -1
-
-
-class _Opinion(NamedTuple):
-    """`best` is the bank's number of the likeliest fault, or _NOT_LISTED.
-
-    `partner` began together with it, and `is_double` says that it deserves a verdict of its own.
-    """
-
-    best: int
-    age: int
-    is_sure: bool
-    is_precise: bool
-    candidates: list[Candidate]
-    partner: Onset | None = None
-    is_double: bool = False
+_NOTHING = -2
 
 
 class GlrBank(Diagnosis):
@@ -112,9 +92,8 @@ class GlrBank(Diagnosis):
             taps = None if healthy is None else fit_whitening(healthy)
         self._bank = self._make_bank(self.residual, taps, options.dispersion or 1.0)
         self._is_fitted = options.dispersion is not None
-        self._tolerance = options.tolerance or (
-            _FITTED_TOLERANCE if self._is_fitted else _WRITTEN_TOLERANCE
-        )
+        standards = options.confidence, options.precision, options.tolerance
+        self._judge = Judge(self._bank, *standards, options.healthy_evidence, self._is_fitted)
         self.value_history = (self.history + BEFORE) * self._bank.needs_values
         self._begin()
 
@@ -131,14 +110,14 @@ class GlrBank(Diagnosis):
             state.is_lost = True
             return None if state.named.any() else Verdict([Candidate(UNKNOWN, 1.0)])
         if state.opened < 0:
-            if self._further(stretch, known) is None:
+            if self._judge.further(stretch, known, state.suspect) is None:
                 return None
             state.opened, state.reported = episode.waited, _NOTHING
             stretch = stretch_of(self._bank, residuals, values) or stretch
 
         evidence, named = stretch.weigh(known), self._named_before(episode, known)
         waited = episode.waited - state.opened
-        if pair := self._two_changes(stretch, known, evidence):
+        if pair := self._judge.two_changes(stretch, known, evidence):
             earlier, later = pair
             is_old = earlier.age > episode.waited + self.options.max_wait
             is_old |= earlier.age >= len(residuals) or _is_among(earlier, named, episode.waited)
@@ -154,7 +133,7 @@ class GlrBank(Diagnosis):
             stretch = stretch_of(self._bank, residuals[:-skipped], values) or stretch
             known = [Onset(n, age - skipped) for n, age in known if age >= skipped]
             evidence, named = stretch.weigh(known), []
-        opinion = self._opinion(stretch, known, evidence, named, since - skipped)
+        opinion = self._judge.opinion(stretch, known, evidence, named, since - skipped)
         opinion = opinion._replace(age=opinion.age + skipped)
 
         is_over = skipped > 0 or waited >= 3 * self.options.max_wait
@@ -164,8 +143,8 @@ class GlrBank(Diagnosis):
             self._close(opinion, episode.waited)
         if is_double:
             state.opened, state.reported = episode.waited - waited, _NOTHING
-        elif is_over and opinion.partner:
-            self._settle(Onset(opinion.partner[0], opinion.partner.age + skipped), episode.waited)
+        elif is_over and opinion.partner and not self._is_fitted:
+            state.suspect = opinion.partner.number
         if skipped and not is_double:
             state.opened, state.reported = episode.waited, _NOTHING
         return verdict
@@ -192,6 +171,7 @@ class GlrBank(Diagnosis):
         state = self.state
         state.known, state.is_lost = np.empty((0, 2), dtype=np.int64), False
         state.opened, state.reported, state.leaning = 0, _NOTHING, _NOTHING
+        state.suspect = _NOTHING  # a fault that may have begun together with a settled one
         state.background = np.zeros(self.residual.size)
         state.named = np.zeros(self._bank.n_listed + 1, dtype=bool)
 
@@ -219,7 +199,7 @@ class GlrBank(Diagnosis):
     def _settle(self, onset: Onset, waited: int) -> None:
         self.state.known = np.vstack([self.state.known, [onset.number, waited - onset.age]])
 
-    def _close(self, opinion: _Opinion, waited: int) -> None:
+    def _close(self, opinion: Opinion, waited: int) -> None:
         """Settle this change, and watch for another unless it was one that cannot be removed."""
         state = self.state
         self._settle(Onset(opinion.best, opinion.age), waited)
@@ -232,100 +212,7 @@ class GlrBank(Diagnosis):
         is_removable = opinion.best >= 0 and opinion.best not in self._bank.noises
         state.is_lost = not is_removable or len(state.known) > _MOST_STEPS
 
-    def _further(self, stretch: Stretch, known: list[Onset]) -> Onset | None:
-        evidence = stretch.weigh(known, noises=False)
-        best = int(evidence.log_odds.argmax())
-        found = Onset(best, int(evidence.age[best]))
-        oldest = len(stretch.white)
-        is_apart = all(
-            abs(min(found.age, oldest) - min(age, oldest)) >= TOGETHER for _, age in known
-        )
-        # On a real plant, healthy wander passes for a fault up to several times its record.
-        needed = max(_FURTHER_FAULT, 4 * (self.options.healthy_evidence or 0))
-        return found if evidence.log_odds[best] > needed and is_apart else None
-
-    def _two_changes(
-        self, stretch: Stretch, known: list[Onset], evidence: Evidence
-    ) -> tuple[Onset, Onset] | None:
-        """If the residuals hold two changes that together fit well, those, the earlier first."""
-        bank, log_odds = self._bank, evidence.log_odds.copy()
-        log_odds[bank.noises] = -np.inf
-        best = int(log_odds.argmax())
-        if log_odds[best] == -np.inf:
-            return None
-        second = self._further(stretch, [*known, Onset(best, int(evidence.age[best]))])
-        # The first estimate was bent by the change that it left out.
-        first = None if second is None else self._further(stretch, [*known, second])
-        if first is None or second is None:
-            return None
-        second = self._further(stretch, [*known, first]) or second
-        # Noise, or a change of no listed shape, mimics any number of changes.
-        misfit = misfit_evidence(stretch.remove([*known, first, second])[0], bank.dispersion)
-        forgiven = self._tolerance * log_odds[best] * (evidence.log_odds.argmax() == best)
-        if misfit > max(_FURTHER_FAULT, forgiven):
-            return None
-        return (first, second) if first.age > second.age else (second, first)
-
-    def _opinion(
-        self,
-        stretch: Stretch,
-        known: list[Onset],
-        evidence: Evidence,
-        named: list[Named],
-        since: int,
-    ) -> _Opinion:
-        bank, options = self._bank, self.options
-        is_measured = options.healthy_evidence is not None
-        false_alarm = -np.log(bank.n_listed) if is_measured else _FALSE_ALARM
-        found = explain(stretch, known, evidence, named, false_alarm, self._tolerance, since)
-        best, evidence = found.best, found.evidence
-        age, unlisted = int(evidence.age[best]), max(1 - float(found.probabilities.sum()), 0.0)
-
-        by_name: dict[str, Candidate] = {}
-        for number in np.argsort(-found.probabilities, kind="stable").tolist():
-            candidate = self._candidate(number, found)
-            leader = by_name.setdefault(candidate.fault, replace(candidate, probability=0.0))
-            total = min(leader.probability + candidate.probability, 1.0)
-            by_name[candidate.fault] = replace(leader, probability=total)
-        candidates = sorted(by_name.values(), key=lambda candidate: -candidate.probability)
-        twins = np.flatnonzero(found.twins[best, : bank.n_listed]).tolist()
-        certainty = sum(by_name[name].probability for name in {bank.faults[n].name for n in twins})
-        candidates = [*candidates[:_MOST_CANDIDATES], Candidate(UNKNOWN, unlisted)]
-        if options.healthy_evidence is not None:
-            candidates = doubted(candidates, np.sqrt(found.explained / options.healthy_evidence))
-        if unlisted > certainty:
-            return _Opinion(_NOT_LISTED, age, unlisted >= options.confidence, False, candidates)
-        is_precise = evidence.margin[best] <= options.precision * abs(evidence.size[best])
-        # With an exact model, a misfit that is still forgiven may be the start of a larger one.
-        is_precise &= self._is_fitted or found.misfit < _FALSE_ALARM
-        is_sure = certainty >= options.confidence
-        is_double = is_sure and self._partner_matters(stretch, known, found)
-        return _Opinion(
-            twins[0], age, is_sure, bool(is_precise), candidates, found.partner, is_double
-        )
-
-    def _partner_matters(self, stretch: Stretch, known: list[Onset], found: Explanation) -> bool:
-        """Whether the partner is more than the first fault's not having quite its listed shape."""
-        if found.partner is None:
-            return False
-        first = Onset(found.best, int(found.evidence.age[found.best]))
-        gain = stretch.weigh([*known, first], noises=False).log_odds[found.partner.number]
-        return bool(gain > max(_FURTHER_FAULT, self._is_fitted * self._tolerance * found.explained))
-
-    def _candidate(self, number: int, found: Explanation) -> Candidate:
-        faults, evidence = self._bank.faults, found.evidence
-        size, margin = float(evidence.size[number]), float(evidence.margin[number])
-        twins = np.flatnonzero(found.twins[number, : self._bank.n_listed])
-        return Candidate(
-            faults[number].name,
-            float(found.probabilities[number]),
-            size,
-            (size - margin, size + margin),
-            faults[number].profile,
-            tuple(faults[twin].name for twin in twins if twin != number),
-        )
-
-    def _verdict(self, opinion: _Opinion, waited: int, *, is_due: bool) -> Verdict | None:
+    def _verdict(self, opinion: Opinion, waited: int, *, is_due: bool) -> Verdict | None:
         state = self.state
         earlier, state.leaning = opinion.best if is_due else state.leaning, opinion.best
         if state.reported == _NOTHING:
@@ -334,9 +221,12 @@ class GlrBank(Diagnosis):
                 return None
         elif opinion.best == state.reported or not opinion.is_sure or opinion.best != earlier:
             return None  # a revision must last two looks, or a further fault's start would be one
+        # No rule has vouched for a further fault, so it waits to be sure for as long as it can.
+        is_worth_saying = opinion.is_sure or (is_due and opinion.best >= 0 and not self._is_fitted)
+        if state.named.any() and not is_worth_saying:
+            return None
         state.reported = opinion.best
-        # A further step of a fault already named is its end, or a change of its size.
-        if state.named.any() and (state.named[opinion.best] or not opinion.is_sure):
+        if state.named[opinion.best]:  # a further step of it is its end, or a change of its size
             return None
         return Verdict(opinion.candidates, opinion.age)
 

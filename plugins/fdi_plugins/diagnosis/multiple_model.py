@@ -53,7 +53,9 @@ class MultipleModel(Diagnosis):
         self._names = (NOMINAL, *described.names)
         self._sizes, self._profiles = (None, *described.sizes), (None, *described.profiles)
         self.columns = tuple(f"posterior.{name}" for name in self._names)
-        self.state.recent, self.state.reported = np.eye(1, len(self._names)), -1
+        faults = len(described.names)
+        prior = [1 - described.failing] + [described.failing / faults] * faults
+        self.state.recent, self.state.reported = np.array([prior]), -1
 
     def observe(self, values: FloatArray, residuals: FloatArray) -> FloatArray:
         if self._bank is None:

@@ -34,5 +34,5 @@ class ModelOdds(ResidualGenerator):
     def process(self, values: FloatArray) -> FloatArray:
         logs = self._bank.filters.run(values)
         odds = self._bank.described.encode(logs[:, 1:] - logs[:, :1])
-        odds[np.isnan(values[:, len(self.plant.inputs) :]).all(axis=1)] = np.nan
+        odds[~self._bank.filters.judged] = np.nan
         return odds

@@ -15,8 +15,8 @@ from tests.support import (
 
 def brute_force(z, signatures, window):
     def evidence(signature, since_onset):
-        trace = np.where(np.isnan(since_onset), 0, signature[: len(since_onset)])
-        return np.nansum(trace * since_onset) ** 2 / (2 * np.sum(trace**2) + 1e-300)
+        trace = signature[: len(since_onset)]
+        return np.sum(trace * since_onset) ** 2 / (2 * np.sum(trace**2) + 1e-300)
 
     return [
         max(
@@ -37,9 +37,28 @@ def test_equals_a_search_over_faults_and_onsets_with_simulated_signatures(window
         for fault in (fdi.Injection(name, 200, size=1) for name in ("level1", "level2", "pump"))
     ]
     data = fdi.simulate(config, 120, faults=[fdi.Injection("pump", 60, size=2)], seed=1)
-    data.iloc[[30, 31, 70], 1] = np.nan
     expected = brute_force(residuals(config, data), signatures, window)
     np.testing.assert_allclose(statistics(config, data), expected, atol=1e-7)
+
+
+def test_across_gaps_it_stays_near_the_exact_ratio():
+    """It keeps the settled filter's signatures, where the exact ones depend on each gap."""
+    config = tank({"kind": "glr", "window": 20, "threshold": NEVER})
+
+    def with_gaps(*faults):
+        data = fdi.simulate(config, 120, faults=faults, seed=1)
+        data.iloc[[101, 102, 103, 110], 1] = np.nan
+        return data
+
+    healthy, data = residuals(config, with_gaps()), with_gaps(fdi.Injection("pump", 100, size=2))
+    traces = [
+        residuals(config, with_gaps(fdi.Injection(name, onset, size=1))) - healthy
+        for name in ("level1", "level2", "pump")
+        for onset in range(100, 119)
+    ]
+    z = residuals(config, data)
+    exact = max(np.nansum(trace * z) ** 2 / (2 * np.nansum(trace**2)) for trace in traces)
+    assert statistics(config, data)[-1] == pytest.approx(exact, rel=0.02)
 
 
 def test_any_direction_equals_a_search_over_onsets():

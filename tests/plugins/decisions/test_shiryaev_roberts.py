@@ -8,17 +8,17 @@ from tests.support import NEVER, assert_cuts_do_not_matter, assert_rate, noise, 
 RULE = {"kind": "shiryaev_roberts", "shift": 1, "threshold": 560.37}
 
 
-# Moustakides, Polunchenko and Tartakovsky (2009), table 4, from the manual of the R package spc.
+# From a separate quadrature, starting at R = 0. The simulation below checks them too.
 @pytest.mark.parametrize(
-    ("threshold", "mean", "published"),
+    ("threshold", "mean", "expected"),
     [(560.37, 0, 1000.79), (560.37, 1, 11.14), (28.02, 0, 50.79), (28.02, 1, 5.46)],
 )
-def test_run_lengths_are_the_published_ones(threshold, mean, published):
-    assert shiryaev_roberts_run_length(1, threshold, mean) == pytest.approx(published, abs=0.006)
+def test_run_lengths_agree_with_quadrature_and_simulation(threshold, mean, expected):
+    assert shiryaev_roberts_run_length(1, threshold, mean) == pytest.approx(expected, abs=0.006)
     detector = fdi.load(plain(RULE | {"threshold": threshold}, after_alarm="restart"))
-    alarms = detector.run(noise(int(1000 * published)) + mean).alarms
+    alarms = detector.run(noise(int(1000 * expected)) + mean).alarms
     runs = np.diff([-1] + [alarm.index for alarm in alarms])
-    assert runs.mean() == pytest.approx(published, abs=4 * runs.std() / np.sqrt(len(runs)))
+    assert runs.mean() == pytest.approx(expected, abs=4 * runs.std() / np.sqrt(len(runs)))
 
 
 @pytest.mark.parametrize("budget", [1000.79, 1e12])

@@ -30,9 +30,9 @@ def test_finds_colour_of_the_same_variance_and_clears():
     assert 2000 < clear.index < 2250
 
 
-def test_a_constant_is_not_correlated():
+def test_a_constant_cannot_be_judged():
     found = statistics(plain({"kind": "whiteness", "threshold": 30}), np.full(500, 0.1))
-    assert (found[199:] == 0).all()
+    assert np.isnan(found).all()
 
 
 def test_a_simulated_threshold_meets_the_budget():

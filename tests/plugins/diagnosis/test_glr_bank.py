@@ -3,8 +3,9 @@ import pytest
 
 import fdi
 from tests.aircraft import VTOL, flight
+from tests.benchmarks import reliability
 from tests.benchmarks.diagnosis import tanks
-from tests.support import tank
+from tests.support import assert_cuts_do_not_matter, tank
 
 GLR = {"kind": "glr", "threshold": 12}
 
@@ -134,3 +135,91 @@ def test_an_unlisted_fault_that_passes_for_many_changes_does_not_crash_it():
     monitor = {"decision": {"kind": "glr", "window": 30}, "diagnosis": "glr_bank"}
     config = {"false_alarm_every": 5000, "model": VTOL, "faults": faults, "monitors": [monitor]}
     assert fdi.load(config).run(flight(400, 8, [0, 0, 0, 1, 0, 0])).alarms[0].index == 200
+
+
+def on_the_aircraft(biases, *, rows=300, seed=0, spoil=lambda data: data, **config):
+    monitors = [{"decision": GLR | {"window": 30}, "diagnosis": "glr_bank"}]
+    monitors.append(
+        {"decision": {"kind": "chi2", "window": 10, "threshold": 80}, "diagnosis": "glr_bank"}
+    )
+    detector = fdi.load({"model": VTOL, "monitors": monitors} | config)
+    return [v for v in detector.run(spoil(flight(rows, seed, biases))).diagnoses if v.index >= 200]
+
+
+@pytest.mark.parametrize("size", [0.3, 10])
+def test_an_unlisted_sensor_does_not_pass_for_the_listed_fault_most_like_it(size):
+    faults = [{"sensor": s} for s in ("y1", "y3", "y4")] + [{"actuator": u} for u in ("u1", "u2")]
+    verdicts = on_the_aircraft([0, 0, 0, size, 0, 0], faults=faults)
+    assert {verdict.candidates[0].fault for verdict in verdicts} == {"unknown"}
+
+
+def test_two_faults_that_begin_together_are_each_named_and_sized():
+    verdicts = on_the_aircraft([0, 0, 0, 1, -2, 0])
+    sizes = {v.candidates[0].fault: v.candidates[0].size for v in verdicts}
+    assert sizes == pytest.approx({"y2": 1, "y3": -2}, abs=0.15)
+    assert [verdict.onset_index for verdict in verdicts] == [200] * 4
+
+
+def test_a_lasting_fault_that_alarms_again_keeps_its_name_and_onset():
+    verdicts = on_the_aircraft([0, 0, 0, 0.2, 0, 0], rows=700)
+    assert verdicts[-1].index > 400
+    assert {verdict.candidates[0].fault for verdict in verdicts} == {"y2"}
+    assert [v.onset_index for v in verdicts] == pytest.approx([200] * len(verdicts), abs=2)
+
+
+def test_monitors_share_verdicts_however_the_stream_is_cut():
+    rules = GLR, {"kind": "chi2", "window": 10, "threshold": 48}
+    config = tank() | {"monitors": [{"decision": own, "diagnosis": "glr_bank"} for own in rules]}
+    data = fdi.simulate(config, 700, faults=[fdi.Injection("level1", 100, size=0.9)])
+    verdicts = assert_cuts_do_not_matter(config, data, [101, 120, 300, 301]).diagnoses
+    late = [verdict for verdict in verdicts if verdict.index > 350]
+    assert {(v.monitor, v.candidates[0].fault, v.onset_index) for v in late} == {
+        ("chi2", "level1", 100)
+    }
+
+
+def test_with_slow_sensors_each_fault_is_weighed_at_its_own_onset():
+    def slow(data):
+        data[np.ix_(np.arange(len(data)) % 10 != 7, [3, 5])] = np.nan
+        return data
+
+    best = on_the_aircraft([0, 0, 0, 0.6, 0, 0], rows=250, spoil=slow)[0].candidates[0]
+    assert (best.fault, best.size) == ("y2", pytest.approx(0.6, abs=0.15))
+
+
+PROFILES = [
+    {"name": f"{signal} {profile}", place: signal, "profile": profile}
+    for place, signal in (("actuator", "pump"), ("sensor", "level1"))
+    for profile in ("step", "gain", "stuck", "oscillation")
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [
+        ("pump gain", -0.5),
+        ("pump stuck", 9),
+        ("pump oscillation", 5),
+        ("level1 gain", -0.5),
+        ("level1 stuck", 2),
+        ("level1 oscillation", 1),
+    ],
+)
+def test_gain_stuck_and_oscillating_faults_are_told_from_biases(name, size):
+    """The plant's oscillations have a period, which the detector is not told."""
+    moving = {"faults": PROFILES, "typical_inputs": {"pump": {"std": 6, "hold": 8}}}
+    periodic = [own | {"period": 17} if "osc" in own["name"] else own for own in PROFILES]
+    injection = fdi.Injection(name, 100, size=size)
+    data = fdi.simulate(tank(config=moving | {"faults": periodic}), 170, faults=[injection])
+    detector = fdi.load(tank(GLR, diagnosis="glr_bank", config=moving))
+    best = detector.run(data).diagnoses[0].candidates[0]
+    assert (best.fault, best.size) == (name, pytest.approx(size, rel=0.25))
+
+
+@pytest.mark.services
+def test_verdicts_on_random_plants_are_right_as_often_as_they_say():
+    found = reliability.table(range(1000, 1012)).query("case != 'no shape' and `is named`")
+    wrong, due = np.sum(~found["right"]), np.sum(1 - found["probability"])
+    assert len(found) > 80
+    # The two monitors see the same rows, so errors come in pairs.
+    assert wrong <= due + 4 * np.sqrt(2 * due)

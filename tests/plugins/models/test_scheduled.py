@@ -71,3 +71,26 @@ def test_it_is_saved_and_loaded(tmp_path):
 def test_mistakes_are_named(draft, message):
     with pytest.raises(fdi.ConfigError, match=message):
         fdi.load(draft)
+
+
+def test_responses_are_those_of_the_filter_to_simulated_impulses():
+    faults = [{"actuator": "valve", "profile": "impulse"}, {"sensor": "y2", "profile": "impulse"}]
+    draft = config() | {"faults": faults}
+    inputs = pd.DataFrame({"valve": noise(90), "load": 1.2 + np.sin(np.arange(90) / 4)})
+    present = noise(90, 4, seed=1) < [9, 9, 0.5, 0.5]
+    detector, healthy = fdi.load(draft), fdi.simulate(draft, inputs=inputs).where(present)
+    described = detector._loop.monitors[0].generator.residual
+    found = described.responses(detector.plant.faults, healthy.to_numpy())
+    for responses, name in zip(found, ("valve", "y2"), strict=True):
+        faulty = fdi.simulate(draft, inputs=inputs, faults=[fdi.Injection(name, 61, size=1)])
+        effect = residuals(draft, faulty.where(present)) - residuals(draft, healthy)
+        np.testing.assert_allclose(responses[61], np.nan_to_num(effect), atol=1e-3)
+
+
+@pytest.mark.parametrize("load", [0.5, 2])
+def test_a_valve_fault_is_named_and_sized_at_any_load(load):
+    draft = config(diagnosis="glr_bank", decision={"kind": "glr", "threshold": 14})
+    inputs = pd.DataFrame({"valve": noise(140), "load": load})
+    data = fdi.simulate(draft, inputs=inputs, faults=[fdi.Injection("valve", 80, size=3)])
+    best = fdi.load(draft).run(data).diagnoses[0].candidates[0]
+    assert (best.fault, best.size) == ("valve", pytest.approx(3, rel=0.25))

@@ -32,6 +32,10 @@ def stretch_of(
     bank: FaultBank, residuals: FloatArray, values: FloatArray | None, *, is_rough: bool = False
 ) -> "Stretch | None":
     """`values` end with the residuals' rows. None if the faults cannot be followed through them."""
+    if values is not None and len(values) < len(residuals):  # after an old snapshot, which has none
+        if not (bank.must_follow and len(values)):
+            return stretch_of(bank, residuals, None)
+        residuals = residuals[-len(values) :]
     if values is not None:
         values = values[-len(residuals) - BEFORE :]
         has_gaps = bank.can_follow and not is_rough and np.isnan(residuals).any()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from fdi.contracts import FloatArray, State, StateSpace, compiled, steady_filter
+from fdi.contracts import BoolArray, FloatArray, State, StateSpace, compiled, steady_filter
 from fdi_plugins.numerics.kalman.predictive_density import DensityFilter
 
 # In variances: of an unknown state, of an output that was not predicted, and of a lost filter.
@@ -43,6 +43,7 @@ class SeparateFilters:
             densities[:, number] = each.run(own, values)
             self._keep(own, number)
         densities[np.isnan(values[:, self._filters[0].system.n_inputs :]).all(axis=1)] = np.nan
+        self.judged = np.isfinite(densities).all(axis=1)
         _weigh_rows(densities, self._transition, self._state.log_posteriors)
         return densities
 
@@ -67,7 +68,8 @@ class InteractingFilters:
         """Rows × models."""
         state, found = self._state, np.empty((len(values), len(self._transition)))
         memory = state.x, state.covariance, state.inputs, state.log_posteriors, state.has_begun
-        arguments: tuple[Any, ...] = (*self._constants, *memory, values, found)
+        self.judged = np.zeros(len(values), dtype=bool)
+        arguments: tuple[Any, ...] = (*self._constants, *memory, values, found, self.judged)
         _interact(*arguments)
         state.has_begun = state.has_begun or len(values) > 0
         return found
@@ -150,6 +152,7 @@ def _interact(
     has_begun: bool,
     values: FloatArray,
     found: FloatArray,
+    judged: BoolArray,
 ) -> None:
     (models, m, n), k = C.shape, len(u)
     last, prior, weights = np.empty(models), np.empty(models), np.empty(models)
@@ -222,6 +225,7 @@ def _interact(
                 has_evidence = True
                 for j in range(models):
                     densities[j] += terms[j]
+        judged[t] = has_evidence
         if has_evidence:
             _weigh(prior, densities, logs)
         for j in range(models):
