@@ -28,7 +28,8 @@ class Episode:
     `last_look` is true if the episode ends here. `alarms` says which monitors are in alarm.
     `component` is the part of the residual that raised the alarm, if the rule says.
     `values` are the latest inputs and outputs, if asked for. `earlier` has the last few verdicts
-    of the other monitors, and of this one on its earlier alarms.
+    of the other monitors, and of this one on its earlier alarms. Under `model_uncertainty`,
+    `trust` is a column of the weights that the rule gave the residuals.
     """
 
     residuals: FloatArray
@@ -39,6 +40,7 @@ class Episode:
     component: int | None = None
     values: FloatArray | None = None
     earlier: Sequence[PastVerdict] = ()
+    trust: FloatArray | None = None
 
 
 @dataclass(frozen=True, eq=False)

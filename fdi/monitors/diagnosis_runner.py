@@ -50,6 +50,7 @@ class DiagnosisRunner:
         self.state = State(
             ring=np.zeros((diagnosis.history, diagnosis.residual.size)),
             values=np.zeros((diagnosis.value_history, len(diagnosis.plant.signals))),
+            trust=np.ones((diagnosis.history * (monitor.model_error is not None), 1)),
             values_seen=0,
             seen=0,
             relevant_from=0,
@@ -78,7 +79,7 @@ class DiagnosisRunner:
         if watched or outcome.transitions or self.state.look_at >= 0:
             work.looks = self._looks(values, outcome, alarms_at, watched, work)
         else:
-            self._take(values, outcome.residuals, work)
+            self._take(values, outcome, slice(None), work)
         return work
 
     def _looks(
@@ -94,7 +95,7 @@ class DiagnosisRunner:
         def catch_up(end: int) -> None:
             rows = slice(state.seen - first, end)
             if rows.start < rows.stop:
-                self._take(values[rows], outcome.residuals[rows], work)
+                self._take(values, outcome, rows, work)
 
         def look(position: int, last: bool) -> Iterator[int]:
             yield position
@@ -141,11 +142,20 @@ class DiagnosisRunner:
         now = state.seen - 1
         recent = _latest(state.ring, state.relevant_from, state.seen)
         values = _latest(state.values, 0, state.values_seen) if len(state.values) else None
+        trust = _latest(state.trust, state.relevant_from, state.seen) if len(state.trust) else None
         earlier = self.log.recall(now, before=state.alarm)
         earlier += [past for log in self.other_logs for past in log.recall(now)]
         component = None if state.component < 0 else int(state.component)
         episode = Episode(
-            recent, now - state.onset, now - state.alarm, last, alarms, component, values, earlier
+            recent,
+            now - state.onset,
+            now - state.alarm,
+            last,
+            alarms,
+            component,
+            values,
+            earlier,
+            trust,
         )
         verdict = self.diagnosis.diagnose(episode)
         wait = None if last else self.diagnosis.next_look(episode, verdict)
@@ -159,8 +169,10 @@ class DiagnosisRunner:
         self.log.add(finding.candidates[0], now - finding.age, now)
         return [finding]
 
-    def _take(self, values: FloatArray, residuals: FloatArray, work: Work) -> None:
-        state = self.state
+    def _take(self, values: FloatArray, outcome: Outcome, rows: slice, work: Work) -> None:
+        state, values, residuals = self.state, values[rows], outcome.residuals[rows]
+        if outcome.trust is not None:
+            _store(state.trust, outcome.trust[rows], state.seen)
         _store(state.ring, residuals, state.seen)
         if len(state.values):
             _store(state.values, values, state.values_seen)

@@ -44,6 +44,8 @@ class Outcome:
     thresholds: FloatArray | None
     transitions: list[Alarm | Clear]
     weight: float = 1.0
+    trust: FloatArray | None = None
+    """A column of what an uncertain model left of each row's residual, for the rule."""
 
 
 class Monitor:
@@ -157,25 +159,25 @@ class Monitor:
         residuals = np.full(shape, np.nan) if skipped else self.generator.process(values)
         if residuals.shape != shape:
             raise _wrong_shape(self.generator, residuals, shape)
-        weights = None if uncertainty is None else self._weighting.weights(uncertainty[:length])
-        if self.model_error is not None:
-            weights = self.model_error.weights(values) * (1.0 if weights is None else weights)
-        if weights is not None:
+        if uncertainty is not None:
+            weights = self._weighting.weights(uncertainty[:length])
             residuals = residuals * weights
         if self.adapts:
             self._adaptation.apply(residuals)
-        statistics = rule.process(self._clip(residuals) if self._clips else residuals)
+        judged, trust = self._clip(residuals) if self._clips else residuals, None
+        if self.model_error is not None:
+            judged = judged * (trust := self.model_error.weights(values))
+        statistics = rule.process(judged)
         if statistics.shape != (length,):
             raise _wrong_shape(rule, statistics, (length,))
         thresholds = rule.thresholds(self.threshold)
-        outcome = Outcome(residuals, statistics, thresholds, [])
+        outcome = Outcome(residuals, statistics, thresholds, [], trust=trust)
         levels = statistics if thresholds is None else statistics - thresholds + self.threshold
         if length == 1 and not self._latch.state.review_in and not levels.item() > self.threshold:
             return outcome, -1, -1
         cleared, fired = self._latch.scan(levels, residuals, self.threshold, self.clear_below)
-        if fired >= 0 and weights is not None:
-            own = np.broadcast_to(weights[fired], self._size)
-            outcome.weight = float(own[np.nan_to_num(residuals[fired] ** 2).argmax()])
+        if fired >= 0 and uncertainty is not None:
+            outcome.weight = float(weights[fired, np.nan_to_num(residuals[fired] ** 2).argmax()])
         return outcome, cleared, fired
 
     def _react(self, change: Change, residual: FloatArray) -> None:
@@ -191,7 +193,7 @@ class Monitor:
         return [(state, capture(state)) for state in self.states().values()]
 
     def _join(self, pieces: list[Outcome]) -> Outcome:
-        thresholds = None
+        thresholds, trusts = None, [piece.trust for piece in pieces if piece.trust is not None]
         if any(piece.thresholds is not None for piece in pieces):
             thresholds = np.concatenate([self._thresholds_of(piece) for piece in pieces])
         return Outcome(
@@ -199,6 +201,7 @@ class Monitor:
             np.concatenate([piece.statistics for piece in pieces]),
             thresholds,
             [transition for piece in pieces for transition in piece.transitions],
+            trust=np.concatenate(trusts) if trusts else None,
         )
 
     def _thresholds_of(self, outcome: Outcome) -> FloatArray:

@@ -21,7 +21,7 @@ from fdi_plugins.numerics.glr.explanations import TOGETHER, Named
 from fdi_plugins.numerics.glr.fault_bank import BEFORE, FaultBank
 from fdi_plugins.numerics.glr.judge import Judge, Opinion
 from fdi_plugins.numerics.glr.signatures import match
-from fdi_plugins.numerics.glr.stretch import Onset, stretch_of
+from fdi_plugins.numerics.glr.stretch import Onset, Rows, stretch_of
 from fdi_plugins.numerics.identification.whitening import fit_whitening
 
 _MOST_STEPS = 8
@@ -103,9 +103,9 @@ class GlrBank(Diagnosis):
             self._begin()
         if not len(state.known):
             state.background = self._background(episode)
-        residuals, values = episode.residuals - state.background, episode.values
+        rows = Rows(episode.residuals - state.background, episode.values, episode.trust)
         known = [Onset(number, episode.waited - began) for number, began in state.known.tolist()]
-        stretch = stretch_of(self._bank, residuals, values, is_rough=state.opened < 0)
+        stretch = stretch_of(self._bank, rows, is_rough=state.opened < 0)
         if stretch is None:
             state.is_lost = True
             return None if state.named.any() else Verdict([Candidate(UNKNOWN, 1.0)])
@@ -113,24 +113,23 @@ class GlrBank(Diagnosis):
             if self._judge.further(stretch, known, state.suspect) is None:
                 return None
             state.opened, state.reported = episode.waited, _NOTHING
-            stretch = stretch_of(self._bank, residuals, values) or stretch
+            stretch = stretch_of(self._bank, rows) or stretch
 
         evidence, named = stretch.weigh(known), self._named_before(episode, known)
         waited = episode.waited - state.opened
         if pair := self._judge.two_changes(stretch, known, evidence):
             earlier, later = pair
             is_old = earlier.age > episode.waited + self.options.max_wait
-            is_old |= earlier.age >= len(residuals) or _is_among(earlier, named, episode.waited)
+            is_old |= earlier.age >= len(stretch.white) or _is_among(earlier, named, episode.waited)
             if not state.named.any() and is_old and later.age >= episode.waited:
                 # It was there before this alarm, so it is not the news.
                 known.append(earlier)
                 self._settle(earlier, episode.waited)
                 evidence, pair = stretch.weigh(known), None
-        skipped = pair[1].age + 1 if pair and pair[1].age + 1 < len(residuals) else 0
+        skipped = pair[1].age + 1 if pair and pair[1].age + 1 < len(stretch.white) else 0
         since = episode.age if state.opened == 0 and not known else 0
         if skipped:  # judge the earlier on what came before the later
-            values = None if values is None else values[:-skipped]
-            stretch = stretch_of(self._bank, residuals[:-skipped], values) or stretch
+            stretch = stretch_of(self._bank, rows.without_last(skipped)) or stretch
             known = [Onset(n, age - skipped) for n, age in known if age >= skipped]
             evidence, named = stretch.weigh(known), []
         opinion = self._judge.opinion(stretch, known, evidence, named, since - skipped)

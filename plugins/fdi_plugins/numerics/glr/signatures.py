@@ -37,17 +37,21 @@ def visible_signatures(
 
 
 def match(
-    signatures: FloatArray, residuals: FloatArray, before: int = 0
+    signatures: FloatArray, residuals: FloatArray, before: int = 0, trust: FloatArray | None = None
 ) -> tuple[FloatArray, FloatArray]:
     """Σ ρ′z and Σ ρ′ρ over the cells present, for each fault and each row as its onset.
 
-    The onsets start `before` the first row.
+    The onsets start `before` the first row. `trust` is a column of weights that the residuals have
+    been given, and the signatures not yet.
     """
     missing, length = np.isnan(residuals), before + len(residuals)
     signatures = signatures[:, :length]
-    matches = _sum_from_each_onset(signatures @ np.where(missing, 0.0, residuals).T, before)
-    if missing.any():
-        return matches, _sum_from_each_onset(signatures**2 @ ~missing.T, before)
+    weights = 1.0 if trust is None else trust
+    matches = _sum_from_each_onset(
+        signatures @ np.where(missing, 0.0, residuals * weights).T, before
+    )
+    if missing.any() or trust is not None:
+        return matches, _sum_from_each_onset(signatures**2 @ (~missing * weights**2).T, before)
     lags = np.minimum(np.arange(length), signatures.shape[1] - 1)
     totals = np.cumsum(np.sum(signatures**2, axis=2)[:, lags], axis=1)
     energies = totals[:, ::-1].copy()

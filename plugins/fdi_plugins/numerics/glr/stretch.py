@@ -28,13 +28,23 @@ class Onset(NamedTuple):
     age: int
 
 
-def stretch_of(
-    bank: FaultBank, residuals: FloatArray, values: FloatArray | None, *, is_rough: bool = False
-) -> "Stretch | None":
-    """`values` end with the residuals' rows. None if the faults cannot be followed through them."""
+class Rows(NamedTuple):
+    """An episode's residuals, its values and its trust. All end at the same sample."""
+
+    residuals: FloatArray
+    values: FloatArray | None
+    trust: FloatArray | None
+
+    def without_last(self, count: int) -> "Rows":
+        return Rows(*(None if own is None else own[:-count] for own in self))  # type: ignore[arg-type]
+
+
+def stretch_of(bank: FaultBank, rows: Rows, *, is_rough: bool = False) -> "Stretch | None":
+    """None if the faults cannot be followed through these rows."""
+    residuals, values, trust = rows
     if values is not None and len(values) < len(residuals):  # after an old snapshot, which has none
         if not (bank.must_follow and len(values)):
-            return stretch_of(bank, residuals, None)
+            return stretch_of(bank, rows._replace(values=None))
         residuals = residuals[-len(values) :]
     if values is not None:
         values = values[-len(residuals) - BEFORE :]
@@ -43,8 +53,8 @@ def stretch_of(
             assert bank.residual.responses is not None
             responses = bank.residual.responses(bank.faults, values)
             if responses is not None:
-                return FollowedStretch(bank, residuals, values, responses)
-    return None if bank.must_follow else Stretch(bank, residuals, values)
+                return FollowedStretch(bank, Rows(residuals, values, trust), responses)
+    return None if bank.must_follow else Stretch(bank, Rows(residuals, values, trust))
 
 
 class Stretch:
@@ -53,9 +63,10 @@ class Stretch:
     The onsets are the rows, and some before them. `ages` has each one's distance from the last row.
     """
 
-    def __init__(self, bank: FaultBank, residuals: FloatArray, values: FloatArray | None) -> None:
+    def __init__(self, bank: FaultBank, rows: Rows) -> None:
+        residuals, values, self._trust = rows
         self.bank, self._values, self._missing = bank, values, np.isnan(residuals)
-        self.white = bank.prepare(residuals)
+        self.white = bank.prepare(residuals) * (1.0 if self._trust is None else self._trust)
         self._before = BEFORE if values is None else len(values) - len(residuals)
         self.ages = np.arange(self._before + len(residuals) - 1.0, -1, -1)
         self._profiles: dict[int, Profile] = {}
@@ -124,9 +135,9 @@ class Stretch:
     def _weigh_shifts(self, left: FloatArray, basis: FloatArray) -> Evidence:
         shifts = self.bank.shifts
         signatures = self.bank.signatures[shifts]
-        matches, energies = match(signatures, left, self._before)
+        matches, energies = match(signatures, left, self._before, self._trust)
         for direction in basis:
-            energies -= match(signatures, direction, self._before)[0] ** 2
+            energies -= match(signatures, direction, self._before, self._trust)[0] ** 2
         found = np.array(mean_evidence(matches, energies, self.usual_sizes[shifts], self.ages))
         # Gaps change a filter's response, which is followed for the leaders alone.
         refined: set[int] = set()
@@ -179,16 +190,18 @@ class Stretch:
         return self._profiles[number]
 
     def _flat(self, traces: FloatArray) -> FloatArray:
-        return np.where(np.isnan(self.white), 0.0, traces).reshape(len(traces), -1)
+        return (traces * self._weights).reshape(len(traces), -1)
+
+    @cached_property
+    def _weights(self) -> FloatArray:
+        return np.where(np.isnan(self.white), 0.0, 1.0 if self._trust is None else self._trust)
 
 
 class FollowedStretch(Stretch):
     """Residuals in which each onset has its own signature, from the responses to every impulse."""
 
-    def __init__(
-        self, bank: FaultBank, residuals: FloatArray, values: FloatArray, responses: FloatArray
-    ) -> None:
-        super().__init__(bank, residuals, values)
+    def __init__(self, bank: FaultBank, rows: Rows, responses: FloatArray) -> None:
+        super().__init__(bank, rows)
         white = whiten(bank.taps, responses[:, :, self._before :]) / bank.spread
         self._responses = [self._flat(own) for own in white]
         self._shifts: dict[int, FloatArray] = {}
