@@ -1,126 +1,194 @@
-"""Changes in the mean, variance or spectrum of signals that have no model."""
+"""Changes in the level, slope, variance or spectrum of signals that have no model."""
 
-from typing import NamedTuple
+import math
+from itertools import pairwise
 
 import numpy as np
 from pydantic import Field
 
-from fdi.contracts import ConfigError, DataError, FloatArray, IntArray, Segmenter, compiled, warn
+from fdi.contracts import ConfigError, DataError, FloatArray, Segmenter, warn
+from fdi_plugins.numerics.segmentation import cleaning, noise
+from fdi_plugins.numerics.segmentation.autoregression import ROWS_PER_PARAMETER, Autoregressions
+from fdi_plugins.numerics.segmentation.partition import Partitioner
 
-_HIGHEST_ORDER_TRIED = 12
-_SEGMENTS_OF_ROOM = 4
-_FIRST_PASS_ALPHA = 1e-4
-_ROWS_PER_PARAMETER = 3
-_FEWEST_ROWS = 10
-_KURTOSIS_BLOCK = 100
-_FEWEST_STEPS_FOR_RESOLUTION = 10
-# Both are relative to the signal's own variance.
-_RIDGE, _LEAST_VARIANCE = 1e-24, 1e-20
-
-
-class _Regression(NamedTuple):
-    """One signal's usable `rows`, and a `table` of their regressors followed by the signal."""
-
-    rows: IntArray
-    table: FloatArray
-    floor: float
-    shortest: int
-    inflation: float
+_HIGHEST_ORDER_TRIED = 13  # a year of months, and one for a trend
+_LENIENT, _STRICT = 0.5, 0.01
+# A random walk mimics a level and a slope, so its scores scatter as if by two more parameters.
+_FREEDOM_OF_A_WALK = 2
+_LEAST_VARIANCE = 1e-20  # relative to the signal's own
+_MANY_CHANGES = 3
+_FEWEST_ROWS, _SPARE_ROWS, _ROWS_PER_SHORTEST_ROW = 10, 3, 50
 
 
-class ArGlr(Segmenter):
-    """The generalised likelihood ratio of a change in an autoregression. It needs no model.
+class ArGlr(Partitioner):
+    """The generalised likelihood ratio of changes in an autoregression. It needs no model.
 
-        score(k) = ½ (n log σ² − n₀ log σ₀² − n₁ log σ₁²)
+        cost of a segment = ½ n log σ² + the price of its slope and lags
+        score(k) = cost(all) − cost(before k) − cost(from k on)
 
-    The variances are those left by least squares on all n rows, on the n₀ before k and on the n₁
-    from k on: half of equation 22 in Basseville's survey (1988). Each output is regressed on a
-    constant, its own past and the inputs, and the score is the largest of the outputs'.
+    σ² is what least squares leaves of the n readings, from a constant, the inputs and, where they
+    are worth their price, a slope and the segment's own past. The outputs' costs are added, and
+    the changes are the set with the least cost in all.
+
+    With `robust = false` every segment has all `order` lags and no slope, and the score is half of
+    equation 22 in Basseville, "Detecting changes in signals and systems: a survey" (1988).
+
+    >>> import fdi
+    >>> record = np.random.default_rng(0).normal(size=50) + np.arange(50)
+    >>> record[10] += 30
+    >>> record[30:] += 1000
+    >>> [change.index for change in fdi.segment(record).changes]
+    [30]
     """
 
     kind = "ar_glr"
 
     class Options(Segmenter.Options):
         order: int | None = Field(None, ge=0, le=100)
-        """How many past samples predict the next. Left out, up to 12, by AIC for each output."""
+        """The most past samples that predict the next. Left out, up to 13, for each output."""
         shortest: int | None = Field(None, ge=2, le=10**9)
-        """The fewest readings in a segment. Left out, three for each parameter, and at least 10."""
+        """The fewest readings in a segment. Left out, 5 to 10; more with inputs or a stated `order`."""
         robust: bool = True
-        """Whether to divide the score by (kurtosis − 1)/2 where the noise has heavy tails."""
+        """Whether to allow for outliers, heavy tails and trends. If not, it is the plain ratio."""
 
     options: Options
-    _regressions: list[_Regression]
+    _models: list[Autoregressions]
 
     def setup(self) -> None:
-        changes: list[int] = []
-        if self.options.order is None:
-            # A step in the mean looks like a long memory, so find the plain ones at order 1 first.
-            self._prepare(1, changes)
-            if self._regressions:
-                changes = [row for row, _ in self.locate(None, self.penalty_for(_FIRST_PASS_ALPHA))]
-        left_out = self._prepare(self.options.order, changes)
-        if not self._regressions:
+        split, options = len(self.plant.inputs), self.options
+        inputs = _held(_standardised(self.values[:, :split]))
+        columns = zip(self.plant.outputs, self.values[:, split:].T, strict=True)
+        by_name = {name: self._first_model(signal, inputs) for name, signal in columns}
+        usable = [each for each in by_name.values() if each is not None]
+        if not usable:
             raise DataError("the record has too few readings in a row to make two segments")
-        if left_out:
+        if left_out := [name for name, each in by_name.items() if each is None]:
             warn(f"not segmented, for having too few readings in a row: {', '.join(left_out)}")
+        # A constant output would only raise the penalty.
+        self._models = [each for each in usable if np.nanstd(each.signal) > 0] or usable[:1]
+        self._together = _moving_together(self._models)
+        if options.robust or options.order is None:
+            self._learn_noise()
 
-    def curve(self, start: int, stop: int) -> FloatArray:
-        curve = np.full(stop - start, np.nan)
-        for rows, table, floor, shortest, inflation in self._regressions:
-            first, last = rows.searchsorted(start), rows.searchsorted(stop)
-            if last - first < 2 * shortest:
-                continue
-            ahead, behind = (_costs(table[first:last], floor, back) for back in (False, True))
-            scores = (ahead[-1] - ahead - behind[::-1])[shortest:-shortest] / (2 * inflation)
-            places = rows[first + shortest : last - shortest + 1] - start
-            curve[places] = np.fmax(curve[places], scores)
-        return curve
+    def costs(self, start: int, stop: int, backwards: bool) -> FloatArray:
+        total, fewest = np.zeros(stop - start + 1), stop - start + 1
+        for model in self._models:
+            costs, rows = model.costs(start, stop, backwards)
+            total, fewest = total + costs, min(fewest, rows)
+        total[:fewest] = np.inf
+        return total
 
     def penalty_for(self, alpha: float) -> float:
-        """Twice the score is nearly χ²; `alpha` is shared among all rows of all outputs."""
+        """Twice the score is nearly χ², and `alpha` is shared among the rows."""
         from scipy.special import chdtri, digamma
 
-        share = alpha / sum(len(each.rows) for each in self._regressions)
-        penalties = []
-        for each in self._regressions:
-            n, freedom = each.shortest, each.table.shape[1]
-            # Bartlett's correction: the mean in the shortest segment, over the mean of χ².
-            mean = n * (np.log(n / 2) - digamma((n - freedom + 1) / 2))
-            penalties.append(chdtri(freedom, share) * mean / freedom / 2)
-        return float(max(penalties))
+        rows = max(np.sum(~np.isnan(each.signal)) for each in self._models)
+        freedom = mean = 0.0
+        for each in self._models:
+            n, size = each.shortest, _parameters(each.orders[0], each.inputs)
+            size += _FREEDOM_OF_A_WALK * each.persistence
+            freedom += size
+            # Bartlett's correction, for the shortest segment. A robust variance needs none.
+            mean += size if each.robust else n * (np.log(n / 2) - digamma((n - size + 1) / 2))
+        quantile = self._together * chdtri(freedom / self._together, alpha / rows)
+        return float(quantile * mean / freedom / 2)
 
-    def _prepare(self, order: int | None, changes: list[int]) -> list[str]:
-        """Set up each output's regression. Returns the names of those with too few readings."""
-        split = len(self.plant.inputs)
-        inputs = _held(_standardised(self.values[:, :split]))
-        by_name = {
-            name: self._regression(_standardised(signal), inputs, order, changes)
-            for name, signal in zip(self.plant.outputs, self.values[:, split:].T, strict=True)
-        }
-        self._regressions = [each for each in by_name.values() if each is not None]
-        return [name for name, each in by_name.items() if each is None]
+    def _learn_noise(self) -> None:
+        """Steps look like a long memory, and a long memory like steps, so try both readings.
 
-    def _regression(
-        self, signal: FloatArray, inputs: FloatArray, order: int | None, changes: list[int]
-    ) -> _Regression | None:
-        present = np.flatnonzero(~np.isnan(signal))
-        if len(present) < 2:
+        A lenient pass at order 1 finds `many` changes, of which a `few` stand up even to the
+        memory of the whole record. The noise is learned between those that explain it better.
+        """
+        length = len(self.values)
+        many = [row for row, _ in self.greedy(None, self.penalty_for(_LENIENT))]
+        first = [noise.with_tails(each, many) if each.robust else each for each in self._models]
+        self._models = [self._learned(each, []) for each in first]
+        if not many:
+            return
+        strict, lenient = self.penalty_for(_STRICT), self.penalty_for(_LENIENT)
+        few = [row for row, _ in self._refined([0, *many, length], strict)]
+        of_many = [self._learned(each, many) for each in first]
+        of_few = [self._learned(each, few) for each in first] if few else self._models
+
+        def total(changes: list[int], models: list[Autoregressions]) -> float:
+            self._models = [a._replace(noise=b.noise) for a, b in zip(models, of_many, strict=True)]
+            fit = sum(self.costs(a, b, False)[-1] for a, b in pairwise([0, *changes, length]))
+            # The more changes a record has, the less surprising each is.
+            return float(fit + lenient * len(changes) - math.lgamma(len(changes) + 1))
+
+        are_many = total(many, of_many) + strict - lenient < total(few, of_few)
+        self._models = of_many if are_many else of_few
+
+    def _first_model(self, signal: FloatArray, inputs: FloatArray) -> Autoregressions | None:
+        """None if the output has too few readings."""
+        options, present = self.options, np.flatnonzero(~np.isnan(signal))
+        order = 1 if options.order is None else options.order
+        orders = np.unique([0, min(order, 1)] if options.robust else [order])
+        shortest = self._shortest(options.order or int(orders[0]), inputs, len(present))
+        if len(present) < 2 * shortest:
             return None
         # A slow tag's past is at its own rate.
         stride = int(np.quantile(np.diff(present), 0.5, method="lower"))
-        floor = _variance_floor(signal[present])
+        # Either would bend the response to the inputs.
+        is_free = options.robust and not inputs.size
+        if is_free and cleaning.grows_in_proportion(signal[present]):
+            signal = np.log(signal)
+        signal = _standardised(signal)
+        # The noise of rounding, so that a few equal readings are not a perfect fit.
+        floor = max(cleaning.resolution(signal[present]) ** 2 / 12, _LEAST_VARIANCE)
+        if is_free:
+            signal = cleaning.without_season(signal, stride)
+        variance = max(float(np.median(cleaning.local_spread(signal[present]))) ** 2, floor)
+        if options.robust:
+            signal[present] = cleaning.without_outliers(signal[present], math.sqrt(3 * floor))
+        model = Autoregressions(
+            signal, inputs, stride, orders, options.robust, shortest, floor, variance
+        )
+        return model if model.costs(0, len(signal), False)[1] <= len(signal) else None
+
+    def _learned(self, model: Autoregressions, changes: list[int]) -> Autoregressions:
+        order = self.options.order
         if order is None:
-            order = _best_order(signal, inputs, stride, floor, changes)
-        rows, table = _lagged(signal, inputs, order, stride)
-        parameters = table.shape[1]
-        shortest = self.options.shortest or max(_ROWS_PER_PARAMETER * parameters, _FEWEST_ROWS)
-        if shortest <= parameters:
+            order = noise.best_order(model, changes, _HIGHEST_ORDER_TRIED)
+            # Unless many segments agree on less, leave room for a change of spectrum.
+            if len(changes) < _MANY_CHANGES:
+                order = max(order, 2 if model.robust else 1)
+        if model.robust:
+            orders = np.unique(np.minimum([0, 1, 2, order], order))
+            return noise.with_noise(model._replace(orders=orders), changes)
+        while order > 1 and (self.options.shortest or math.inf) <= _parameters(order, model.inputs):
+            order -= 1
+        shortest = self._shortest(order, model.inputs)
+        return model._replace(orders=np.array([order]), shortest=shortest)
+
+    def _shortest(self, order: int, inputs: FloatArray, readings: int = 0) -> int:
+        parameters, given = _parameters(order, inputs), self.options.shortest
+        if given is not None and given <= parameters:
             problem = f"must exceed the {parameters} parameters of a segment at order {order}"
             raise ConfigError(f"{problem}; raise it, or lower `order`", "shortest")
-        if len(rows) < 2 * shortest:
-            return None
-        inflation = _inflation(table) if self.options.robust else 1.0
-        return _Regression(rows, table, floor, shortest, inflation)
+        if self.options.robust and self.options.order is None:
+            # A short record cannot afford the usual ten.
+            usual = min(readings // _ROWS_PER_SHORTEST_ROW, _FEWEST_ROWS)
+            return given or max(parameters + _SPARE_ROWS, usual)
+        return given or max(ROWS_PER_PARAMETER * parameters, _FEWEST_ROWS)
+
+
+def _parameters(order: int, inputs: FloatArray) -> int:
+    """The coefficients and the variance."""
+    return int((order + 1) * (1 + inputs.shape[1]) + 1)
+
+
+def _moving_together(models: list[Autoregressions]) -> float:
+    """How many outputs' scores may rise as one: the top eigenvalue of their steps' correlation."""
+    if len(models) == 1:
+        return 1.0
+    from scipy.stats import rankdata
+
+    steps = np.column_stack([each.signal - np.roll(each.signal, each.stride) for each in models])
+    # Ranks, so that a change that all of them share does not count.
+    scores = np.nan_to_num(_standardised(rankdata(steps, axis=0, nan_policy="omit")))
+    by_chance = (1 + np.sqrt(len(models) / len(scores))) ** 2 - 1
+    return max(float(np.linalg.eigvalsh(scores.T @ scores / len(scores))[-1] - by_chance), 1.0)
 
 
 def _standardised(values: FloatArray) -> FloatArray:
@@ -134,84 +202,4 @@ def _held(inputs: FloatArray) -> FloatArray:
     """A missing input holds its last value, and one that never has any is 0."""
     latest = np.where(np.isnan(inputs), 0, np.arange(len(inputs))[:, None])
     held = np.take_along_axis(inputs, np.maximum.accumulate(latest), axis=0)
-    return np.where(np.isnan(inputs).all(axis=0), 0.0, held)
-
-
-def _variance_floor(readings: FloatArray) -> float:
-    """The noise of rounding, so that a few equal readings are not a perfect fit."""
-    steps = np.abs(np.diff(readings))
-    steps = steps[steps > 0]
-    resolution = steps.min() if len(steps) >= _FEWEST_STEPS_FOR_RESOLUTION else 0.0
-    return max(float(resolution) ** 2 / 12, _LEAST_VARIANCE)
-
-
-def _lagged(
-    signal: FloatArray, inputs: FloatArray, order: int, stride: int
-) -> tuple[IntArray, FloatArray]:
-    """The complete rows, and their regressors in order of lag with the signal last."""
-    rows = np.flatnonzero(~np.isnan(signal))
-    rows = rows[rows >= order * stride]
-    columns = [np.ones(len(rows)), inputs[rows]]
-    for lag in range(1, order + 1):
-        columns += [signal[rows - lag * stride], inputs[rows - lag * stride]]
-    table = np.column_stack([*columns, signal[rows]])
-    complete = ~np.isnan(table).any(axis=1)
-    return rows[complete], table[complete]
-
-
-def _best_order(
-    signal: FloatArray, inputs: FloatArray, stride: int, floor: float, changes: list[int]
-) -> int:
-    """By AIC on standardised segments, from 1 to the highest that keeps enough readings."""
-    readings = np.sum(~np.isnan(signal))
-    for highest in range(_HIGHEST_ORDER_TRIED, 0, -1):
-        rows, table = _lagged(signal, inputs, highest, stride)
-        n = len(rows)
-        if n < max(readings / 4, _SEGMENTS_OF_ROOM * _ROWS_PER_PARAMETER * table.shape[1]):
-            continue
-        for part in filter(len, np.split(table, rows.searchsorted(changes))):
-            part[:, 1:] -= part[:, 1:].mean(axis=0)
-            part /= np.sqrt(max(part[:, -1].var(), floor))  # or the loudest segment would decide
-        # The last column of R holds what each regressor in turn explains.
-        explained = np.asarray(np.linalg.qr(table, mode="r"))[:, -1] ** 2
-        sizes = (1 + inputs.shape[1]) * np.arange(2, highest + 2)
-        variances = np.cumsum(explained[::-1])[::-1][sizes] / n
-        return 1 + int(np.argmin(n * np.log(np.maximum(variances, _LEAST_VARIANCE)) + 2 * sizes))
-    return 0
-
-
-def _inflation(table: FloatArray) -> float:
-    """How much more a variance estimate scatters than under Gaussian noise.
-
-    The kurtosis is taken within blocks, or a true change of variance would pass for heavy tails.
-    """
-    errors = table[:, -1] - table[:, :-1] @ np.linalg.lstsq(table[:, :-1], table[:, -1])[0]
-    size = min(_KURTOSIS_BLOCK, len(errors))
-    squares = errors[: len(errors) // size * size].reshape(-1, size) ** 2 + _LEAST_VARIANCE
-    kurtosis = np.mean((squares**2).mean(axis=1) / squares.mean(axis=1) ** 2) * (size + 2) / size
-    return max((float(kurtosis) - 1) / 2, 1.0)
-
-
-@compiled
-def _costs(table: FloatArray, floor: float, backwards: bool) -> FloatArray:
-    """n log σ² of the first n rows, for every n, by Gentleman's rotations without square roots."""
-    length, width = table.shape
-    costs, row = np.empty(length + 1), np.empty(width)
-    weights, triangle = np.full(width, _RIDGE), np.zeros((width, width))
-    costs[0] = squares = 0.0
-    for n in range(1, length + 1):
-        for j in range(width):
-            row[j] = table[length - n if backwards else n - 1, j]
-        share = 1.0
-        for i in range(width - 1):
-            pivot = row[i]
-            weight = weights[i] + share * pivot * pivot
-            keep, take = weights[i] / weight, share * pivot / weight
-            weights[i], share = weight, share * keep
-            for j in range(i + 1, width):
-                cell = row[j]
-                row[j] = cell - pivot * triangle[i, j]
-                triangle[i, j] = keep * triangle[i, j] + take * cell
-        squares += share * row[width - 1] ** 2
-        costs[n] = n * np.log(max(squares / n, floor))
-    return costs
+    return np.ascontiguousarray(np.where(np.isnan(inputs).all(axis=0), 0.0, held))

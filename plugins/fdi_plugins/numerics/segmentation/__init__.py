@@ -1,0 +1,1 @@
+"""Cutting a finished record into segments: what each costs, and which set costs least."""
