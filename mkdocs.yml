@@ -46,6 +46,7 @@ nav:
       - Changes in the mean: methods/mean.md
       - Mean, spread and colour: methods/sequential.md
       - Kernel rules: methods/kernel.md
+      - Ranks and zero crossings: methods/nonparametric.md
       - Changes in spectrum: methods/spectral.md
       - The local approach: methods/local.md
       - Two known models: methods/likelihood-ratio.md

@@ -134,7 +134,15 @@ def _with_signals(
         listed = config.signals.model_dump(exclude_defaults=True)
         implied = {key: value for key, value in plugin.implied_signals(options).items() if value}
         config = config.model_copy(update={"signals": SignalsConfig.parse(implied | listed)})
-    signals = choose_signals([frame], config, given, registry)[0]
+    try:
+        signals = choose_signals([frame], config, given, registry)[0]
+    except DataError:
+        # A detector has no use for a running total or a few readings, but both can be segmented.
+        taken = {*config.signals.columns, *map(str, np.atleast_1d(given["inputs"] or []))}
+        numbers = frame.select_dtypes("number", exclude="timedelta").columns
+        if not (outputs := [str(name) for name in numbers if str(name) not in taken]):
+            raise
+        signals = choose_signals([frame], config, given | {"outputs": outputs}, registry)[0]
     return complete(config.model_copy(update={"signals": signals}), registry)
 
 

@@ -65,6 +65,7 @@ class Segmenter(Plugin):
         return self._refined(edges, least)
 
     def _refined(self, edges: list[int], least: float) -> list[tuple[int, float]]:
+        """Each inner edge at its best row between its neighbours, if it scores over `least`."""
         for _ in range(_MOST_SWEEPS):
             found: list[tuple[int, float]] = []
             for stop in edges[2:]:

@@ -1,18 +1,25 @@
-"""The speed of the likelihood ratios, and how often `ar_glr` finds a change in healthy noise."""
+"""`fdi.segment` beside ruptures, its false changes in healthy records, and its speed.
 
+Name `accuracy`, `healthy` or `speed` to run only those.
+"""
+
+import sys
 from time import process_time
 
 import numpy as np
+import pandas as pd
 from scipy.signal import lfilter
 
 import fdi
+from tests.benchmarks.series import CHANGING, HEALTHY, KEPT_ASIDE, covering, f1
 
 RESIDUAL = {"kind": "likelihood_ratio", "alternative": {"R": 100}}
 CONFIG = {
     "model": {"A": 0.9, "C": 1, "Q": 1, "R": 1},
     "monitors": [{"residual": RESIDUAL, "decision": {"kind": "page_hinkley", "threshold": 20}}],
 }
-RECORDS = 200
+SERIES = 10
+RECORDS_BY_LENGTH = {20: 100, 50: 100, 300: 100}
 
 
 def record(length, rng):
@@ -26,7 +33,59 @@ def locate(method, data):
     return [change.index for change in fdi.segment(data, CONFIG, method=method).changes]
 
 
-def main():
+def ours(data, method=None):
+    return [change.index for change in fdi.segment(data, method=method).changes]
+
+
+def pelt(data, cost):
+    """ruptures has no default penalty, so it gets BIC's, with the scale that suits each cost."""
+    import ruptures
+
+    values = pd.DataFrame(data).ffill().bfill().to_numpy()
+    n, size = values.shape
+    if cost == "l2, noise":
+        scale = 1.4826 * np.median(np.abs(np.diff(values, axis=0)), axis=0) / np.sqrt(2)
+    else:
+        scale = values.std(axis=0)
+    search = ruptures.KernelCPD("rbf" if cost == "rbf" else "linear", min_size=5)
+    penalty = np.log(n) * (1 if cost == "rbf" else 2 + size)
+    return search.fit(values / np.maximum(scale, 1e-12)).predict(pen=penalty)[:-1]
+
+
+METHODS = {
+    "fdi": ours,
+    **{cost: lambda data, cost=cost: pelt(data, cost) for cost in ("l2", "l2, noise", "rbf")},
+    "nothing": lambda data: [],
+}
+
+
+def accuracy():
+    print("F1 and covering of", ", ".join(METHODS))
+    for title, kinds in {"in view": CHANGING, "kept aside": KEPT_ASIDE}.items():
+        table = {}
+        for name, draw in kinds.items():
+            rng, scores = np.random.default_rng(2024), []
+            for data, truth in (draw(rng) for _ in range(SERIES)):
+                sets = [method(data) for method in METHODS.values()]
+                scores.append([(f1(truth, own), covering(truth, own, len(data))) for own in sets])
+            table[name] = np.mean(scores, axis=0)
+        table[f"ALL {title}"] = np.mean(list(table.values()), axis=0)
+        for name, row in table.items():
+            print(f"{name:28}", " | ".join(f"{a:.2f}, {b:.2f}" for a, b in row))
+
+
+def healthy():
+    print("Healthy records with a change at alpha 0.01; records by length:", RECORDS_BY_LENGTH)
+    for name, draw in HEALTHY.items():
+        rng = np.random.default_rng(2024)
+        counts = [
+            sum(bool(ours(draw(rng, length))) for _ in range(records))
+            for length, records in RECORDS_BY_LENGTH.items()
+        ]
+        print(f"{name:28}", *counts, flush=True)
+
+
+def speed():
     rng = np.random.default_rng(0)
     lengths = {"online": 10**6, "approximate_lr": 10**6, "exact_lr": 10**4, "ar_glr": 10**6}
     for method, length in lengths.items():
@@ -34,19 +93,9 @@ def main():
         data, start = record(length, rng), process_time()
         found = locate(method, data)
         print(f"{method}: {length:,} samples, {process_time() - start:.2f} CPU s, found {found}")
-    for name, draw in {
-        "white": lambda: rng.normal(size=1000),
-        "AR(1), 0.95": lambda: lfilter([1], [1, -0.95], rng.normal(size=1200))[200:],
-        "AR(1), 0.1": lambda: lfilter([1], [1, -0.1], rng.normal(size=1000)),
-        "AR(1), 0.95, in noise": lambda: (
-            lfilter([0.2], [1, -0.95], rng.normal(size=1200))[200:] + rng.normal(size=1000)
-        ),
-        "Laplace": lambda: rng.laplace(size=1000),
-        "Student, 5": lambda: rng.standard_t(5, size=1000),
-    }.items():
-        false = sum(bool(fdi.segment(draw()).changes) for _ in range(RECORDS))
-        print(f"{name}: a change in {false} of {RECORDS} healthy records at alpha 0.01")
 
 
 if __name__ == "__main__":
-    main()
+    for part in (accuracy, healthy, speed):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

@@ -29,7 +29,7 @@ class ZeroCrossings(ResidualGenerator):
     a survey" (1988).
 
     >>> import fdi
-    >>> rule = {"kind": "chi2", "window": 1, "threshold": 40}
+    >>> rule = {"kind": "chi2", "window": 1, "threshold": 25}
     >>> monitor = {"residual": "zero_crossings", "decision": rule}
     >>> detector = fdi.load({"signals": {"outputs": ["y"]}, "monitors": [monitor]})
     >>> record = np.random.default_rng(0).normal(size=3000)

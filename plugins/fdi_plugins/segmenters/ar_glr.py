@@ -16,7 +16,7 @@ _LENIENT, _STRICT = 0.5, 0.01
 # A random walk mimics a level and a slope, so its scores scatter as if by two more parameters.
 _FREEDOM_OF_A_WALK = 2
 _LEAST_VARIANCE = 1e-20  # relative to the signal's own
-_MANY_CHANGES = 3
+_MANY_CHANGES, _SIFTED_FROM = 3, 20
 _FEWEST_ROWS, _SPARE_ROWS, _ROWS_PER_SHORTEST_ROW = 10, 3, 50
 
 
@@ -106,7 +106,13 @@ class ArGlr(Partitioner):
         if not many:
             return
         strict, lenient = self.penalty_for(_STRICT), self.penalty_for(_LENIENT)
-        few = [row for row, _ in self._refined([0, *many, length], strict)]
+        edges = [0, *many, length]
+        # Sifting each between its neighbours first saves a sweep from row 0 for each that falls.
+        around = zip(edges, many, edges[2:], strict=False)
+        few = [
+            row for a, row, b in around if len(many) < _SIFTED_FROM or self._best(a, b)[1] > lenient
+        ]
+        few = [row for row, _ in self._refined([0, *few, length], strict)]
         of_many = [self._learned(each, many) for each in first]
         of_few = [self._learned(each, few) for each in first] if few else self._models
 

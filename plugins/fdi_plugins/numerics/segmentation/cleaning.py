@@ -3,21 +3,22 @@
 import numpy as np
 from scipy.ndimage import median_filter
 
-from fdi.contracts import FloatArray
+from fdi.contracts import BoolArray, FloatArray
 
 MEDIAN_TO_DEVIATION = 1.4826
-_SPIKE_WINDOW, _SPREAD_WINDOW, _OUTLYING = 7, 21, 3.5
+_SPIKE_WINDOW, _SPREAD_WINDOW = 7, 21
+_OUTLYING, _IN_BETWEEN = 3.5, 2.5  # in standard deviations
 _FEWEST_STEPS_FOR_RESOLUTION, _LONGEST_FLICKER = 10, 10
 _LONGEST_SEASON, _FEWEST_SEASONS = 31, 4
 
 
 def resolution(readings: FloatArray) -> float:
-    """The step to which they are rounded. Rare steps with no flicker are changes instead."""
+    """The step to which they are rounded. It is 0 unless they both repeat and flicker."""
     steps = np.abs(np.diff(readings))
     moves = np.flatnonzero(steps)
-    if len(moves) < _FEWEST_STEPS_FOR_RESOLUTION or np.median(np.diff(moves)) > _LONGEST_FLICKER:
+    if not _FEWEST_STEPS_FOR_RESOLUTION <= len(moves) < len(steps):
         return 0.0
-    return float(steps[moves].min())
+    return float(steps[moves].min()) if np.median(np.diff(moves)) <= _LONGEST_FLICKER else 0.0
 
 
 def local_spread(readings: FloatArray) -> FloatArray:
@@ -79,12 +80,21 @@ def without_outliers(readings: FloatArray, least_spread: float) -> FloatArray:
     ends = np.r_[: _SPIKE_WINDOW // 2, -(_SPIKE_WINDOW // 2) : 0] % len(readings)
     limit[ends] += _SPIKE_WINDOW // 2 * np.abs(slopes[ends])
     far = np.abs(readings - _running_median(readings, _SPIKE_WINDOW)) > limit
-    # A step that takes a few rows would otherwise count twice.
-    medians, inner = _running_median(readings, 3), slice(2, -2)
-    rises = readings[inner] - medians[:-4], medians[4:] - readings[inner]
-    before, after = (rise - 2 * slopes[inner] for rise in rises)
-    far[inner] |= (before * after > 0) & (np.minimum(np.abs(before), np.abs(after)) > limit[inner])
-    return np.where(far, np.nan, readings)
+    return np.where(far | _in_between(readings, slopes, least_spread), np.nan, readings)
+
+
+def _in_between(readings: FloatArray, slopes: FloatArray, least_spread: float) -> BoolArray:
+    """Far above the five before and far below the five after, or the reverse.
+
+    A step that takes a few rows would otherwise count twice.
+    """
+    medians = np.pad(_running_median(readings, 5), 3, mode="edge")
+    before, after = readings - medians[:-6] - 3 * slopes, medians[6:] - readings - 3 * slopes
+    spread = _running_median(np.abs(before), 3 * _SPREAD_WINDOW) * MEDIAN_TO_DEVIATION
+    limit = _IN_BETWEEN * np.maximum(spread, least_spread)
+    found = (before * after > 0) & (np.minimum(np.abs(before), np.abs(after)) > limit)
+    found[:5] = found[-5:] = False
+    return np.asarray(found)
 
 
 def _running_median(values: FloatArray, window: int) -> FloatArray:
