@@ -61,6 +61,13 @@ def test_a_record_too_short_to_judge_is_refused(length):
         fdi.segment(noise(length))
 
 
+def test_a_running_total_and_a_short_record_with_a_hole_are_segmented():
+    total = np.round(np.cumsum(np.repeat([100, 500], 60) + 10 * noise(120)))
+    assert [c.index for c in fdi.segment(total).changes] == pytest.approx([60], abs=2)
+    short = np.where(np.arange(24) == 3, np.nan, noise(24) + np.repeat([0, 10], 12))
+    assert [c.index for c in fdi.segment(short).changes] == [12]
+
+
 def test_too_many_changes_are_warned_of():
     with pytest.warns(fdi.FdiWarning, match="room for only"):
         fdi.segment(noise(50), changes=10)

@@ -30,7 +30,7 @@ class Mixed(PageHinkley):
     """
 
     kind = "mixed"
-    accepts = ("standard",)
+    accepts = ("standard",)  # type: ignore[assignment]
 
     class Options(PageHinkley.Options):
         window: int = Field(200, ge=1, le=10_000)

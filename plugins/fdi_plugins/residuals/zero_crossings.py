@@ -33,7 +33,7 @@ class ZeroCrossings(ResidualGenerator):
     >>> monitor = {"residual": "zero_crossings", "decision": rule}
     >>> detector = fdi.load({"signals": {"outputs": ["y"]}, "monitors": [monitor]})
     >>> record = np.random.default_rng(0).normal(size=3000)
-    >>> record[2000:] = np.convolve(record, np.ones(4) / 2)[2000:3000]
+    >>> record[2000:] = np.convolve(record, [1, 3, 3, 1])[2000:3000] / 4.5
     >>> [2000 < alarm.index < 2100 for alarm in detector.run(record).alarms]
     [True]
     """

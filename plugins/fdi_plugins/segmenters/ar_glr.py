@@ -47,7 +47,7 @@ class ArGlr(Partitioner):
         order: int | None = Field(None, ge=0, le=100)
         """The most past samples that predict the next. Left out, up to 13, for each output."""
         shortest: int | None = Field(None, ge=2, le=10**9)
-        """The fewest readings in a segment. Left out, 5 to 10; more with inputs or a stated `order`."""
+        """The fewest readings in a segment. Left out, 5 to 10; more with inputs or `order`."""
         robust: bool = True
         """Whether to allow for outliers, heavy tails and trends. If not, it is the plain ratio."""
 
@@ -85,8 +85,8 @@ class ArGlr(Partitioner):
         rows = max(np.sum(~np.isnan(each.signal)) for each in self._models)
         freedom = mean = 0.0
         for each in self._models:
-            n, size = each.shortest, _parameters(each.orders[0], each.inputs)
-            size += _FREEDOM_OF_A_WALK * each.persistence
+            n, size = each.shortest, _FREEDOM_OF_A_WALK * each.persistence
+            size += _parameters(each.orders[0], each.inputs)
             freedom += size
             # Bartlett's correction, for the shortest segment. A robust variance needs none.
             mean += size if each.robust else n * (np.log(n / 2) - digamma((n - size + 1) / 2))
@@ -147,8 +147,9 @@ class ArGlr(Partitioner):
         variance = max(float(np.median(cleaning.local_spread(signal[present]))) ** 2, floor)
         if options.robust:
             signal[present] = cleaning.without_outliers(signal[present], math.sqrt(3 * floor))
+        outlying = float(np.isnan(signal[present]).mean())
         model = Autoregressions(
-            signal, inputs, stride, orders, options.robust, shortest, floor, variance
+            signal, inputs, stride, orders, options.robust, shortest, floor, variance, outlying
         )
         return model if model.costs(0, len(signal), False)[1] <= len(signal) else None
 

@@ -10,6 +10,7 @@ _SPIKE_WINDOW, _SPREAD_WINDOW = 7, 21
 _OUTLYING, _IN_BETWEEN = 3.5, 2.5  # in standard deviations
 _FEWEST_STEPS_FOR_RESOLUTION, _LONGEST_FLICKER = 10, 10
 _LONGEST_SEASON, _FEWEST_SEASONS = 31, 4
+_PURE_TONE = 1e-3
 
 
 def resolution(readings: FloatArray) -> float:
@@ -48,6 +49,9 @@ def without_season(signal: FloatArray, stride: int) -> FloatArray:
     steps, n = signal[rows] - signal[rows - stride], len(rows)
     if n < 2 * _FEWEST_SEASONS:
         return signal
+    lags = np.column_stack([steps[1:-1], steps[:-2]])
+    if np.var(steps[2:] - lags @ np.linalg.lstsq(lags, steps[2:])[0]) < _PURE_TONE * np.var(steps):
+        return signal  # two lags predict it, whereas a period a little off would leave beats
     steps = np.clip(steps, *np.quantile(steps, [0.01, 0.99]))
     steps -= steps.mean()
     parts = np.arange(_FEWEST_SEASONS) * n // _FEWEST_SEASONS
