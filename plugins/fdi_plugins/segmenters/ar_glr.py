@@ -147,9 +147,8 @@ class ArGlr(Partitioner):
         variance = max(float(np.median(cleaning.local_spread(signal[present]))) ** 2, floor)
         if options.robust:
             signal[present] = cleaning.without_outliers(signal[present], math.sqrt(3 * floor))
-        outlying = float(np.isnan(signal[present]).mean())
         model = Autoregressions(
-            signal, inputs, stride, orders, options.robust, shortest, floor, variance, outlying
+            signal, inputs, stride, orders, options.robust, shortest, floor, variance
         )
         return model if model.costs(0, len(signal), False)[1] <= len(signal) else None
 

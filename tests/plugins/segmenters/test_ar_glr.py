@@ -70,6 +70,10 @@ def test_a_step_that_takes_a_few_rows_is_one_change():
     assert indices(noise(120) + np.interp(ROWS, [69, 73], [0, 100])) == [70]
 
 
+def test_a_pure_tone_is_no_change():
+    assert indices(np.sin(np.arange(300) / 5)) == []
+
+
 def test_a_tone_that_starts_is_no_season():
     assert indices(noise(240) + 3 * season(240) * (np.arange(240) >= 120)) == pytest.approx(
         [120], abs=5

@@ -17,9 +17,9 @@ class Autoregressions(NamedTuple):
 
     Lags are `stride` rows apart. Each of the rising `orders` is tried about a level, and if
     `robust` about a line too; a segment then takes no lags from before its start, and its variance
-    counts one more reading of variance `noise`. No variance is under `floor`. `outlying` is the
-    share of readings left out. Costs are divided by `inflation`. `persistence` is the squared sum
-    of the lags' coefficients: 0 for white noise and 1 for a random walk.
+    counts one more reading of variance `noise`. No variance is under `floor`. Costs are divided by
+    `inflation`. `persistence` is the squared sum of the lags' coefficients: 0 for white noise and
+    1 for a random walk.
     """
 
     signal: FloatArray
@@ -30,14 +30,13 @@ class Autoregressions(NamedTuple):
     shortest: int
     floor: float
     noise: float
-    outlying: float = 0.0
     inflation: float = 1.0
     persistence: float = 0.0
 
     def costs(self, start: int, stop: int, backwards: bool) -> tuple[FloatArray, int]:
         """As `Partitioner.costs`, and how many rows it takes to hold `shortest` readings."""
         work = np.zeros((3, stop - start + 1))
-        fewest = _sweep(*self[:-3], start, stop, backwards, work)
+        fewest = _sweep(*self[:-2], start, stop, backwards, work)
         return work[0] / (2 * self.inflation), fewest
 
 

@@ -9,8 +9,7 @@ from fdi_plugins.numerics.segmentation.autoregression import ROWS_PER_PARAMETER,
 from fdi_plugins.numerics.segmentation.cleaning import MEDIAN_TO_DEVIATION
 
 _KURTOSIS_BLOCK = 100
-# Among many outliers it takes longer, since a few that were missed make a segment look loud.
-_ROWS_TO_SHOW_A_SPREAD, _MANY_OUTLIERS = 10, 0.02
+_ROWS_TO_SHOW_A_SPREAD = 10
 _MOST_ROWS_FITTED = 20_000
 
 
@@ -52,8 +51,7 @@ def with_tails(model: Autoregressions, changes: list[int]) -> Autoregressions:
     errors = _fits(model, changes)[0]
     if not errors:
         return model
-    rows = _ROWS_TO_SHOW_A_SPREAD * (1 + (model.outlying / _MANY_OUTLIERS) ** 2)
-    usual = _typical(errors, model.floor)
+    rows, usual = _ROWS_TO_SHOW_A_SPREAD, _typical(errors, model.floor)
     parts = [own**2 + model.floor for own in errors]
     scaled = np.concatenate([own * (len(own) + rows) / (own.sum() + rows * usual) for own in parts])
     size = len(scaled) // max(len(scaled) // _KURTOSIS_BLOCK, 1)
