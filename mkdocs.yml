@@ -24,6 +24,7 @@ nav:
   - Home: index.md
   - Guides:
       - Compose a detector: compose.md
+      - A column with dead times: column.md
       - Write a plugin: plugins.md
       - Embed in plant software: embedding.md
   - Tasks:
