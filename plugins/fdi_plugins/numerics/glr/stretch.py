@@ -19,6 +19,8 @@ from fdi_plugins.numerics.glr.signatures import match
 from fdi_plugins.numerics.identification.whitening import whiten
 
 _MOST_REFINED = 4
+# With gaps in no more than this share of the recent rows, following the leaders alone will do.
+_FEW_GAPS, _RECENT = 0.1, 100
 
 
 class Onset(NamedTuple):
@@ -48,8 +50,9 @@ def stretch_of(bank: FaultBank, rows: Rows, *, is_rough: bool = False) -> "Stret
         residuals = residuals[-len(values) :]
     if values is not None:
         values = values[-len(residuals) - BEFORE :]
-        has_gaps = bank.can_follow and not is_rough and np.isnan(residuals).any()
-        if bank.must_follow or has_gaps:
+        few = 0 if len(bank.others) else _FEW_GAPS
+        has_gaps = np.isnan(residuals[-_RECENT:]).any(axis=1).mean() > few
+        if bank.must_follow or (bank.can_follow and has_gaps and not is_rough):
             assert bank.residual.responses is not None
             responses = bank.residual.responses(bank.faults, values)
             if responses is not None:
