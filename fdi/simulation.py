@@ -76,14 +76,17 @@ def simulate(
     # The faults' own noise has a separate stream, so the plant's is the same with or without them.
     noise, fault_noise = np.random.default_rng(seed).spawn(2)
     courses = [_course(plant, injection, len(drive), fault_noise) for injection in faults]
+    added = [course for course in courses if not course.is_on_a_reading]
     with np.errstate(over="ignore", invalid="ignore"):
         prepared, first = values[:, :split].copy(), plant.model.first_state()
-        outputs = with_faults(plant.model, prepared, courses, first, noise)[0]
+        outputs = with_faults(plant.model, prepared, added, first, noise)[0]
     if not np.isfinite(outputs).all():
         row = int(np.argmin(np.isfinite(outputs).all(axis=1)))
         raise ConfigError(f"is unstable: its outputs overflow at sample {row}", "model")
     values[:, split:] = outputs
     pipeline.transform(values, times, undo=True)
+    for course in courses:
+        values = values if course in added else course.applied(values)
     if inputs is not None:
         values[:, :split] = drive
     frame = pd.DataFrame(values, index=index, columns=list(plant.signals))
@@ -101,7 +104,7 @@ def with_faults(
     rng: np.random.Generator | None,
 ) -> tuple[FloatArray, FloatArray]:
     """The outputs and the next state. A sensor's gain or sticking acts on the reading, so last."""
-    on_readings = [c for c in courses if c.fault.is_multiplicative and c.fault.output.any()]
+    on_readings = [c for c in courses if c.is_on_a_reading]
     added = [(c.fault, c.next(inputs)) for c in courses if c not in on_readings]
     outputs, state = model.simulate(inputs, added, state, rng)
     for course in on_readings:

@@ -67,7 +67,7 @@ class NonlinearModel(Model):
         """∂h/∂x, outputs × states. None asks for central differences."""
         return None
 
-    def noise(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def noise_covariances(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Q and R, if they depend on the inputs."""
         return self.Q, self.R
 
@@ -135,8 +135,8 @@ class NonlinearModel(Model):
         return self._slopes(self.h, self.measure_jacobian, len(self.R), x, u, inputs)
 
     def noise_roots(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Square roots of `noise`. They are worked out again only when that gives other arrays."""
-        Q, R = self.noise(u)
+        """Square roots of Q and R. They are worked out again only for other arrays."""
+        Q, R = self.noise_covariances(u)
         if Q is not self._rooted[0] or R is not self._rooted[1]:
             self._rooted = Q, R, *(np.ascontiguousarray(square_root(own)) for own in (Q, R))
         return self._rooted[2], self._rooted[3]

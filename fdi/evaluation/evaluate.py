@@ -12,6 +12,7 @@ from fdi._util.blas import one_thread
 from fdi._util.progress import progress
 from fdi.config.files import ConfigSource
 from fdi.config.plant import build_plant
+from fdi.contracts import Fault
 from fdi.contracts.residual import can_expect
 from fdi.detector.detector import Detector
 from fdi.errors import ConfigError, DataError
@@ -165,9 +166,14 @@ def _simulated(
         and can_expect(detector.registry.find("residual", monitor.residual.kind))
     ]
     if faults is None:
-        faults = [fault.name for fault in plant.faults if fault.size is not None]
-        if unsized := [fault.name for fault in plant.faults if fault.size is None]:
-            notes.append(f"faults with no size were not simulated: {', '.join(unsized)}")
+        faults = [fault.name for fault in plant.faults if _is_complete(fault)]
+        if unsized := [fault.name for fault in plant.faults if not _is_complete(fault)]:
+            lacking = (
+                "size or period"
+                if any(f.profile == "oscillation" for f in plant.faults)
+                else "size"
+            )
+            notes.append(f"faults with no {lacking} were not simulated: {', '.join(unsized)}")
     pairs: dict[tuple[Any, ...], None] = dict.fromkeys(
         (fault, None) if isinstance(fault, str) else tuple(fault) for fault in _listed(faults)
     )
@@ -180,6 +186,11 @@ def _simulated(
     )
     total = samples + len(pairs) * runs * (onset + within)
     return chain(*faulty, simulator.healthy(samples)), total, notes
+
+
+def _is_complete(fault: Fault) -> bool:
+    has_size = fault.size is not None or fault.profile == "stuck"
+    return has_size and (fault.profile != "oscillation" or fault.period is not None)
 
 
 def _keep_from_detectors(label: str, entries: list[Entry]) -> None:

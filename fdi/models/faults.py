@@ -70,6 +70,7 @@ class Course:
         stop: float = np.inf,
     ) -> None:
         self.fault, self._size, self._rng = fault, size, rng
+        self.is_on_a_reading = fault.is_multiplicative and bool(fault.output.any())
         self._lag, self._duration = -start, stop - start
 
     def next(self, rows: FloatArray) -> FloatArray:

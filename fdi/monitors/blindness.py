@@ -1,6 +1,7 @@
 """Noticing that a monitor gets readings and cannot judge them, so that silence means healthy."""
 
 import math
+from numbers import Integral
 
 import numpy as np
 
@@ -24,7 +25,9 @@ class BlindWatch:
         self._is_by_output, self._first = residual.names == outputs, len(generator.plant.inputs)
         self._names = outputs if self._is_by_output else (None,)
         self._nothing = 0.0 if residual.gaussian else math.nan
-        self._limit, size = PATIENCE + generator.warm_up + rule.warm_up, len(self._names)
+        # A plugin that is older than the attribute may use its name for something else.
+        waits = (own for own in (generator.warm_up, rule.warm_up) if isinstance(own, Integral))
+        self._limit, size = PATIENCE + int(sum(waits)), len(self._names)
         self.state = State(unjudged=np.zeros(size), last=np.zeros(size), is_counting=False)
 
     def inspect(

@@ -1,6 +1,7 @@
 """The generalised likelihood ratio test for an additive change of unknown size."""
 
 import math
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -14,6 +15,7 @@ from fdi_plugins.numerics.glr.window_scan import FreeWindowScan, WindowScan
 from fdi_plugins.numerics.run_length.cusum_chi2 import overshoot
 
 _NO_SIZES = np.empty(0)
+_MOST_PERIODS = 30
 
 
 class Glr(DecisionRule):
@@ -47,11 +49,13 @@ class Glr(DecisionRule):
 
     def learn(self, healthy: FloatArray) -> dict[str, Any]:
         """On a real plant some signals wander more than others, and would set all's threshold."""
-        options, faults = self.options, self.plant.faults
+        options = self.options
         is_directed = self.residual.signatures is not None and options.direction != "any"
         if not is_directed or options.window == "all" or options.dispersion is not None:
             return {}
-        signatures = visible_signatures(self.residual, faults, options.window)[1]
+        signatures = visible_signatures(
+            self.residual, self._sought(options.window), options.window
+        )[1]
         return {"dispersion": dispersions(signatures, healthy, options.window).round(3)}
 
     def setup(self) -> None:
@@ -60,6 +64,8 @@ class Glr(DecisionRule):
         self.grows_with_variance = not self._on_size
         self._faults: list[Fault] = []
         self._scan = self._choose_scan()
+        if self._on_size and (odd := [f.name for f in self._faults if f.is_multiplicative]):
+            raise ConfigError(f"cannot be size, since {odd[0]!r} adds no fixed amount", "decide_on")
         if self._on_size:
             self.state.sizes = np.zeros(self.options.persistence - 1)
 
@@ -112,7 +118,7 @@ class Glr(DecisionRule):
         if window == "all":
             self._faults, steady = steady_signatures(residual, self.plant.faults)
             return FocusScan(self.state, steady * self._units()[:, None])
-        self._faults, signatures = visible_signatures(residual, self.plant.faults, window)
+        self._faults, signatures = visible_signatures(residual, self._sought(window), window)
         dispersion = np.ones((len(self._faults), window))
         if self.options.dispersion is not None:
             dispersion = matrix(
@@ -121,6 +127,16 @@ class Glr(DecisionRule):
             if dispersion.min() <= 0:
                 raise ConfigError("must be greater than 0", "dispersion")
         return WindowScan(self.state, signatures * self._units()[:, None, None], dispersion)
+
+    def _sought(self, window: int) -> list[Fault]:
+        """An oscillation of unknown period stands for as many as the window can tell apart."""
+        count = min(window, _MOST_PERIODS)
+        periods = 2 * (count + 1) / np.arange(1, count + 1)
+        sought = []
+        for fault in self.plant.faults:
+            is_open = fault.profile == "oscillation" and fault.period is None
+            sought += [replace(fault, period=p) for p in periods.tolist()] if is_open else [fault]
+        return sought
 
     def _units(self) -> FloatArray:
         return np.array([self._unit(fault) for fault in self._faults])

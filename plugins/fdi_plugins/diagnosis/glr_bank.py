@@ -106,9 +106,10 @@ class GlrBank(Diagnosis):
         rows = Rows(episode.residuals - state.background, episode.values, episode.trust)
         known = [Onset(number, episode.waited - began) for number, began in state.known.tolist()]
         stretch = stretch_of(self._bank, rows, is_rough=state.opened < 0)
-        if stretch is None:
+        if stretch is None or len(stretch.white) < min(len(rows.residuals), episode.age):
             state.is_lost = True
-            return None if state.named.any() else Verdict([Candidate(UNKNOWN, 1.0)])
+            has_spoken = state.named.any() or state.reported != _NOTHING
+            return None if has_spoken else Verdict([Candidate(UNKNOWN, 1.0)])
         if state.opened < 0:
             if self._judge.further(stretch, known, state.suspect) is None:
                 return None
@@ -138,7 +139,9 @@ class GlrBank(Diagnosis):
         is_over = skipped > 0 or waited >= 3 * self.options.max_wait
         verdict = self._verdict(opinion, waited, is_due=is_over or episode.last_look)
         is_double = opinion.is_double and state.reported == opinion.best
-        if is_over or is_double:
+        # Such a fault's end fits nothing, and must not revise it.
+        is_final = opinion.is_sure and state.reported == opinion.best in self._bank.others
+        if is_over or is_double or is_final:
             self._close(opinion, episode.waited)
         if is_double:
             state.opened, state.reported = episode.waited - waited, _NOTHING
@@ -208,6 +211,9 @@ class GlrBank(Diagnosis):
         state.known = np.vstack([state.known[is_old][distinct], state.known[~is_old]])
         state.opened = -1
         state.named[opinion.best] = True
+        if opinion.best in self._bank.others:
+            faults = self._bank.faults[: self._bank.n_listed]
+            state.named |= [*(f.signal == faults[opinion.best].signal for f in faults), True]
         is_removable = opinion.best >= 0 and opinion.best not in self._bank.noises
         state.is_lost = not is_removable or len(state.known) > _MOST_STEPS
 

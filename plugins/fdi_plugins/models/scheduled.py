@@ -139,7 +139,7 @@ class Scheduled(NonlinearModel):
     def measure_jacobian(self, x: FloatArray, u: FloatArray) -> FloatArray:
         return self._at(u[self._by]).C
 
-    def noise(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def noise_covariances(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
         own = self._at(u[self._by])
         return own.Q, own.R
 

@@ -124,3 +124,10 @@ def test_deciding_on_the_size_ignores_a_change_that_is_sure_but_small(window):
     result = assert_cuts_do_not_matter(config, data, [3, 1205])
     assert [(a.onset_index, 1209 <= a.index < 1230) for a in result.alarms] == [(1200, True)]
     assert result.trace["m.statistic"].iloc[1240] == pytest.approx(50, abs=4 * 10 / np.sqrt(30))
+
+
+def test_it_looks_for_an_oscillation_of_unknown_period_at_every_period():
+    faults = [{"sensor": "y0", "profile": "oscillation"}]
+    detector = fdi.load(plain({"kind": "glr", "threshold": 15}, config={"faults": faults}))
+    data = noise(400) + 1.5 * np.sin(np.arange(400) * 0.77) * (np.arange(400) >= 300)
+    assert 300 < detector.run(data).alarms[0].index < 350

@@ -223,3 +223,11 @@ def test_verdicts_on_random_plants_are_right_as_often_as_they_say():
     assert len(found) > 80
     # The two monitors see the same rows, so errors come in pairs.
     assert wrong <= due + 4 * np.sqrt(2 * due)
+
+
+@pytest.mark.parametrize(("name", "size"), [("level1 stuck", 2), ("level1 gain", -0.6)])
+def test_the_end_of_such_a_fault_does_not_revise_its_verdict(name, size):
+    moving = {"faults": PROFILES[4:7], "typical_inputs": {"pump": {"std": 6, "hold": 8}}}
+    config = tank(GLR, diagnosis="glr_bank", config=moving)
+    data = fdi.simulate(config, 250, faults=[fdi.Injection(name, 100, 135, size)])
+    assert [v.candidates[0].fault for v in fdi.load(config).run(data).diagnoses] == [name]

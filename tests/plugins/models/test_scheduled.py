@@ -94,3 +94,12 @@ def test_a_valve_fault_is_named_and_sized_at_any_load(load):
     data = fdi.simulate(draft, inputs=inputs, faults=[fdi.Injection("valve", 80, size=3)])
     best = fdi.load(draft).run(data).diagnoses[0].candidates[0]
     assert (best.fault, best.size) == ("valve", pytest.approx(3, rel=0.25))
+
+
+def test_a_dead_sensor_and_an_unlisted_twin_do_not_spoil_a_verdict():
+    draft = config(diagnosis="glr_bank", decision={"kind": "glr", "threshold": 14})
+    draft["faults"] = [{"name": "leak", "state": [-0.2, 0]}, {"sensor": "y1"}, {"sensor": "y2"}]
+    inputs = pd.DataFrame({"valve": noise(130), "load": 2.0})
+    data = fdi.simulate(draft, inputs=inputs, faults=[fdi.Injection("leak", 80, size=3)])
+    best = fdi.load(draft).run(data.assign(y2=np.nan)).diagnoses[0].candidates[0]
+    assert (best.fault, best.probability) == ("leak", pytest.approx(1, abs=0.01))

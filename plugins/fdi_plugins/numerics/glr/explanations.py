@@ -113,7 +113,9 @@ def explain(
         doubts.append(fit - np.logaddexp(-misfit - np.log(_NO_SHAPE), forgiven))
     total = logsumexp(np.concatenate([shares, doubts]))
     twins = stretch.twins(onset.age)
-    probabilities = twins @ np.exp(shares - total) / twins.sum(axis=1)
+    probabilities = (
+        twins @ np.exp(shares - total) / np.maximum(twins[:, : bank.n_listed].sum(axis=1), 1)
+    )
     return Explanation(
         probabilities[: bank.n_listed],
         Evidence(*found),

@@ -115,9 +115,10 @@ class Judge:
         candidates = [*candidates[:_MOST_CANDIDATES], Candidate(UNKNOWN, unlisted)]
         if self._healthy_evidence is not None:
             candidates = doubted(candidates, np.sqrt(found.explained / self._healthy_evidence))
-        if unlisted > certainty:
+        if unlisted > certainty or not twins:
             return Opinion(_NOT_LISTED, age, unlisted >= self._confidence, False, candidates)
         is_precise = evidence.margin[best] <= self._precision * abs(evidence.size[best])
+        is_precise |= bank.faults[best].profile == "stuck"  # its size is a level, which may be 0
         # With an exact model, a misfit that is still forgiven may be the start of a larger one.
         is_precise &= self._is_fitted or found.misfit < _FALSE_ALARM
         is_sure = certainty >= self._confidence

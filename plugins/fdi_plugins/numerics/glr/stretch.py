@@ -79,7 +79,8 @@ class Stretch:
     def usual_sizes(self) -> FloatArray:
         """The scale of each fault's prior: its stated size, or two deviations of the residual."""
         stated = [abs(f.size or 0) * (not f.is_multiplicative) for f in self.bank.faults]
-        return np.where(np.array(stated) > 0, stated, 2 / np.maximum(self._peaks(), 1e-150))
+        peaks = self._peaks()  # a dead sensor's is 0
+        return np.where(np.array(stated) > 0, stated, 2 / np.where(peaks > 0, peaks, 1.0))
 
     def twins(self, age: int) -> BoolArray:
         return self.bank.twins
@@ -249,7 +250,7 @@ class FollowedStretch(Stretch):
             np.array([self._responses[n][self._before :] for n in noises]) * self.bank.spread
         )
         matches = responses @ np.nan_to_num(left).ravel() * self.bank.spread
-        strengths = np.maximum(np.sum(responses**2, axis=2).mean(axis=1), 1e-150)
+        strengths = np.maximum(np.sum(responses**2, axis=2).mean(axis=1), 1e-60)
 
         def gram(i: int, rows: int) -> FloatArray:
             return np.asarray(responses[i, -rows:] @ responses[i, -rows:].T)[::-1, ::-1]

@@ -86,7 +86,7 @@ class ExtendedFilter:
     ) -> Linearisation:
         model, n = self.model, len(self._rough)
         x, u = point[:n], point[n:]
-        (Q, R), seen = model.noise(u), model.h_slopes(x, u, inputs=True)
+        (Q, R), seen = model.noise_covariances(u), model.h_slopes(x, u, inputs=True)
         moved = model.f_slopes((x + ahead) / 2 if model.continuous else x, u, inputs=True)
         moved = np.hstack([moved[:, :n], moved[:, n:] @ on_input + on_state])
         if model.continuous:
@@ -142,7 +142,7 @@ class ExtendedFilter:
         ahead = model.advance(x, u, periods)
         if model.continuous:
             rates = model.f_slopes((x + ahead) / 2, u, inputs=inputs)
-            slopes, noise = discretise(rates, model.noise(u)[0], model.period * periods)
+            slopes, noise = discretise(rates, model.noise_covariances(u)[0], model.period * periods)
         else:
             slopes, noise = model.f_slopes(x, u, inputs=inputs), model.noise_roots(u)[0]
         spread = propagate(slopes, factor, noise)
