@@ -78,9 +78,7 @@ class EventLoop:
                     )
                     if outcome.transitions:
                         is_eventful = True
-                    for row, name in watch.inspect(
-                        stretch.values, stretch.steps, outcome.residuals, outcome.statistics
-                    ):
+                    for row, name in watch.inspect(stretch.values, stretch.steps, outcome):
                         where = self._at(stretch.times, row) | {"monitor": monitor.name}
                         events.append(DataQualityEvent(**where, signal=name, problem="blind"))
                 if is_eventful:

@@ -8,16 +8,19 @@ import numpy as np
 from fdi._util.arrays import BoolArray, FloatArray
 from fdi._util.jit import compiled
 from fdi.contracts import DecisionRule, ResidualGenerator, State
+from fdi.monitors.monitor import Outcome
 
 PATIENCE = 120
 """Readings in a row that may go unjudged, beyond the `warm_up` of generator and rule."""
+_LEAST_TRUST = 0.2
 
 
 class BlindWatch:
     """Follows each output if the residual has one component for each, and else the whole.
 
     A residual or a statistic of NaN is unjudged. So is a Gaussian residual of exactly 0 for a
-    reading that has moved, which is what a filter gives while it knows nothing.
+    reading that has moved, which is what a filter gives while it knows nothing. So is a row in
+    which an uncertain model leaves the rule less than a fifth of the residual.
     """
 
     def __init__(self, generator: ResidualGenerator, rule: DecisionRule) -> None:
@@ -31,14 +34,12 @@ class BlindWatch:
         self.state = State(unjudged=np.zeros(size), last=np.zeros(size), is_counting=False)
 
     def inspect(
-        self,
-        values: FloatArray,
-        steps: FloatArray | None,
-        residuals: FloatArray,
-        statistics: FloatArray,
+        self, values: FloatArray, steps: FloatArray | None, outcome: Outcome
     ) -> list[tuple[int, str | None]]:
         """The row and the output of each episode that begins."""
-        state = self.state
+        state, residuals, statistics = self.state, outcome.residuals, outcome.statistics
+        if outcome.trust is not None:
+            statistics = np.where(outcome.trust[:, 0] < _LEAST_TRUST, np.nan, statistics)
         if not state.is_counting:
             # No episode fits between these rows, and the last of the block is among them.
             cells = (residuals if len(values) == 1 else residuals[::-PATIENCE]).ravel().tolist()

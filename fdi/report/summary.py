@@ -136,10 +136,16 @@ def row_of(episode: AlarmEpisode) -> dict[str, Any]:
         "fault": best.fault if best else "",
         "certainty": f"{best.probability:.0%}" + ", unsure" * episode.is_unsure if best else "",
         "size": _size(best) if best else "",
-        "interval": f"95%: {interval[0]:.3g} to {interval[1]:.3g}" if interval else "",
+        "interval": _interval(interval, best.profile) if best and interval else "",
         "rivals": episode.rivals,
         "monitors": ", ".join(episode.monitors[:8]) + ", …" * (len(episode.monitors) > 8),
     }
+
+
+def _interval(ends: tuple[float, float], profile: str | None) -> str:
+    """In the size's own format."""
+    style = {"gain": "+.1%", "stuck": ".4g"}.get(profile or "", ".3g")
+    return f"95%: {ends[0]:{style}} to {ends[1]:{style}}"
 
 
 def _size(candidate: Candidate) -> str:

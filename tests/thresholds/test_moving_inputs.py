@@ -72,3 +72,10 @@ def test_an_adaptive_threshold_still_sees_a_fault_however_the_stream_is_cut():
 def test_mistakes_are_named(config, message):
     with pytest.raises(fdi.ConfigError, match=message):
         fdi.load(tank(config=config))
+
+
+def test_far_from_the_operating_point_it_says_that_it_is_blind():
+    config = tank({"kind": "glr", "threshold": 12}, config={"model_uncertainty": 0.1})
+    data = fdi.simulate(config, inputs=np.repeat([0.0, 300.0], 200))
+    events = fdi.load(config).run(data).events
+    assert {(event.type, event.problem) for event in events} == {("data_quality", "blind")}

@@ -8,9 +8,14 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field
 
-from fdi.contracts import Change, ConfigError, DecisionRule, Fault, FloatArray, Matrix, matrix
+from fdi.contracts import Change, ConfigError, DecisionRule, Fault, FloatArray, Matrix, matrix, warn
 from fdi_plugins.numerics.glr.focus import FocusScan
-from fdi_plugins.numerics.glr.signatures import dispersions, steady_signatures, visible_signatures
+from fdi_plugins.numerics.glr.signatures import (
+    dead_times,
+    dispersions,
+    steady_signatures,
+    visible_signatures,
+)
 from fdi_plugins.numerics.glr.window_scan import FreeWindowScan, WindowScan
 from fdi_plugins.numerics.run_length.cusum_chi2 import overshoot
 
@@ -119,6 +124,8 @@ class Glr(DecisionRule):
             self._faults, steady = steady_signatures(residual, self.plant.faults)
             return FocusScan(self.state, steady * self._units()[:, None])
         self._faults, signatures = visible_signatures(residual, self._sought(window), window)
+        if self.plant.faults_are_listed:
+            self._warn_of_late_faults(window)
         dispersion = np.ones((len(self._faults), window))
         if self.options.dispersion is not None:
             dispersion = matrix(
@@ -127,6 +134,15 @@ class Glr(DecisionRule):
             if dispersion.min() <= 0:
                 raise ConfigError("must be greater than 0", "dispersion")
         return WindowScan(self.state, signatures * self._units()[:, None, None], dispersion)
+
+    def _warn_of_late_faults(self, window: int) -> None:
+        soonest = np.fmin.reduce(dead_times(self.plant), axis=1)
+        for fault, lag in zip(self.plant.faults, soonest.tolist(), strict=True):
+            if lag >= window > 1:
+                warn(
+                    f"`glr` does not look for {fault.name!r}, which takes {lag:.0f} samples to "
+                    f"reach an output; raise its window, now {window}, well above that"
+                )
 
     def _sought(self, window: int) -> list[Fault]:
         """An oscillation of unknown period stands for as many as the window can tell apart."""

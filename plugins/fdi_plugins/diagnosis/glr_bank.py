@@ -18,7 +18,7 @@ from fdi.contracts import (
 )
 from fdi_plugins.numerics.doubt import UNKNOWN
 from fdi_plugins.numerics.glr.explanations import TOGETHER, Named
-from fdi_plugins.numerics.glr.fault_bank import BEFORE, FaultBank
+from fdi_plugins.numerics.glr.fault_bank import FaultBank
 from fdi_plugins.numerics.glr.judge import Judge, Opinion
 from fdi_plugins.numerics.glr.signatures import match
 from fdi_plugins.numerics.glr.stretch import Onset, Rows, stretch_of
@@ -90,11 +90,11 @@ class GlrBank(Diagnosis):
         if options.dispersion is None and taps is None and not self.residual.white:
             healthy = self.healthy_residuals(20_000)
             taps = None if healthy is None else fit_whitening(healthy)
-        self._bank = self._make_bank(self.residual, taps, options.dispersion or 1.0)
+        self._bank = self._make_bank(self.residual, taps, options.dispersion)
         self._is_fitted = options.dispersion is not None
         standards = options.confidence, options.precision, options.tolerance
         self._judge = Judge(self._bank, *standards, options.healthy_evidence, self._is_fitted)
-        self.value_history = (self.history + BEFORE) * self._bank.needs_values
+        self.value_history = (self.history + self._bank.before) * self._bank.needs_values
         self._begin()
 
     def diagnose(self, episode: Episode) -> Verdict | None:
@@ -163,7 +163,7 @@ class GlrBank(Diagnosis):
         return min(1 + waited // 2, (most if waited < most else 3 * most) - waited)
 
     def _make_bank(
-        self, residual: Residual, taps: FloatArray | None, dispersion: float
+        self, residual: Residual, taps: FloatArray | None, dispersion: float | None
     ) -> FaultBank:
         self.history = self.options.lookback + 3 * self.options.max_wait
         return FaultBank(residual, self.plant, self.history, taps, dispersion)

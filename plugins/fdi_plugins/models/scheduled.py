@@ -175,6 +175,10 @@ class Scheduled(NonlinearModel):
 
         def entry(key: str) -> FloatArray:
             if getattr(point, key) is None:
+                if getattr(options, key) is None and any(getattr(p, key) for p in options.points):
+                    raise ConfigError(
+                        "is required, since other points have it", f"points[{number}].{key}"
+                    )
                 return self._common.setdefault(key, parsed(key, getattr(options, key)))
             try:
                 return parsed(key, getattr(point, key))

@@ -1,7 +1,7 @@
 """Dead times as extra states. They are exact for held inputs, at fractions of a period too."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Annotated, Any, NamedTuple
 
@@ -16,7 +16,12 @@ _DIGITS = 6
 
 def _as_list(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
-    return value if isinstance(value, list | tuple) else [value]
+    if isinstance(value, Mapping):
+        raise ValueError('must be a list in the order of the signals, such as ["90s", 0]')
+    entries = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(own, int | float) and own < 0 for own in entries):
+        raise ValueError("a dead time cannot be negative")
+    return entries
 
 
 DeadTimes = Annotated[

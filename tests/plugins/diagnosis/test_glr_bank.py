@@ -231,3 +231,28 @@ def test_the_end_of_such_a_fault_does_not_revise_its_verdict(name, size):
     config = tank(GLR, diagnosis="glr_bank", config=moving)
     data = fdi.simulate(config, 250, faults=[fdi.Injection(name, 100, 135, size)])
     assert [v.candidates[0].fault for v in fdi.load(config).run(data).diagnoses] == [name]
+
+
+def test_an_unlisted_frozen_sensor_is_not_blamed_on_another_part():
+    config = tank(
+        GLR,
+        diagnosis="glr_bank",
+        config={"faults": PROFILES[:3], "typical_inputs": {"pump": {"std": 3}}},
+    )
+    data = fdi.simulate(config, 200)
+    data.iloc[100:, 1] = data.iloc[100, 1]
+    assert {v.candidates[0].fault for v in fdi.load(config).run(data).diagnoses} == {"unknown"}
+
+
+def test_a_dead_time_longer_than_the_lookback():
+    model = {"kind": "transfer_function", "numerator": [2], "denominator": [60, 1], "R": 0.01}
+    config = {"model": model | {"continuous": True, "delay": 150}, "signals": {"period": 1}}
+    config["monitors"] = [{"decision": GLR, "diagnosis": "glr_bank"}]
+    data = fdi.simulate(config, 900, faults=[fdi.Injection("u1", 400, size=0.5)], seed=1)
+    verdicts = fdi.load(config).run(data).diagnoses
+    assert (verdicts[-1].candidates[0].fault, verdicts[-1].onset_index) == (
+        "u1",
+        pytest.approx(400, abs=10),
+    )
+    with pytest.warns(fdi.FdiWarning, match="'u1', which takes 151 samples"):
+        fdi.load(config | {"faults": [{"actuator": "u1"}, {"sensor": "y1"}]})

@@ -103,3 +103,12 @@ def test_a_discrete_plant_is_watched_and_its_noise_learned():
 def test_bad_dead_times_are_named(change, message):
     with pytest.raises(fdi.ConfigError, match=message):
         fdi.load(tank(model=MODEL | change))
+
+
+def test_an_observer_with_many_slow_poles_takes_over_from_the_filter_that_starts_it():
+    model = {"A": 0, "B": 0.01, "C": 1, "R": 0.0025, "continuous": True, "input_delay": 7.4}
+    draft = config(model)
+    draft["monitors"][0]["residual"] = {"kind": "luenberger", "poles": 0.8}
+    faulty = fdi.simulate(draft, 1100, faults=[fdi.Injection("u1", 900, size=1)])
+    effect = residuals(draft, faulty) - residuals(draft, fdi.simulate(draft, 1100))
+    assert effect[-1] == pytest.approx(effect[-50], rel=1e-3)  # the filter's would still grow

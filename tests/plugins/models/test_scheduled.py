@@ -43,7 +43,7 @@ def test_its_residuals_are_those_of_filterpys_time_varying_filter(cycle):
 @pytest.mark.parametrize("continuous", [False, True])
 def test_it_is_quiet_from_a_far_start_along_moving_operating_points(continuous):
     points = [
-        {"at": 0, "A": -0.5 * np.eye(2), "x0": [0, 0], "y0": [10, 20]},
+        {"at": 0, "A": -0.5 * np.eye(2), "x0": [0, 0], "y0": [10, 20], "u0": [0]},
         {"at": 1, "A": -0.9 * np.eye(2), "x0": [300, 100], "y0": [310, 120], "u0": [4]},
     ]
     model = MODEL | {"points": points, "B": LOW["B"], "R": LOW["R"], "continuous": continuous}
@@ -65,6 +65,7 @@ def test_it_is_saved_and_loaded(tmp_path):
         (config(MODEL | {"points": MODEL["points"][::-1]}), "rising order"),
         (config(MODEL | {"C": None}), "model.C: is required"),
         (config(MODEL | {"points": [{"at": 0, **LOW}, {"at": 1, **HIGH, "A": 1}]}), r"\[1\].A"),
+        (config(MODEL | {"points": [{"at": 0, **LOW}, {"at": 1, **HIGH, "B": None}]}), r"\[1\].B"),
         (config(MODEL | {"cycle": 1}), "model.cycle"),
     ],
 )

@@ -7,22 +7,21 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from fdi.contracts import BoolArray, ConfigError, Fault, FloatArray, Plant, Residual
-from fdi_plugins.numerics.glr.signatures import visible_signatures
+from fdi_plugins.numerics.glr.signatures import dead_times, visible_signatures
 from fdi_plugins.numerics.identification.whitening import whiten
 
 _SAME_SHAPE = 1 - 1e-6
 # The most numbers that the responses to every impulse may take, where they are a help or a need.
 _MOST_CELLS, _MOST_CELLS_NEEDED = 4_000_000, 40_000_000
 _UNLISTED_PRIOR = 0.1
-BEFORE = 40
-"""How many onsets before the first row stand for a fault that began earlier."""
+_BEFORE = 40
 
 
 class FaultBank:
     """`taps` whiten the residual. Its sums vary `dispersion` times as much as white noise's.
 
-    The first `n_listed` faults may be named. The rest are biases on signals that the config left
-    out, which are weighed so that they do not pass for one that is listed.
+    The first `n_listed` faults may be named. The rest are the biases that the config left out and,
+    for an exact model, the stuck sensors. They are weighed lest they pass for one that is listed.
     """
 
     def __init__(
@@ -31,23 +30,36 @@ class FaultBank:
         plant: Plant,
         length: int,
         taps: FloatArray | None = None,
-        dispersion: float = 1.0,
+        dispersion: float | None = None,
     ) -> None:
-        self.residual, self.length, self.taps = residual, length, taps
+        is_exact, dispersion = dispersion is None, dispersion or 1.0
+        dead_time = int(np.nanmax(dead_times(plant), initial=0))
+        self.before = _BEFORE + dead_time
+        """How many onsets before the first row stand for a fault that began earlier."""
+        self.residual, self.length, self.taps = residual, length + dead_time, taps
         self.dispersion, self.spread = dispersion, float(np.sqrt(dispersion))
         listed, unlisted = _candidates(plant)
-        cells = len(listed + unlisted) * (length + BEFORE) ** 2 * residual.size
+        cells = len(listed + unlisted) * (length + self.before) ** 2 * residual.size
         most = _MOST_CELLS_NEEDED if residual.varies else _MOST_CELLS
         self.can_follow = residual.responses is not None and cells <= most
         self.must_follow = self.can_follow and residual.varies
         if residual.scale != "standard" or not (residual.signatures or self.must_follow):
             raise ConfigError("needs the faults' signatures, which this residual does not know")
+        if is_exact and cells <= _MOST_CELLS:
+            stuck = {fault.signal for fault in listed if fault.profile == "stuck"}
+            sensors = (fault for fault in plant.sensor_biases() if fault.signal not in stuck)
+            unlisted += [replace(fault, name="", profile="stuck") for fault in sensors]
         self.faults, self.n_listed = listed + unlisted, len(listed)
         if not self.must_follow:
             self._keep_visible(listed, unlisted)
         self.shifts = np.flatnonzero([fault.has_known_course for fault in self.faults])
         self.noises = np.flatnonzero([fault.profile == "noise" for fault in self.faults])
         self.others = np.setdiff1d(np.arange(len(self.faults)), [*self.shifts, *self.noises])
+        vectors = np.array([np.concatenate([f.input, f.state, f.output]) for f in self.faults])
+        _, first, self.place_of = np.unique(vectors, axis=0, return_index=True, return_inverse=True)
+        self.places = [self.faults[number] for number in first]
+        """One fault for each place, since those in one place share their impulse responses."""
+        self.lists_others = bool(np.any(self.others < self.n_listed))
         self.needs_values = self.can_follow or len(self.others) > 0
         n_unlisted = len(self.faults) - self.n_listed
         priors = [1 / self.n_listed, _UNLISTED_PRIOR / max(n_unlisted, 1)]

@@ -35,17 +35,17 @@ def from_onset(terms: FloatArray) -> FloatArray:
 
 
 class Profile:
-    """`impulses` has a flat trace for each onset, and `signal` the faulty signal's values there."""
+    """`impulses` gives a flat trace for each onset, and `signal` the signal's values there."""
 
     def __init__(
         self,
         fault: Fault,
-        impulses: FloatArray,
+        impulses: Callable[[], FloatArray],
         signal: FloatArray,
         usual_size: float,
         dispersion: float,
     ) -> None:
-        self._fault, self._impulses, self._readings = fault, impulses, signal
+        self._fault, self._make_impulses, self._readings = fault, impulses, signal
         self._usual, self._dispersion = np.array([usual_size]), dispersion
         self._ages = np.arange(len(signal) - 1.0, -1, -1)
         present = ~np.isnan(signal)
@@ -71,6 +71,10 @@ class Profile:
         return np.vstack(
             [self._courses()[:, start:] @ self._impulses[start:], self._impulses[near]]
         )
+
+    @cached_property
+    def _impulses(self) -> FloatArray:
+        return self._make_impulses()
 
     @cached_property
     def _gram(self) -> FloatArray:
@@ -125,12 +129,14 @@ class _StuckSensor(Profile):
 
     def weigh(self, left: FloatArray, basis: FloatArray) -> Evidence:
         run, before = self._run, self._readings[: self._run[0]]
+        if len(run) < 2:
+            return Evidence(*np.array([_IMPOSSIBLE, self._signal[-1], 0, 0])[:, None])
         before = before[~np.isnan(before)]
         repeating = (np.sum(np.diff(before) == 0) + 0.5) / (len(before) + 1)
         traces, flat = self._impulses[run].T, np.nan_to_num(left).ravel()
         explained = flat @ traces @ np.linalg.lstsq(traces, flat)[0]
         log_odds = (explained - len(run)) / 2 - (len(run) - 1) * np.log(repeating)
-        log_odds = log_odds - np.log(len(self._ages)) if len(run) > 1 else _IMPOSSIBLE
+        log_odds -= np.log(len(self._ages))
         found = log_odds, self._signal[-1], 0.0, self._ages[run[0]]
         return Evidence(*np.array(found)[:, None])
 

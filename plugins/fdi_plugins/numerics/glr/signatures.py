@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fdi.contracts import ConfigError, Fault, FloatArray, Residual, compiled
+from fdi.contracts import ConfigError, Fault, FloatArray, NonlinearModel, Plant, Residual, compiled
 
 _MOST_CELLS = 2_000_000
 _NEGLIGIBLE = 1e-10
@@ -34,6 +34,30 @@ def visible_signatures(
     settled_at = lags[-1] + 1 if len(lags) else 0
     kept = [fault for fault, is_visible in zip(faults, visible, strict=True) if is_visible]
     return kept, np.ascontiguousarray(signatures[:, : settled_at + 1])
+
+
+def dead_times(plant: Plant) -> FloatArray:
+    """Faults × outputs: the samples that a fault takes to reach an output. NaN if it never does."""
+    found = np.zeros((len(plant.faults), len(plant.outputs)))
+    indirect = [n for n, fault in enumerate(plant.faults) if fault.input.any() or fault.state.any()]
+    if plant.model is None or isinstance(plant.model, NonlinearModel) or not indirect:
+        return found
+    try:
+        system = plant.system
+    except ConfigError:
+        return found
+    directions = (system.directions(plant.faults[n]) for n in indirect)
+    states, at_once = map(np.array, zip(*directions, strict=True))
+    lags = np.where(at_once != 0, 0.0, np.nan)
+    for lag in range(1, system.n_states + 1):
+        if not np.isnan(lags).any():
+            break
+        rounding = 1e-9 * np.abs(states) @ np.abs(system.C.T)
+        lags[np.isnan(lags) & (np.abs(states @ system.C.T) > rounding)] = lag
+        states = states @ system.A.T
+        states /= np.maximum(np.abs(states).max(axis=1, keepdims=True), 1e-300)
+    found[indirect] = lags
+    return found
 
 
 def match(

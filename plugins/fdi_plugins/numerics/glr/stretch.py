@@ -1,13 +1,13 @@
 """Weighing every fault of a bank against a stretch of residuals, given the faults already known."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fdi.contracts import BoolArray, FloatArray, IntArray
-from fdi_plugins.numerics.glr.fault_bank import BEFORE, FaultBank
+from fdi_plugins.numerics.glr.fault_bank import FaultBank
 from fdi_plugins.numerics.glr.fault_evidence import (
     Evidence,
     mean_evidence,
@@ -49,12 +49,12 @@ def stretch_of(bank: FaultBank, rows: Rows, *, is_rough: bool = False) -> "Stret
             return stretch_of(bank, rows._replace(values=None))
         residuals = residuals[-len(values) :]
     if values is not None:
-        values = values[-len(residuals) - BEFORE :]
-        few = 0 if len(bank.others) else _FEW_GAPS
+        values = values[-len(residuals) - bank.before :]
+        few = 0 if bank.lists_others else _FEW_GAPS
         has_gaps = np.isnan(residuals[-_RECENT:]).any(axis=1).mean() > few
         if bank.must_follow or (bank.can_follow and has_gaps and not is_rough):
             assert bank.residual.responses is not None
-            responses = bank.residual.responses(bank.faults, values)
+            responses = bank.residual.responses(bank.places, values)
             if responses is not None:
                 return FollowedStretch(bank, Rows(residuals, values, trust), responses)
     return None if bank.must_follow else Stretch(bank, Rows(residuals, values, trust))
@@ -70,7 +70,7 @@ class Stretch:
         residuals, values, self._trust = rows
         self.bank, self._values, self._missing = bank, values, np.isnan(residuals)
         self.white = bank.prepare(residuals) * (1.0 if self._trust is None else self._trust)
-        self._before = BEFORE if values is None else len(values) - len(residuals)
+        self._before = bank.before if values is None else len(values) - len(residuals)
         self.ages = np.arange(self._before + len(residuals) - 1.0, -1, -1)
         self._profiles: dict[int, Profile] = {}
         self._weighed: dict[tuple[tuple[Onset, ...], bool], Evidence] = {}
@@ -97,7 +97,7 @@ class Stretch:
         found[0] = -np.inf
         if len(bank.shifts):
             found[:, bank.shifts] = self._weigh_shifts(left, basis)
-        for number in bank.others.tolist():
+        for number in bank.others.tolist() if self._values is not None else ():
             found[:, [number]] = self._profile(number).weigh(left, basis)
         if noises and len(bank.noises):
             found[:, bank.noises] = self._weigh_noises(left)
@@ -184,7 +184,7 @@ class Stretch:
             fault, bank = self.bank.faults[number], self.bank
             self._profiles[number] = profile_of(fault)(
                 fault,
-                self._impulses(number),
+                partial(self._impulses, number),
                 self._values[:, fault.signal],
                 float(self.usual_sizes[number]),
                 bank.dispersion,
@@ -207,7 +207,8 @@ class FollowedStretch(Stretch):
     def __init__(self, bank: FaultBank, rows: Rows, responses: FloatArray) -> None:
         super().__init__(bank, rows)
         white = whiten(bank.taps, responses[:, :, self._before :]) / bank.spread
-        self._responses = [self._flat(own) for own in white]
+        flat = [self._flat(own) for own in white]
+        self._responses: list[FloatArray] = [flat[place] for place in bank.place_of]
         self._shifts: dict[int, FloatArray] = {}
         for number in bank.shifts.tolist():
             traces = self._responses[number]
