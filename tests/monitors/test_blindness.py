@@ -9,6 +9,8 @@ from fdi.testing._plants import hard_model
 from tests.support import NEVER, assert_cuts_do_not_matter, noise, plain, tank
 
 GENERATORS = fdi.Registry(only=["builtin"]).kinds("residual")
+# These look for a change of spectrum, and are made to be little moved by the size of a reading.
+SPECTRAL = "instrumental", "zero_crossings"
 RULE = {"kind": "chi2", "threshold": 50}
 
 
@@ -110,7 +112,7 @@ def needs(kind, model):
     )
 
 
-@pytest.mark.parametrize("kind", sorted(set(GENERATORS) - {"instrumental"}))
+@pytest.mark.parametrize("kind", sorted(set(GENERATORS) - set(SPECTRAL)))
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(s, marks=pytest.mark.services) for s in range(1, 12))]
 )

@@ -22,8 +22,7 @@ from fdi_plugins.numerics.observers.gain import place, quietest_gain
 from fdi_plugins.numerics.observers.observable_subspace import ObservedPart
 
 # The observer takes over from an error this close to its own steady one.
-_HAND_OVER, _HARMLESS_ENERGY = 1.02, 0.05
-_LONGEST_TRANSIENT = 5000
+_HAND_OVER = 1.02
 
 
 def _as_poles(value: Any) -> Any:
@@ -101,9 +100,8 @@ class Observer(ResidualGenerator):
             open_loop,
             np.ascontiguousarray(noise),
             _square(square_root(covariance)),
-            _HAND_OVER * covariance
-            + 1e-6 * np.eye(n)
-            + _harmless(A - gain @ C, np.linalg.solve(root, C)),
+            # Rounding can leave a vast covariance indefinite, and then nothing is under it.
+            _HAND_OVER * covariance + (1e-6 + 1e-14 * covariance.trace()) * np.eye(n),
             np.diag(root).astype(np.float64),
         )
 
@@ -185,24 +183,6 @@ def _steady_covariance(transition: FloatArray, noise: FloatArray) -> FloatArray:
         )
     covariance = scipy.linalg.solve_discrete_lyapunov(transition, noise @ noise.T, "bilinear")
     return np.ascontiguousarray((covariance + covariance.T) / 2)
-
-
-def _harmless(transition: FloatArray, seen: FloatArray) -> FloatArray:
-    """The covariance of an error that would barely show in the residuals as it dies away.
-
-    Without it, an observer whose own error is tiny in some direction might never take over.
-    """
-    if not len(transition):
-        return transition
-    energy = seen.T @ seen
-    for _ in range(_LONGEST_TRANSIENT):  # squaring the transition would blow up its rounding
-        seen = seen @ transition
-        energy += seen.T @ seen
-        if np.sum(seen**2) <= 1e-12 * energy.trace():
-            break
-    strengths, directions = np.linalg.eigh(energy)
-    strengths = np.maximum(strengths, 1e-12 * strengths[-1] + 1e-300)
-    return np.asarray(_HARMLESS_ENERGY * directions / strengths @ directions.T)
 
 
 def _square(factor: FloatArray) -> FloatArray:
