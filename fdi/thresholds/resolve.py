@@ -67,6 +67,8 @@ def settle(
         plugin, options = plugin_of("threshold", given or Section(kind="auto"), blueprint.registry)
         request = _Request(blueprint, monitor, run_length, basis, _holds_objects(config), from_data)
         found: Calibration | None = plugin(options).calibrate(request)
+    if found is not None and FOR_THE_WORST in found.notes:
+        warn(f"monitor {monitor.name!r}: {FOR_THE_WORST}")
     if found is None or not is_automatic(blueprint.config):
         return found
     return found.model_copy(update={"run_length": run_length, "basis": basis})

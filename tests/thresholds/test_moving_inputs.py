@@ -21,8 +21,8 @@ def false_alarms(detector, size, truth=MODEL):
 @pytest.mark.services
 @pytest.mark.parametrize(("residual", "rule"), RATIOS)
 def test_a_likelihood_ratio_keeps_its_budget_however_the_inputs_move(residual, rule):
-    detector = fdi.load(tank(rule, residual=residual, config={"false_alarm_every": BUDGET}))
-    assert "typical_inputs" in detector.calibration["m"].notes[-1]
+    with pytest.warns(fdi.FdiWarning, match="worst case.*typical_inputs"):
+        detector = fdi.load(tank(rule, residual=residual, config={"false_alarm_every": BUDGET}))
     assert_rate(max(false_alarms(detector, size) for size in (0, 0.3, 1, 3, 10)), 45, slack=0.2)
 
 

@@ -38,6 +38,15 @@ class Named(NamedTuple):
     probability: float
 
 
+class Doubt(NamedTuple):
+    false_alarm: float
+    """The prior log-odds that nothing has happened."""
+    healthy_misfit: float
+    """The log Bayes factor of a change that the healthy plant reaches by itself."""
+    tolerance: float
+    """The share of its evidence that a fault may leave unexplained, beyond that."""
+
+
 class Explanation(NamedTuple):
     """Each listed fault's probability, and in `evidence` its size and age. `best` may be unlisted.
 
@@ -66,17 +75,14 @@ def explain(
     known: Sequence[Onset],
     evidence: Evidence,
     named: Sequence[Named],
-    false_alarm: float,
-    tolerance: float,
+    doubt: Doubt,
     since: int,
 ) -> Explanation:
-    """`false_alarm` is the prior log-odds that nothing has happened. A fault must explain at least
-    the rows back to the age `since`.
-    """
+    """A fault must explain at least the rows back to the age `since`."""
     bank, found = stretch.bank, np.array(evidence)
     left, basis = stretch.remove(known)
     flat = np.nan_to_num(left).ravel(), basis.reshape(len(basis), left.size)
-    singles, doubts = evidence.log_odds + bank.log_priors, [false_alarm]
+    singles, doubts = evidence.log_odds + bank.log_priors, [doubt.false_alarm]
     pairs = _pairs(stretch, known, evidence, since, *flat)
     for earlier in named:
         number, again = earlier.onset.number, _again(stretch, earlier, evidence, *flat)
@@ -106,10 +112,10 @@ def explain(
 
     onset, fit = Onset(best, int(found[3, best])), float(logsumexp(shares))
     explained = max(float(anywhere[best] - bank.log_priors[best]), 0.0)
-    misfit = _misfit(stretch, known, onset, partner, fit, since, *flat)
+    misfit = _misfit(stretch, known, onset, partner, fit, since, *flat) - doubt.healthy_misfit
     if misfit > 0 and explained > 0:
         # No real fault has quite its listed shape, so a small share unexplained is forgiven.
-        forgiven = 4 * np.log(tolerance * explained / misfit)
+        forgiven = 4 * np.log(doubt.tolerance * explained / misfit)
         doubts.append(fit - np.logaddexp(-misfit - np.log(_NO_SHAPE), forgiven))
     total = logsumexp(np.concatenate([shares, doubts]))
     twins = stretch.twins(onset.age)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fdi.contracts import Candidate
 from fdi_plugins.numerics.doubt import UNKNOWN, doubted
-from fdi_plugins.numerics.glr.explanations import TOGETHER, Explanation, Named, explain
+from fdi_plugins.numerics.glr.explanations import TOGETHER, Doubt, Explanation, Named, explain
 from fdi_plugins.numerics.glr.fault_bank import FaultBank
 from fdi_plugins.numerics.glr.fault_evidence import Evidence, misfit_evidence
 from fdi_plugins.numerics.glr.stretch import Onset, Stretch
@@ -51,6 +51,8 @@ class Judge:
         self._bank, self._confidence, self._precision = bank, confidence, precision
         self._healthy_evidence, self._is_fitted = healthy_evidence, is_fitted
         self._tolerance = tolerance or (_FITTED_TOLERANCE if is_fitted else _WRITTEN_TOLERANCE)
+        false_alarm = _FALSE_ALARM if healthy_evidence is None else -np.log(bank.n_listed)
+        self._doubt = Doubt(false_alarm, healthy_evidence or 0.0, self._tolerance)
 
     def further(self, stretch: Stretch, known: list[Onset], suspect: int = -1) -> Onset | None:
         """A change beside the `known` ones. Only the `suspect` may have begun with them."""
@@ -97,9 +99,7 @@ class Judge:
         since: int,
     ) -> Opinion:
         bank = self._bank
-        is_measured = self._healthy_evidence is not None
-        false_alarm = -np.log(bank.n_listed) if is_measured else _FALSE_ALARM
-        found = explain(stretch, known, evidence, named, false_alarm, self._tolerance, since)
+        found = explain(stretch, known, evidence, named, self._doubt, since)
         best, evidence = found.best, found.evidence
         age, unlisted = int(evidence.age[best]), max(1 - float(found.probabilities.sum()), 0.0)
 
