@@ -67,8 +67,6 @@ def settle(
         plugin, options = plugin_of("threshold", given or Section(kind="auto"), blueprint.registry)
         request = _Request(blueprint, monitor, run_length, basis, _holds_objects(config), from_data)
         found: Calibration | None = plugin(options).calibrate(request)
-    if found is not None and FOR_THE_WORST in found.notes:
-        warn(f"monitor {monitor.name!r}: {FOR_THE_WORST}")
     if found is None or not is_automatic(blueprint.config):
         return found
     return found.model_copy(update={"run_length": run_length, "basis": basis})
@@ -117,6 +115,12 @@ class _Request:
         return Calibration(threshold=threshold, method="theory", notes=notes)
 
     def by_simulation(self, alarms: int, samples: int, seed: int) -> Calibration | None:
+        found = self._simulated(alarms, samples, seed)
+        if found is not None and FOR_THE_WORST in found.notes:
+            warn(f"monitor {self.monitor.name!r}: {FOR_THE_WORST}")
+        return found
+
+    def _simulated(self, alarms: int, samples: int, seed: int) -> Calibration | None:
         settings = (self.run_length, alarms, samples, seed)
         if self.from_data is not None:
             return search_with_margin(self.from_data, *settings)
