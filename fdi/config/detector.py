@@ -1,5 +1,6 @@
 """The shape of a detector's config. Each plugin's own options are checked by that plugin."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
@@ -72,6 +73,8 @@ def _number_or_section(value: Any) -> Any:
     """Choose the member of the union here, so that an error speaks of that one alone."""
     if isinstance(value, bool):
         raise ValueError("must be a number or a threshold plugin, not true or false")
+    if isinstance(value, str) and re.fullmatch(r"\s*[-+.\d][-+.\deE]*\s*", value):
+        raise ValueError(f"{value!r} is text; write the number without quotes")
     if isinstance(value, Mapping) and "kind" not in value:
         raise ValueError('a threshold plugin needs a kind, such as { kind = "auto" }')
     return value

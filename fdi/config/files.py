@@ -5,13 +5,14 @@ import json
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from fdi._util.files import write_atomically
 from fdi.config.detector import DetectorConfig
-from fdi.config.limits import LARGEST_FILE, refuse_sprawl
+from fdi.config.limits import DEEPEST_NESTING, LARGEST_FILE, refuse_sprawl
 from fdi.errors import ConfigError, FdiError
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | DetectorConfig
@@ -24,6 +25,9 @@ _MARKS = (
 )
 # YAML 1.1 reads 1e-3 as text, which no engineer expects.
 _YAML_EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
+_ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u2060\u3000\ufeff]")
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_DEEP_KEY = re.compile(rf"(?:^|[{{,\[])(?:{_KEY_PART}\.){{{DEEPEST_NESTING}}}", re.MULTILINE)
 
 
 def read_config(source: ConfigSource) -> DetectorConfig:
@@ -67,18 +71,36 @@ def _read_file(path: Path) -> Mapping[str, Any]:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
     try:
-        values = parse(re.sub(r"\r\n?", "\n", content.decode(encoding)))
+        values = parse(text := re.sub(r"\r\n?", "\n", content.decode(encoding)))
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise ConfigError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
     except RecursionError:
         raise ConfigError(f"{path} is nested too deeply to be a config") from None
     except ValueError as error:
-        raise ConfigError(f"{path} is not valid {path.suffix[1:].upper()}: {error}") from None
+        problem = f"{path} is not valid {path.suffix[1:].upper()}: {error}"
+        raise ConfigError(problem + _invisible(text)) from None
     if not isinstance(values, dict) or not values:
         raise ConfigError(f"{path} holds no config: expected keys such as signals and monitors")
     refuse_sprawl(values)
     return values
+
+
+def _invisible(text: str) -> str:
+    """Text that is pasted from a page or a mail may hold spaces that are not spaces."""
+    found = _ODD_SPACE.search(text)
+    if found is None:
+        return ""
+    line, name = text.count("\n", 0, found.start()) + 1, unicodedata.name(found[0]).lower()
+    return f". Line {line} has a {name} (U+{ord(found[0]):04X}); type a plain space there"
+
+
+def _parse_toml(text: str) -> Any:
+    # The parser's memory grows with the square of a key's parts.
+    if found := _DEEP_KEY.search(text):
+        line = text.count("\n", 0, found.start()) + 1
+        raise ValueError(f"the key on line {line} has more than {DEEPEST_NESTING} parts")
+    return tomllib.loads(text)
 
 
 def _without_repeats(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
@@ -99,6 +121,9 @@ def _parse_yaml(text: str) -> Any:
 
     class Loader(yaml.SafeLoader):
         def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+            for key, _ in node.value:
+                if not isinstance(key, yaml.ScalarNode):
+                    raise ValueError(f"the key on line {key.start_mark.line + 1} is not plain text")
             _without_repeats([(str(key.value), None) for key, _ in node.value])
             return super().construct_mapping(node, deep)
 
@@ -134,7 +159,7 @@ def _toml_text(values: Any) -> str:
 
 
 _PARSERS: dict[str, Callable[[str], Any]] = {
-    ".toml": tomllib.loads,
+    ".toml": _parse_toml,
     ".yaml": _parse_yaml,
     ".yml": _parse_yaml,
     ".json": _parse_json,

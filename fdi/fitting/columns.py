@@ -12,7 +12,7 @@ from fdi.config.detector import DetectorConfig, SignalsConfig
 from fdi.errors import DataError, warn
 from fdi.fitting.healthy_record import FEWEST_ROWS, timing_of
 from fdi.models.signal_traits import survey
-from fdi.observations.samples import read_block
+from fdi.observations.samples import is_among, read_block
 from fdi.registry import Registry
 
 _FEWEST_RISES = 10
@@ -64,9 +64,10 @@ def _sort_columns(
 ) -> tuple[list[str], list[str], dict[str, str]]:
     """The columns that can be monitored, the switches among them, and why the rest cannot."""
     names, switches, left_out = [], [], {}
+    misspelt = tuple(set(taken) - set(map(str, frame.columns)))
     for label, column in frame.infer_objects().items():
         name = str(label)
-        if column.dtype.kind in "Mm" or name in taken:
+        if column.dtype.kind in "Mm" or name in taken or is_among(name, misspelt):
             continue
         if column.notna().sum() < min(FEWEST_ROWS, len(column)):
             left_out[name] = "left out: it has almost no values"

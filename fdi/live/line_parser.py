@@ -17,10 +17,11 @@ from fdi.io.formats.text import Text
 from fdi.io.layout.delimiter import split_rows
 from fdi.io.layout.grid import Grid
 from fdi.io.layout.header import find_layout
-from fdi.io.layout.long_layout import GOOD, find_long_columns, good_codes
+from fdi.io.layout.long_layout import GOOD, good_codes
+from fdi.io.layout.tags import find_long_columns
 from fdi.io.notes import Notes, quote
 from fdi.io.options import flag
-from fdi.io.time.time_column import find_time_columns, time_reader
+from fdi.io.time.time_column import find_time_columns, second_tables, time_reader
 from fdi.io.values.cells import STATES, possible_marks, to_number
 from fdi.io.values.numbers import find_decimal
 
@@ -51,6 +52,8 @@ class LiveTable:
         self._headings = {tuple(row.cells) for row in layout.above}
         self._time_columns = times = find_time_columns(layout, options)
         self._long = find_long_columns(layout, times, options)
+        if options.time_column is None and not self._long and second_tables(layout, times):
+            raise DataError("tables that stand side by side cannot be followed; use `fdi run`")
         self._columns = {"value": self._long.value} if self._long else self._find(signals)
 
         grid = Grid(
@@ -70,7 +73,7 @@ class LiveTable:
         self._missing = {word.strip().casefold() for word in options.missing}
         self._good = {word.strip().casefold() for word in options.good_quality}
         if self._long and (column := self._long.quality) is not None:
-            codes = {row[column].casefold() for row in layout.sample}
+            codes = {row[column].strip("{} ").casefold() for row in layout.sample}
             self._good |= good_codes(codes, layout.names[column], options, notes)
         self._only_good = bool(options.good_quality)
         # Among a signal's numbers, "Off" says that the instrument is off, not that it reads 0.
@@ -127,8 +130,14 @@ class LiveTable:
             if self.decimal is None:
                 self._settle_decimal([row[i] for i in self._columns.values()])
             if long := self._long:
-                is_good = long.quality is None or self._is_good(row[long.quality].casefold())
-                reading = {row[long.tag]: self._number(row, long.value)}
+                is_good = long.quality is None or self._is_good(
+                    row[long.quality].strip("{} ").casefold()
+                )
+                reading = {
+                    ".".join(row[key] for key in long.keys).strip("."): self._number(
+                        row, long.value
+                    )
+                }
                 yield Message(reading, time, False, problem=None if is_good else "bad_status")
             else:
                 yield Message({n: self._number(row, i) for n, i in self._columns.items()}, time)

@@ -31,6 +31,8 @@ def read_sample(sample: Sample, signals: tuple[str, ...]) -> FloatArray:
     if type(sample) is np.ndarray:
         if sample.shape == (len(signals),) and sample.dtype is _FLOAT:
             return sample[None].copy()
+    elif np.ma.isMA(sample) and cells.dtype.kind in "biuf":
+        cells = np.ma.filled(cells.astype(float), np.nan)
     elif hasattr(sample, "keys"):
         try:
             cells = [cells[name] for name in signals]
@@ -128,6 +130,10 @@ def _matches(signal: str, names: list[str], signals: tuple[str, ...]) -> list[in
         for i, name in enumerate(names)
         if name not in signals and _folded(name) == _folded(signal)
     ]
+
+
+def is_among(name: str, signals: tuple[str, ...]) -> bool:
+    return _folded(name) in map(_folded, signals)
 
 
 def _folded(name: str) -> str:

@@ -37,3 +37,20 @@ def test_sprawling_files_are_refused(tmp_path, monkeypatch, name, text, cause):
 def test_sizes_are_refused_by_key(config, cause):
     with pytest.raises(fdi.ConfigError, match=cause):
         fdi.load(config)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("c.yaml", "a: &a [1, 2]\n? *a\n: 1\n", "key on line 1 is not plain text"),
+        ("c.toml", "x = 1\n" + "a." * 30_000 + "a = 1", "line 2 has more than 32 parts"),
+        ("c.toml", "[" + '"a".' * 30_000 + "a]", "more than 32 parts"),
+        ("c.toml", 'name =\u00a0"x"', "Line 1 has a no-break space"),
+        ("c.yaml", "monitors: [{decision: {kind: chi2, threshold: '40.5'}}]", "without quotes"),
+    ],
+    ids=["alias as key", "dotted key", "dotted table", "no-break space", "quoted number"],
+)
+def test_what_a_parser_would_choke_on_is_named(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text, encoding="utf-8")
+    with pytest.raises(fdi.ConfigError, match=message):
+        fdi.load(tmp_path / name)

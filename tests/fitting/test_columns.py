@@ -42,3 +42,9 @@ def test_the_period_is_found_in_tables_of_different_zones(zone):
 def test_the_error_says_which_period_lacks_a_tag():
     with pytest.raises(fdi.DataError, match="healthy period 2: the data have no column 'b'"):
         fdi.fit([timed(1, None), timed(2, None)[["a"]]])
+
+
+def test_an_input_is_matched_whatever_its_case():
+    frame = pd.DataFrame(noise(200, 2), columns=["PUMP", "LEVEL"])
+    config = {"monitors": [{"decision": {"kind": "chi2", "threshold": 50}}]}
+    assert fdi.fit(frame, inputs=["pump"], config=config).signals == ("pump", "LEVEL")

@@ -25,9 +25,15 @@ def test_a_few_late_rows_keep_their_place(read):
     assert read("time,a\n" + "".join(f"{t},{t}\n" for t in times))["a"].tolist() == times
 
 
-def test_a_time_column_for_each_tag_needs_a_choice(read):
-    with pytest.raises(DataError, match=r"'B Time' has '15.01.2024 11:00:00'.*time.column"):
-        read(PER_TAG)
+def test_each_tag_keeps_its_own_column_of_times(read, tiny_batches):
+    frame = read(PER_TAG + ";;15.01.2024 11:04:00;4,7\n")
+    assert frame["A ValueY"].dropna().tolist() == [0.5, 1.5, 2.5, 3.5]
+    assert frame["B ValueY"].dropna().index.minute.tolist() == [0, 1, 2, 3, 4]
+    assert set(frame["B ValueY"].dropna().index.hour) == {11}
+    with pytest.raises(DataError, match=r"'end' has '2024-01-15 11:00'.*time.column"):
+        read(
+            "start,end,a\n2024-01-15 10:00,2024-01-15 11:00,1\n2024-01-15 11:00,2024-01-15 12:00,2"
+        )
     assert read(PER_TAG, time_column="B Time").index[0] == pd.Timestamp("2024-01-15 11:00")
 
 

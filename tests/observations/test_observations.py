@@ -159,3 +159,9 @@ def test_an_onset_long_ago_still_has_its_time():
 def test_control_characters_in_names_do_not_reach_the_terminal():
     config = plain(STEP_RULE, config={"signals": {"outputs": ["a\x1b[2J"]}})
     assert str(fdi.load(config).update([None])[0]).endswith(r"a\x1b[2J: missing")
+
+
+def test_update_takes_a_masked_cell_as_missing():
+    detector = fdi.load(plain({"kind": "chi2", "threshold": 50}, 2))
+    events = detector.update(np.ma.masked_equal([-9999.0, 0.0], -9999))
+    assert "alarm" not in [event.type for event in events]

@@ -25,7 +25,7 @@ def x_columns(layout: Layout) -> list[int]:
     """The time columns of a LabVIEW file: one, or one to a channel. Other files have none."""
     if not layout.above or layout.above[0].cells[:1] != [_SIGNATURE]:
         return []
-    return [i for i, name in enumerate(layout.names) if name == _X]
+    return [i for i, name in enumerate(layout.header or ()) if name == _X]
 
 
 class LabviewTimes:

@@ -22,6 +22,19 @@ Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
 TEXT = "delimited text"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_FOREIGN = {
+    b"TDSm": "a TDMS file",
+    b"TDSh": "the index of a TDMS file",
+    b"\x89HDF": "an HDF5 file",
+    b"CDF\x01": "a NetCDF file",
+    b"CDF\x02": "a NetCDF file",
+    b"MDF     ": "an MDF file",
+    b"MATLAB 5": "a MAT-file",
+    b"MATLAB 7": "a MAT-file",
+    b"SQLite f": "an SQLite database",
+    b"%PDF-": "a PDF",
+    b"ARROW1": "an Arrow file",
+}
 _JSON_LINES = re.compile(r'\s*+(?:(?:#|//|```)[^\r\n]*+\s++)*+\{\s*"')  # below any comments
 _REFUSED = {r'\s*\[\s*\{\s*"': "a JSON array", r"\s*<(\?xml|!doctype|html)": "XML or HTML"}
 
@@ -89,6 +102,11 @@ def _as_text(
     if _start(stream).startswith(b"\x1f\x8b"):
         binary = stack.enter_context(gzip.GzipFile(fileobj=stream, mode="rb"))
     start = _start(binary)
+    if foreign := next((kind for mark, kind in _FOREIGN.items() if start.startswith(mark)), None):
+        raise DataError(
+            f"this is {foreign}, which is not read; export it as CSV, a workbook, Parquet or "
+            "JSON Lines"
+        )
     is_workbook, is_parquet = start.startswith(_WORKBOOKS), start.startswith(b"PAR1\x15")
     if not is_workbook and not is_parquet:
         text = Text(binary, encoding, notes)

@@ -4,11 +4,12 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 
 from fdi.errors import DataError
 from fdi.io.layout.delimiter import Row, find_delimiter, split_rows
-from fdi.io.layout.names import is_time_name
+from fdi.io.layout.names import is_time_name, stated_order
 from fdi.io.notes import Notes, quote
 from fdi.io.options import flag
 from fdi.io.values.cells import VALUES, Kind, kind_of
@@ -29,9 +30,16 @@ class Layout:
     units: list[str]
     sample: list[list[str]]  # the first rows, each `width` cells long
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
-        return [name or str(i) for i, name in enumerate(self.header or [""] * self.width)]
+        """Columns of one name are all numbered, so that none passes for the only one."""
+        names = [name or str(i) for i, name in enumerate(self.header or [""] * self.width)]
+        uses, seen = Counter(names), Counter[str]()
+        for i, name in enumerate(names):
+            if uses[name] > 1 and not is_time_name(name):
+                seen[name] += 1
+                names[i] = f"{name} ({seen[name]})"
+        return names
 
 
 def find_layout(
@@ -168,7 +176,9 @@ def _header_merit(row: Row, empty_lines: list[int]) -> tuple[bool, int, int]:
     """Names are distinct, unlike units and groups, and no empty row parts them from the data."""
     words = {cell for cell in row.cells if kind_of(cell) is Kind.TEXT and not cell.endswith(":")}
     names_time = any(map(is_time_name, words)) and len(words) > 1
-    return names_time, len(words), sum(line < row.line for line in empty_lines)
+    # The pattern of the dates stands among the units, as in "dd/MM/yyyy;kWh;kW".
+    are_units = stated_order(row.cells[0]) and max(map(len, row.cells[1:]), default=9) <= 4
+    return names_time, 1 if are_units else len(words), sum(line < row.line for line in empty_lines)
 
 
 def _column_names(header: Row, body: _Body) -> list[str]:

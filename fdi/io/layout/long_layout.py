@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -11,54 +10,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fdi.errors import DataError
-from fdi.io.layout.header import MOST_COLUMNS, Layout
-from fdi.io.layout.names import find_column
+from fdi.io.layout.header import MOST_COLUMNS
+from fdi.io.layout.tags import LongColumns
 from fdi.io.notes import Notes
-from fdi.io.options import NO_COLUMN, ReadOptions, flag
+from fdi.io.options import ReadOptions, flag
 from fdi.io.time.alignment import BAD, nanoseconds, times_like, usual_period
-from fdi.io.values.cells import Kind, folded, kind_of, to_number
+from fdi.io.values.cells import folded, to_number
 from fdi.io.values.numbers import Numbers
 
-_TAG = re.compile(r"(tag|signal|sensor|variable|var|point|item|channel|parameter)(name|id)?|name")
-_VALUE = re.compile(r"(tag|var)?value|val|reading|(mess)?wert")
-_QUALITY = re.compile(r"(opc)?quality(code)?|valid(ity)?|status(code)?|qualität")
 GOOD = re.compile(r"good.*|ok|valid|true|gut|19[2-9]|2[01]\d|")  # OPC DA counts from 192
+# Building controllers put a point's flags in braces.
+_BAD = re.compile(r"^(bad|invalid|uncertain|stale)|^\{.*\b(down|fault|stale|disabled|null)\b")
 _TIMES_SAMPLED = 1000
 _CELLS_PER_TABLE = 1 << 20
-
-
-@dataclass
-class LongColumns:
-    tag: int
-    value: int
-    quality: int | None
-
-    @property
-    def labels(self) -> list[int]:
-        return [self.tag] if self.quality is None else [self.tag, self.quality]
-
-
-def find_long_columns(layout: Layout, times: list[int], options: ReadOptions) -> LongColumns | None:
-    """The columns of a long table, or None for a table with a column to a signal."""
-    if options.tag_column == NO_COLUMN:
-        return None
-    names = {i: folded(name) for i, name in enumerate(layout.names) if i not in times}
-    tag, value, quality = (
-        next((i for i, name in names.items() if role.fullmatch(name)), None)
-        for role in (_TAG, _VALUE, _QUALITY)
-    )
-    if options.tag_column is None:
-        if not times or tag is None or value is None:
-            return None
-        # A column "sensor" that holds numbers is a signal itself.
-        is_worded = any(kind_of(row[tag]) is Kind.TEXT for row in layout.sample)
-        is_tag = is_worded or names[tag].startswith("tag") or names[tag].endswith("id")
-        return LongColumns(tag, value, quality) if is_tag else None
-    tag = find_column(options.tag_column, layout.names)
-    others = [i for i in names if i not in (tag, quality)]
-    if not times or tag in times or (value is None and len(others) != 1):
-        raise DataError(f"{flag('tag_column')} needs a time column and a column named 'value'")
-    return LongColumns(tag, others[0] if value is None else value, quality)
 
 
 class Pivot:
@@ -81,7 +45,7 @@ class Pivot:
         last = None
         for block, times in rows:
             stamps = pd.Series(nanoseconds(times))
-            for key, own in stamps.groupby(_stripped(block[columns.tag]).to_numpy(), sort=False):
+            for key, own in stamps.groupby(_tags(block, columns).to_numpy(), sort=False):
                 tag = str(key)
                 tags[tag] = np.append(tags.get(tag, own.to_numpy()[:0]), own)[
                     :_TIMES_SAMPLED
@@ -97,7 +61,9 @@ class Pivot:
             last = times[-1]
         self._tags = [tag for tag in tags if tag]
         if not self._tags:
-            raise DataError(f"column {names[columns.tag]!r} has no tags; see {flag('tag_column')}")
+            raise DataError(
+                f"column {names[columns.keys[0]]!r} has no tags; see {flag('tag_column')}"
+            )
         self.usual_period = usual_period(tags[tag] for tag in self._tags)
         schedules = {(counts[tag], tags[tag].tobytes()) for tag in self._tags}
         self.is_complete = len(schedules) == 1  # whether all tags are read at the same times
@@ -106,7 +72,7 @@ class Pivot:
 
     def readings(self, block: pd.DataFrame, numbers: Numbers) -> pd.DataFrame:
         """The tag and the value of each row."""
-        tags = _stripped(block[self._columns.tag])
+        tags = _tags(block, self._columns)
         values = numbers.read(block[self._columns.value], "value", states=True)
         if self._columns.quality is not None:
             codes = _stripped(block[self._columns.quality])
@@ -171,10 +137,23 @@ def good_codes(codes: set[str], name: str, options: ReadOptions, notes: Notes) -
     return good | set(unknown)
 
 
+def bad_quality(cells: pd.Series, options: ReadOptions) -> NDArray[np.bool_]:
+    """The rows of a wide table that its status disowns. "Alarm" or "Fault" may be the plant's."""
+    codes, good = _stripped(cells), {_code(code) for code in options.good_quality}
+    distinct = (code for code in codes.unique() if code)
+    bad = [c for c in distinct if (_code(c) not in good if good else _BAD.search(c.casefold()))]
+    return codes.isin(bad).to_numpy()
+
+
+def _tags(block: pd.DataFrame, columns: LongColumns) -> pd.Series:
+    first, *others = (_stripped(block[key]) for key in columns.keys)
+    return first.str.cat(pd.concat(others, axis=1), sep=".").str.strip(".") if others else first
+
+
 def _code(cell: str) -> str:
     """One spelling for each quality code: 1.0 is 1."""
     number = to_number(cell.replace(",", "."), ".")
-    return cell.strip().casefold() if number is None or cell.isalpha() else f"{number:.15g}"
+    return cell.strip("{} ").casefold() if number is None or cell.isalpha() else f"{number:.15g}"
 
 
 def _stripped(cells: pd.Series) -> pd.Series:

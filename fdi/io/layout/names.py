@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Sequence
+from typing import get_args
 
 from fdi.errors import DataError, suggest
 from fdi.io.options import TimeUnit
+from fdi.io.time.stamps import DateOrder
 from fdi.io.values.cells import folded
 
 _UNIT_SPELLINGS: dict[TimeUnit, str] = {
@@ -21,6 +23,8 @@ _TIME = re.compile(
     r"(?:(?:unix|epoch|elapsed|local|utc|date)?time(?:stamp)?|date|datum|(?:uhr)?zeit|zeitstempel"
     rf"|epoch|unix|elapsed|tstamp|ts|t)(?:utc)?(?:in)?(?P<unit>{'|'.join(_UNITS)})?"
 )
+_DATE_PATTERN = re.compile(r"\b([dmytj])\1*[-/.]([dmytj])\2*[-/.]([dmytj])\3*\b")
+_IN_ENGLISH = str.maketrans("tj", "dy")
 
 
 def is_time_name(name: str) -> bool:
@@ -33,12 +37,22 @@ def is_time_name(name: str) -> bool:
         return False
     if re.fullmatch(r"t_?(min|in|d|h|us)", name):
         return False
+    unit, elapsed, rest = folded(name).partition("elapsed")
+    if elapsed and not rest and (unit in _UNITS or unit == "time"):
+        return True
     return folded(name) in ("seconds", "secs", "sec") or bool(_TIME.fullmatch(folded(name)))
+
+
+def stated_order(heading: str) -> DateOrder | None:
+    """The order of the date in a heading such as "dd/MM/yyyy hh:mm" or "Datum (TT.MM.JJ)"."""
+    found = _DATE_PATTERN.search(heading.casefold())
+    letters = "".join(found.groups()).translate(_IN_ENGLISH) if found else ""
+    return next((order for order in get_args(DateOrder) if order == letters), None)
 
 
 def time_unit_in(text: str) -> TimeUnit | None:
     """The unit that ends a name such as "time [ms]", or fills a cell in a row of units."""
-    words = re.findall(r"[^\W_]+", text.casefold())
+    words = re.findall(r"[^\W_]+", text.casefold().removesuffix("elapsed"))
     joined = _TIME.fullmatch(folded(text))
     return _UNITS.get(joined["unit"] if joined else words[-1] if words else "")
 

@@ -6,9 +6,10 @@ from collections.abc import Collection, Sequence
 from fdi.errors import DataError
 from fdi.io.layout.grid import Grid
 from fdi.io.layout.header import Layout
+from fdi.io.layout.tags import QUALITY
 from fdi.io.notes import Notes
 from fdi.io.options import ReadOptions, flag
-from fdi.io.values.cells import STATES, Kind, kind_of
+from fdi.io.values.cells import STATES, Kind, folded, kind_of
 
 
 def find_signals(
@@ -40,6 +41,19 @@ def find_signals(
             signals[i] = names[i]
     if not signals:
         raise DataError(f"no column holds a signal; check {flag('delimiter')}")
+    if twins := [
+        name for i, name in signals.items() if layout.header and layout.header[i] not in ("", name)
+    ]:
+        notes.say(
+            f"Columns of one name were numbered: {', '.join(map(repr, twins[:6]))}; if their names "
+            f"are on another line, set {flag('header')}."
+        )
+    if (
+        len(signals) == 1
+        and any(kinds[i] == {Kind.TEXT} and _varies(layout, i) for i in columns)
+        and not grid.keeps_gaps
+    ):
+        notes.say(f"If a column of text names each row's signal, set {flag('tag_column')}.")
     name, uses = Counter(signals.values()).most_common(1)[0]
     if uses > 1:
         raise DataError(
@@ -74,6 +88,11 @@ def _kinds_until_a_number(
             if all(Kind.NUMBER in kinds[i] for i in undecided):
                 break
     return kinds
+
+
+def _varies(layout: Layout, column: int) -> bool:
+    is_quality = QUALITY.fullmatch(folded(layout.names[column]))
+    return not is_quality and len({row[column] for row in layout.sample}) > 1
 
 
 def _numbers_the_rows(layout: Layout) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from fdi.errors import DataError
+from fdi.io.layout.names import stated_order
 from fdi.io.notes import Notes, quote
 from fdi.io.options import ReadOptions, flag
 from fdi.io.time.stamps import HOUR, DateOrder, Stamp, midnight, split_stamp
@@ -15,9 +16,13 @@ _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy")
 
 
 def find_date_order(
-    column: Iterable[pd.Series], sample: str, options: ReadOptions, notes: Notes
+    column: Iterable[pd.Series],
+    sample: str,
+    options: ReadOptions,
+    notes: Notes,
+    headings: Iterable[str] = (),
 ) -> DateOrder:
-    """The order that the column proves, or else the one that runs smoothly through midnight."""
+    """The order that the column proves, its heading states, or the passing of midnight shows."""
     if options.year_first:
         return "ymd"
     if options.day_first is not None:
@@ -26,7 +31,10 @@ def find_date_order(
     written = _OPEN_DATE.fullmatch(first.date or "") if first else None
     if not written:
         return "dmy"
-    year_in_doubt = len(written[3]) == 2 and options.year_first is None
+    stated = next(filter(None, map(stated_order, headings)), None)
+    if stated == "ymd" and len(written[3]) == 2:
+        return stated
+    year_in_doubt = stated is None and len(written[3]) == 2 and options.year_first is None
 
     proven: DateOrder | None = None
     smooth: set[DateOrder] = set()
@@ -57,6 +65,8 @@ def find_date_order(
         notes.say(f"{quote(written[0])} was read with its year last; see {flag('year_first')}.")
     if proven or not doubtful:
         return proven or "dmy"
+    if stated in _ORDERS:
+        return stated
     if len(smooth) == 1:
         order = smooth.pop()
     elif "." in written[0]:  # no country puts the month first between points

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -79,6 +80,11 @@ class WrittenTimeParser:
         stamp = split_stamp(cell)
         if stamp is None or bool(stamp.date) != self._has_date:
             return NO_TIME, self._has_offset
+        if stamp.local and stamp.local not in _abbreviations(self.wall.zone):
+            raise DataError(
+                f"{quote(cell)} on line {line} names a zone by letters that several zones share; "
+                f"set {flag('timezone')} to one that is called {stamp.local.upper()}"
+            )
         has_offset = stamp.offset is not None
         if has_offset != self._has_offset and self.wall.zone is None:
             raise DataError(
@@ -131,6 +137,12 @@ class CountedTimeParser:
         times = np.where(valid, whole.astype(np.int64) * scale + rest + (self.start or 0), NO_TIME)
         is_local = is_excel or self.start is not None
         return self.wall.index(times, in_utc=not is_local and self.wall.zone is not None)
+
+
+@cache
+def _abbreviations(zone: str | None) -> set[str]:
+    seasons = (pd.Timestamp(year, month, 1, tz=zone) for year in (2000, 2024) for month in (1, 7))
+    return {str(moment.tzname()).casefold() for moment in seasons}
 
 
 def _naive(times: NDArray[np.int64]) -> pd.DatetimeIndex:

@@ -34,9 +34,9 @@ _STAMP = re.compile(
         | \d\d?\.?[-/\ ]?(?:{_MONTH})\.?[-/\ ]?(?:\d{{4}}|\d\d) | \d{{4}}-(?:{_MONTH})-\d\d?
         | (?:{_MONTH})\.?\ \d\d?,?\ \d{{4}} | \d{{8}}
     )(?:$|[t_]|,?\ +))?
-    (?:(?P<hour>\d{{1,4}}):(?P<minute>[0-5]?\d)(?::(?P<second>[0-5]?\d)(?:[.,](?P<part>\d+))?)?
-        \ ?(?P<half>[ap]m)?
-        \ ?(?P<zone>{"|".join(_ZONE_HOURS)})?
+    (?:(?P<hour>\d{{1,4}}):(?P<minute>[0-5]?\d)(?::(?P<second>[0-5]?\d)(?:(?:[.,]|:(?=\d{{3}}))(?P<part>\d+))?)?
+        \ ?(?:(?P<half>[ap])\.?\ ?m\b\.?)?
+        \ ?(?:(?P<zone>{"|".join(_ZONE_HOURS)})|(?P<local>[a-z]{{1,2}}[sd]t))?
         (?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?
     )?""",
     re.VERBOSE,
@@ -48,6 +48,7 @@ class Stamp(NamedTuple):
     date: str | None  # as written, since its order is settled from the whole column
     clock: int | None  # nanoseconds from midnight
     offset: int | None  # nanoseconds ahead of UTC
+    local: str | None = None  # a zone's letters that mean several zones, as CST does
 
 
 def split_stamp(cell: str) -> Stamp | None:
@@ -62,14 +63,14 @@ def split_stamp(cell: str) -> Stamp | None:
     if match["date"] and hour > 24:
         return None
     if match["half"]:
-        hour = hour % 12 + (12 if match["half"] == "pm" else 0)
+        hour = hour % 12 + (12 if match["half"] == "p" else 0)
     seconds = hour * 3600 + int(match["minute"]) * 60 + int(match["second"] or 0)
     clock = seconds * SECOND + int((match["part"] or "")[:9].ljust(9, "0"))
     offset = _ZONE_HOURS[match["zone"]] * HOUR if match["zone"] else None
     if match["sign"]:
         minutes = int(match["hours"]) * 60 + int(match["minutes"] or 0)
         offset = (-60 if match["sign"] == "-" else 60) * minutes * SECOND
-    return Stamp(match["date"], clock, offset)
+    return Stamp(match["date"], clock, offset, match["local"] if offset is None else None)
 
 
 @lru_cache(maxsize=4096)

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -14,20 +16,33 @@ from fdi.io.notes import Notes, quote
 from fdi.io.options import NO_COLUMN, ReadOptions, TimeUnit, flag
 from fdi.io.time.date_order import find_date_order
 from fdi.io.time.index import CountedTimeParser, TimeParser, WallClock, WrittenTimeParser
+from fdi.io.time.parts import MillisecondsParser, PartsParser, find_milliseconds, find_parts
 from fdi.io.time.stamps import DateOrder, midnight, split_stamp
 from fdi.io.values.cells import Kind, folded, kind_of, to_number
 
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")
+_OFFSET = re.compile(r"\b(?:GMT|UTC) ?([-+])(\d\d?)(?::?([0-5]\d))?\b", re.IGNORECASE)
 _EPOCH_UNITS: dict[TimeUnit, float] = {"ns": 1e17, "us": 1e14, "ms": 1e11}
 _SERIAL_DAYS = (25_569, 73_051)  # 1970 to 2100
 
 
 def find_time_columns(layout: Layout, options: ReadOptions) -> list[int]:
-    """No column, one, or a date and its time of day."""
+    """No column; one; a date and its time of day, with any milliseconds; or a date's parts."""
     if options.time_column == NO_COLUMN:
         return []
     names = layout.names
     forms = [_form(layout, i) for i in range(layout.width)]
+    is_dated = "date" in forms or "date and clock" in forms
+    parts = [] if is_dated or options.time_column else find_parts(layout)
+    if parts and not any(is_time_name(name) for i, name in enumerate(names) if i not in parts):
+        return parts
+    chosen = _stamp_columns(layout, forms, options)
+    is_written = bool(chosen) and "clock" in forms[chosen[-1]]
+    return chosen + (find_milliseconds(layout, chosen) if is_written else [])
+
+
+def _stamp_columns(layout: Layout, forms: list[str], options: ReadOptions) -> list[int]:
+    names = layout.names
     if options.time_column is not None:
         chosen = [find_column(options.time_column, names)]
     else:
@@ -43,6 +58,10 @@ def find_time_columns(layout: Layout, options: ReadOptions) -> list[int]:
     if not chosen:
         return []
     column = chosen[0]
+    if forms[column] == "date" and "clock" not in forms and options.time_column is None:
+        # Going without a time of day that cannot be read would put every row at midnight.
+        texts = (i for i, form in enumerate(forms) if form == "text" and _cells(layout, i))
+        column = next((i for i in texts if re.match(r"\d\d?:\d\d", _cells(layout, i)[0])), column)
     if forms[column] == "text":
         raise DataError(
             f"cannot read {quote(''.join(_cells(layout, column)[:1]))} in column "
@@ -57,35 +76,64 @@ def find_time_columns(layout: Layout, options: ReadOptions) -> list[int]:
     return [column]
 
 
-def refuse_rival_times(layout: Layout, chosen: Sequence[int], others: Sequence[int]) -> None:
-    """Where each tag has its own time column, no one of them can stand for the rest."""
-    if layout.above and layout.above[0].cells[:1] == ["TOA5"]:
-        return  # its other times are those of a maximum or a minimum
-    for i in others:
-        # One time all the way down, such as the start of a batch, is no clock.
-        if _form(layout, i) != "date and clock" or len(set(_cells(layout, i))) == 1:
-            continue
-        for row in layout.sample:
-            own = " ".join(row[column] for column in chosen)
-            ours, theirs = _instants(own), _instants(row[i])
-            if ours and theirs and ours.isdisjoint(theirs):
-                raise DataError(
-                    f"column {layout.names[chosen[0]]!r} has {quote(own)} where "
-                    f"{layout.names[i]!r} has {quote(row[i])}; if one holds the time of every "
-                    f"signal, name it with {flag('time_column')}, or else export a row for each "
-                    "reading, with its time, tag and value"
-                )
+def second_tables(layout: Layout, chosen: Sequence[int]) -> list[int]:
+    """The columns of other times that each begin a table of their own, beside the first."""
+    if not chosen or (layout.above and layout.above[0].cells[:1] == ["TOA5"]):
+        return []  # a logger's other times are those of a maximum or a minimum
+    # One time all the way down, such as the start of a batch, is no clock.
+    others = (i for i in range(layout.width) if i not in chosen and len(set(_cells(layout, i))) > 1)
+    clocks = [
+        i for i in others if _form(layout, i) == "date and clock" or _is_daily(layout, chosen, i)
+    ]
+    clashes = {i: clash for i in clocks if (clash := _clash(layout, chosen, i))}
+    if not clashes:
+        return []
+    for start, end in pairwise([chosen[0], *clocks, layout.width]):
+        between = (i for i in range(start + 1, end) if i not in chosen)
+        if not any(_form(layout, i) == "number" for i in between):
+            column, (own, theirs) = next(iter(clashes.items()))
+            raise DataError(
+                f"column {layout.names[chosen[0]]!r} has {quote(own)} where "
+                f"{layout.names[column]!r} has {quote(theirs)}; name the one that holds the time "
+                f"of every signal with {flag('time_column')}"
+            )
+    return clocks
+
+
+def _is_daily(layout: Layout, chosen: Sequence[int], column: int) -> bool:
+    """Whether it has a new date in each row, not the row's own, and numbers beside it."""
+    cells = _cells(layout, column)
+    if _form(layout, column) != "date" or len(set(cells)) < len(cells):
+        return False
+    is_followed = column + 1 < layout.width and _form(layout, column + 1) == "number"
+    days = ([_days(row[i]) for i in (chosen[0], column)] for row in layout.sample)
+    return is_followed and any(ours and theirs and ours.isdisjoint(theirs) for ours, theirs in days)
+
+
+def _days(cell: str) -> set[int]:
+    """All that a date may mean, while its order is open."""
+    stamp = split_stamp(cell)
+    date = stamp and stamp.date
+    days = (midnight(date, order) for order in get_args(DateOrder)) if date else ()
+    return {day for day in days if day is not None}
+
+
+def _clash(layout: Layout, chosen: Sequence[int], other: int) -> tuple[str, str] | None:
+    for row in layout.sample:
+        own = " ".join(row[column] for column in chosen)
+        ours, theirs = _instants(own), _instants(row[other])
+        if ours and theirs and ours.isdisjoint(theirs):
+            return own, row[other]
+    return None
 
 
 def _instants(cell: str) -> set[int]:
     """All that a date and clock may mean, while its order and zone are open."""
     stamp = split_stamp(cell)
-    if stamp is None or stamp.date is None or stamp.clock is None:
+    if stamp is None:
         return set()
-    orders: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
-    days = (midnight(stamp.date, order) for order in orders)
     offsets = (0, stamp.offset or 0)
-    return {day + stamp.clock - offset for day in days if day is not None for offset in offsets}
+    return {day + (stamp.clock or 0) - offset for day in _days(cell) for offset in offsets}
 
 
 def without_other_times(layout: Layout, columns: Sequence[int], notes: Notes) -> list[int]:
@@ -98,26 +146,40 @@ def without_other_times(layout: Layout, columns: Sequence[int], notes: Notes) ->
 
 def time_cells(block: pd.DataFrame, columns: Sequence[int]) -> pd.Series:
     cells = block[columns[0]].fillna("")
-    if len(columns) == 1:
-        return cells
-    return (cells + " " + block[columns[1]]).fillna("")  # a date without its time is no time
+    for column in columns[1:]:
+        cells = cells + " " + block[column]
+    return cells.fillna("")  # a date without its time is no time
 
 
 def time_reader(
     grid: Grid, columns: Sequence[int], decimal: str, options: ReadOptions, notes: Notes
 ) -> TimeParser:
-    layout = grid.layout
-    if _form(layout, columns[0]) == "number":
+    layout, form = grid.layout, _form(grid.layout, columns[0])
+    headings = [row.cells[columns[0]] for row in layout.above if len(row.cells) > columns[0]]
+    if form == "number" and len(columns) > 1:
+        return PartsParser(options.timezone)
+    if form == "number":
         unit = options.time_unit or _time_unit(layout, columns[0], decimal, notes)
         return CountedTimeParser(unit, decimal, WallClock(options.timezone))
+    has_milliseconds = len(columns) > 1 and _form(layout, columns[-1]) == "number"
+    columns = columns[:-1] if has_milliseconds else columns
     stamps = (" ".join(row[i] for i in columns) for row in layout.sample)
     sample = next(filter(split_stamp, stamps), "")
-    if _form(layout, columns[0]) == "clock":
+    if form == "clock":
         notes.say("The times have no date, and were counted from 1970-01-01.")
     column = (time_cells(block, columns) for block in grid.survey(columns))
-    return WrittenTimeParser(
-        sample, find_date_order(column, sample, options, notes), options.timezone
-    )
+    order = find_date_order(column, sample, options, notes, headings)
+    zone = options.timezone or _stated_zone(layout.names[columns[0]], notes)
+    return (MillisecondsParser if has_milliseconds else WrittenTimeParser)(sample, order, zone)
+
+
+def _stated_zone(name: str, notes: Notes) -> str | None:
+    stated = _OFFSET.search(name)
+    if stated is None or int(stated[2]) > 14:
+        return None
+    zone = f"UTC{stated[1]}{stated[2]:0>2}:{stated[3] or '00'}"
+    notes.say(f"The times were read in {zone}, as their heading says; see {flag('timezone')}.")
+    return zone
 
 
 def _cells(layout: Layout, column: int) -> list[str]:

@@ -73,7 +73,6 @@ def test_everything_left_out_is_counted(read):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("a,b,a\n1,2,3\n", "2 columns are named 'a'"),
         ("a,b\n1,5,2,5\n3,5,4,5\n", "line 1.* 2 names but the rows have 4"),
         ('a,b\n1,2\n3,"4\n5,6\n7,8\n', "line 3 opens a quote"),
     ],
