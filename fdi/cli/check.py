@@ -5,6 +5,7 @@ import json
 import click
 
 import fdi
+from fdi.cli._shared import printable
 
 
 @click.command()
@@ -27,4 +28,5 @@ def check(
 ) -> None:
     """Say which faults CONFIG can see, how soon, and which look alike."""
     found = fdi.check(config, within=within, probability=probability, runs=runs, seed=seed)
-    click.echo(json.dumps(found.to_dict(), allow_nan=False) if as_json else str(found))
+    text = json.dumps(found.to_dict(), allow_nan=False) if as_json else str(found)
+    click.echo("\n".join(map(printable, text.split("\n"))))

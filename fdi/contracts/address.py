@@ -17,6 +17,8 @@ class Address:
     """A path, `-` or a URL. As text it has no user, password or query, so it is safe to show.
 
     >>> address = Address.parse("mqtts://ann:secret@broker:8883/plant/#?qos=1")
+    >>> Address.parse("opc.tcp://plc?node=ns=2;s=A+B").query
+    {'node': 'ns=2;s=A+B'}
     >>> str(address), address.host, address.port, address.path, address.query
     ('mqtts://broker:8883/plant/#', 'broker', 8883, '/plant/#', {'qos': '1'})
     """
@@ -47,7 +49,8 @@ class Address:
         except ValueError:
             raise ConfigError(f"the {scheme} URL has no valid host and port") from None
         query: dict[str, str] = {}
-        for key, value in parse_qsl(parts.query, keep_blank_values=True):
+        # A + is itself, as in an OPC UA node id. Only web forms take it for a space.
+        for key, value in parse_qsl(parts.query.replace("+", "%2B"), keep_blank_values=True):
             query[key] = f"{query[key]},{value}" if key in query else value
         shown = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
         path, had_credentials = unquote(parts.path), "@" in parts.netloc

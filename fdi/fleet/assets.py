@@ -20,6 +20,7 @@ from fdi.registry import Registry
 
 # Loading sets the number of BLAS threads and puts it back, for the whole process.
 _LOADING = threading.Lock()
+_ENTRY_BYTES = 200
 
 Entries = list[dict[str, Any]]
 
@@ -125,6 +126,9 @@ class Pool:
         first = Worker(config, registry)
         self.config, self.signals, self._registry = first.config, first.signals, first.registry
         self.idle = [first]
+        entries = [entry for state in first.hand_back()[0] for entry in state.values()]
+        self.state_bytes = sum(getattr(entry, "nbytes", 0) + _ENTRY_BYTES for entry in entries)
+        """Roughly what one asset takes."""
 
     def borrow(self) -> Worker:
         try:

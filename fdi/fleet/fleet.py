@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from fdi._util.arrays import IntArray
+from fdi._util.memory import free_bytes
 from fdi._util.parallel import cores
 from fdi.config.complete import within
 from fdi.config.detector import DetectorConfig
@@ -31,6 +32,10 @@ if TYPE_CHECKING:
 
 # In shorter blocks the time goes to Python, and threads only queue for the interpreter.
 _FEWEST_ROWS_FOR_THREADS = 1000
+
+_SHARE_OF_MEMORY = 0.7
+# No asset's snapshot outgrows its first state by this factor, and this many bytes besides.
+_MOST_GROWTH, _SPARE_BYTES = 20, 2**24
 
 Key = str | int
 
@@ -93,6 +98,9 @@ class Fleet:
                 self._own[_name(key)] = pool_for(source)
         self._assets: dict[str, Asset] = {}
         self._strangers: set[str] = set()
+        self._state_bytes = max(pool.state_bytes for pool in pools.values())
+        self.max_assets = int(min(_SHARE_OF_MEMORY * free_bytes() / self._state_bytes, 2**62))
+        """As many as fit in the memory that was free. Set it to allow more, or fewer."""
 
     @property
     def config(self) -> DetectorConfig | None:
@@ -112,7 +120,10 @@ class Fleet:
     def update(self, asset: Key, sample: Sample, time: object = None) -> list[Event]:
         """Take one sample of one asset, as `Detector.update` does."""
         name = asset if type(asset) is str else _name(asset)
-        found = self._assets.get(name) or self._join(name)
+        if (found := self._assets.get(name)) is None:
+            if len(self._assets) >= self.max_assets:
+                return [refusal(name, self._too_many())]
+            found = self._join(name)
         return self._turn_away(name) if found is None else found.update(sample, time)
 
     def run(self, data: Table, *, by: str | None = None, threads: int | None = None) -> FleetResult:
@@ -128,6 +139,8 @@ class Fleet:
         if threads is None:
             rows = sum(len(share.rows) for share in shares)
             threads = cores() if rows >= _FEWEST_ROWS_FOR_THREADS * len(shares) else 1
+        if len(self._assets) + sum(s.name not in self._assets for s in shares) > self.max_assets:
+            raise DataError(self._too_many())
         for share in shares:  # in the order of the data, whichever thread comes first
             self._join(share.name)
         if min(threads, len(shares)) > 1:
@@ -158,8 +171,13 @@ class Fleet:
     def restore(self, blob: bytes, asset: Key | None = None) -> None:
         """Resume the whole fleet, or one asset. A snapshot that is refused changes nothing."""
         if asset is None:
-            snapshots = fleet_snapshot.decode(blob)
-            self._assets = {name: self._restored(name, own) for name, own in snapshots}
+            assets: dict[str, Asset] = {}
+            longest = _MOST_GROWTH * self._state_bytes + _SPARE_BYTES
+            for count, (name, own) in enumerate(fleet_snapshot.decode(blob, longest), 1):
+                if count > self.max_assets:
+                    raise SnapshotError(self._too_many())
+                assets[name] = self._restored(name, own)
+            self._assets = assets
         else:
             self._assets[_name(asset)] = self._restored(_name(asset), blob)
 
@@ -173,6 +191,12 @@ class Fleet:
 
     def __repr__(self) -> str:
         return f"<Fleet: {len(self._assets):,} assets>"
+
+    def _too_many(self) -> str:
+        return (
+            f"there are more than {self.max_assets:,} assets, which is all that fit in memory at "
+            f"{self._state_bytes / 1000:,.0f} kB each; is the right column naming them?"
+        )
 
     def _pool_of(self, name: str) -> Pool | None:
         return self._own.get(name, self._common) if name else None

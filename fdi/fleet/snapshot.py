@@ -22,13 +22,24 @@ def encode(snapshots: Iterable[tuple[str, bytes]]) -> bytes:
     return packed.getvalue()
 
 
-def decode(blob: bytes) -> Iterator[tuple[str, bytes]]:
-    """Damage may come to light only at the end, so act on nothing before then."""
+def decode(blob: bytes, longest: int) -> Iterator[tuple[str, bytes]]:
+    """Damage may come to light only at the end, so act on nothing before then.
+
+    A line of over `longest` bytes is refused unread, since a small file can unpack to a vast one.
+    """
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(blob)) as lines:
-            check_header(json.loads(lines.readline()), _KIND, FORMAT)
-            while name := lines.readline():
-                yield str(json.loads(name)), lines.readline()
+
+            def line() -> bytes:
+                if len(found := lines.readline(longest + 1)) > longest:
+                    raise SnapshotError(
+                        "the snapshot holds far more for one asset than fits its config"
+                    )
+                return found
+
+            check_header(json.loads(line()), _KIND, FORMAT)
+            while name := line():
+                yield str(json.loads(name)), line()
     except (EOFError, KeyError, OSError, RecursionError, TypeError, ValueError, zlib.error):
         raise SnapshotError(
             "this is not the snapshot of a fleet, or it is cut short or damaged"

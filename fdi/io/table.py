@@ -13,7 +13,7 @@ from fdi.io.formats.sniff import TEXT, Opened
 from fdi.io.layout.delimiter import find_delimiter, split_rows
 from fdi.io.layout.grid import Grid
 from fdi.io.layout.header import HEAD_LINES, find_layout
-from fdi.io.layout.long_layout import Pivot, bad_quality
+from fdi.io.layout.long_layout import Pivot, is_bad
 from fdi.io.layout.names import find_column
 from fdi.io.layout.row_order import oldest_first
 from fdi.io.layout.signals import find_signals
@@ -170,7 +170,8 @@ class TextTable:
                 for i, name in self._signals.items()
             }
             for i in self._quality:
-                bad = bad_quality(block[i], self._options)
+                codes = block[i].dropna().unique()
+                bad = block[i].isin([w for w in codes if is_bad(w, self._options)]).to_numpy()
                 self._notes.count_cells("Rows of bad quality, read as missing", block[i][bad])
                 for column in values.values():
                     column[bad] = np.nan

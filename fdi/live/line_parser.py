@@ -17,12 +17,12 @@ from fdi.io.formats.text import Text
 from fdi.io.layout.delimiter import split_rows
 from fdi.io.layout.grid import Grid
 from fdi.io.layout.header import find_layout
-from fdi.io.layout.long_layout import GOOD, good_codes
-from fdi.io.layout.tags import find_long_columns
+from fdi.io.layout.long_layout import GOOD, good_codes, is_bad
+from fdi.io.layout.tags import QUALITY, find_long_columns
 from fdi.io.notes import Notes, quote
 from fdi.io.options import flag
 from fdi.io.time.time_column import find_time_columns, second_tables, time_reader
-from fdi.io.values.cells import STATES, possible_marks, to_number
+from fdi.io.values.cells import STATES, Kind, folded, kind_of, possible_marks, to_number
 from fdi.io.values.numbers import find_decimal
 
 UNREADABLE = "unreadable_line"
@@ -75,6 +75,14 @@ class LiveTable:
         if self._long and (column := self._long.quality) is not None:
             codes = {row[column].strip("{} ").casefold() for row in layout.sample}
             self._good |= good_codes(codes, layout.names[column], options, notes)
+        self._options = options
+        self._statuses = [
+            i
+            for i, name in enumerate(layout.names)
+            if QUALITY.fullmatch(folded(name))
+            and i not in self._columns.values()
+            and all(kind_of(row[i]) is not Kind.NUMBER for row in layout.sample)
+        ][:1]
         self._only_good = bool(options.good_quality)
         # Among a signal's numbers, "Off" says that the instrument is off, not that it reads 0.
         self._may_hold_states = {
@@ -139,6 +147,8 @@ class LiveTable:
                     )
                 }
                 yield Message(reading, time, False, problem=None if is_good else "bad_status")
+            elif any(is_bad(row[i], self._options) for i in self._statuses):
+                yield Message(dict.fromkeys(self._columns, math.nan), time)
             else:
                 yield Message({n: self._number(row, i) for n, i in self._columns.items()}, time)
 

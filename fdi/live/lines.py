@@ -9,6 +9,7 @@ from typing import Any
 from fdi.contracts import Message
 from fdi.errors import DataError
 from fdi.io import ReadOptions
+from fdi.io.formats.text import LONGEST_LINE
 from fdi.io.formats.typed_tables import DEEPEST_RECORD
 from fdi.io.layout.header import HEAD_LINES
 from fdi.live.line_parser import LiveTable, spelling
@@ -49,6 +50,8 @@ class Lines:
         self._is_new_file, self._waiting = self._table is not None, []
 
     def parse(self, lines: Sequence[bytes], is_last: bool) -> Iterator[Message]:
+        if self._table is None and any(len(line) > LONGEST_LINE for line in lines):
+            raise DataError(f"it starts with a line of over {LONGEST_LINE:,} bytes, so is no table")
         self._waiting += map(self._decoded, lines)
         if self._is_new_file:
             self._judge_new_file()

@@ -187,3 +187,24 @@ def test_threads_may_feed_and_snapshot_one_fleet(tables):
     shared = fdi.load(CONFIG)
     shared.restore(fleet.snapshot("shared"))
     assert shared.index == 900
+
+
+def test_assets_beyond_what_fits_in_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("fdi.fleet.fleet.free_bytes", lambda: 300_000)
+    config = plain({"kind": "chi2", "threshold": 50})
+    fleet, many = fdi.Fleet(config), pd.DataFrame({"asset": range(1000), "y0": 0.0})
+    with pytest.raises(fdi.DataError, match=r"more than .* assets"):
+        fleet.run(many, by="asset")
+    fleet.run(many[: fleet.max_assets], by="asset")
+    assert [event.problem for event in fleet.update("one more", [0.0])] == ["refused"]
+    smaller = fdi.Fleet(config)
+    smaller.max_assets -= 1
+    with pytest.raises(fdi.SnapshotError, match=r"more than .* assets"):
+        smaller.restore(fleet.snapshot())
+
+
+def test_a_snapshot_that_unpacks_to_too_much_is_refused():
+    fleet = fdi.Fleet(plain({"kind": "chi2", "threshold": 50}))
+    bomb = gzip.compress(gzip.decompress(fleet.snapshot()) + b'"a"\n' + b" " * 20_000_000, 1)
+    with pytest.raises(fdi.SnapshotError, match="far more for one asset"):
+        fleet.restore(bomb)

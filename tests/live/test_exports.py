@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import fdi
-from tests.watching import append, csv_lines, events_in, record, unbroken, watch, written
+from tests.watching import CONFIG, append, csv_lines, events_in, record, unbroken, watch, written
 
 LINES = csv_lines()
 LONG = record().stack().rename_axis(["time", "tag"]).rename("value").reset_index()
@@ -118,3 +118,23 @@ def test_two_state_words_are_read_as_in_a_run(tmp_path, word, alarms):
     assert watch(tmp_path, config).run().samples == 71
     started = [e["index"] for e in events_in(written(tmp_path)) if e["type"] == "alarm"]
     assert started == [51] * alarms
+
+
+def test_an_endless_line_is_skipped_in_a_table_and_refused_before_one(tmp_path):
+    append(tmp_path / "data.csv", *LINES[:50], b"7" * 5_000_000, b"\n", *LINES[50:60])
+    assert watch(tmp_path).run().samples == 59
+    (other := tmp_path / "other").mkdir()
+    append(other / "data.csv", b"x y " * 1_500_000, b"\n", *LINES[:50])
+    with pytest.raises(fdi.DataError, match="a line of over 4,000,000"):
+        watch(other).run()
+
+
+@pytest.mark.parametrize("layout", ["status", "long"])
+def test_a_watch_reads_a_layout_as_run_does(tmp_path, layout):
+    table = record(300).assign(Status=["{ok}"] * 120 + ["{down}"] * 60 + ["{ok}"] * 120)
+    table = table.reset_index() if layout == "status" else LONG.rename(columns={"tag": "what"})
+    table.to_csv(tmp_path / "data.csv", index=False)
+    watch(tmp_path).run()
+    expected = fdi.load(CONFIG).run(fdi.read_table(tmp_path / "data.csv")).events
+    found = [(event["type"], event["index"]) for event in events_in(written(tmp_path))]
+    assert found == [(event.type, event.index) for event in expected]

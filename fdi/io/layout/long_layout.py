@@ -137,12 +137,11 @@ def good_codes(codes: set[str], name: str, options: ReadOptions, notes: Notes) -
     return good | set(unknown)
 
 
-def bad_quality(cells: pd.Series, options: ReadOptions) -> NDArray[np.bool_]:
-    """The rows of a wide table that its status disowns. "Alarm" or "Fault" may be the plant's."""
-    codes, good = _stripped(cells), {_code(code) for code in options.good_quality}
-    distinct = (code for code in codes.unique() if code)
-    bad = [c for c in distinct if (_code(c) not in good if good else _BAD.search(c.casefold()))]
-    return codes.isin(bad).to_numpy()
+def is_bad(status: str, options: ReadOptions) -> bool:
+    """Whether a wide table's status disowns its row. "Alarm" or "Fault" may be the plant's."""
+    if options.good_quality and status.strip():
+        return _code(status) not in map(_code, options.good_quality)
+    return bool(_BAD.search(status.strip().casefold()))
 
 
 def _tags(block: pd.DataFrame, columns: LongColumns) -> pd.Series:

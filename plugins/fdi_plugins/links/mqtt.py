@@ -18,6 +18,8 @@ IN_FLIGHT = 256
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _KEEPALIVE = 30
+# The broker keeps larger ones from us. It is well above what is read, so that most are reported.
+_LARGEST_PACKET = 1 << 24
 _SESSION_NEVER_EXPIRES = 0xFFFFFFFF
 
 
@@ -78,6 +80,7 @@ class Link:
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
             properties.SessionExpiryInterval = _SESSION_NEVER_EXPIRES
             properties.ReceiveMaximum = IN_FLIGHT
+            properties.MaximumPacketSize = _LARGEST_PACKET
             terms = {"clean_start": False, "properties": properties}
         client.connect(self._host, self._port, _KEEPALIVE, **terms)
         self._wait_for(lambda: bool(welcome))

@@ -50,7 +50,7 @@ class GrowingFile(Source):
         before = self._file.read(offset - self._file.seek(max(offset - 1, 0)))
         content = self._file.read(_BYTES_PER_READ)
         if len(content) == _BYTES_PER_READ and not whole_length(content):
-            content += self._file.readline(LONGEST_LINE)
+            content += self._file.read(LONGEST_LINE)
         if not self._is_ours(self._file):  # truncated under our hands
             return []
         if end := whole_length(content):
