@@ -207,6 +207,7 @@ def test_the_command_prints_a_table_or_json():
     assert "within 24 samples (2 min) in 90% of runs" in table.stdout
 
 
+@pytest.mark.services
 def test_gain_and_stuck_faults_need_moving_inputs_to_be_judged():
     faults = [{"name": p, "actuator": "pump", "profile": p} for p in ("gain", "stuck")]
     faults.append({"sensor": "level1", "profile": "oscillation", "period": 9, "size": 1})

@@ -125,6 +125,7 @@ def test_bad_requests(options, message):
 
 
 @pytest.mark.parametrize("suffix", ["toml", "json"])
+@pytest.mark.services
 def test_the_command_saves_a_bank_that_loads(tmp_path, suffix):
     out = tmp_path / f"bank.{suffix}"
     result = CliRunner().invoke(main, ["bank", str(HOIST), "--disturbance", "load", "-o", str(out)])

@@ -11,6 +11,7 @@ EXAMPLE = runpy.run_path(str(ROOT / "examples" / "wood_berry.py"))
 @pytest.mark.parametrize(
     ("fault", "size"), [("top analyser", 0.15), ("reflux meter", -0.03), ("steam valve", 1.71)]
 )
+@pytest.mark.services
 def test_each_fault_is_named_and_sized(fault, size):
     result = fdi.load(EXAMPLE["CONFIG"]).run(EXAMPLE["operate"](fault, 700, seed=7))
     best = result.diagnoses[0].candidates[0]

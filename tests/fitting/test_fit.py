@@ -190,6 +190,7 @@ def test_an_input_logged_on_change_holds():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.services
 def test_tags_that_were_never_logged_together_do_not_flood(seed):
     data = driven(seed + 4).assign(w=noise(4000, seed=seed + 9).cumsum())
     data.loc[:1499, "y"] = data.loc[1500:2999, "w"] = np.nan

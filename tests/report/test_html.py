@@ -41,6 +41,7 @@ def test_pieces_give_the_same_lines_as_the_whole():
     assert set(range(69_700, 70_401)) <= set(x)
 
 
+@pytest.mark.services
 def test_a_million_samples_with_thousands_of_alarms_stay_small_and_keep_their_peaks():
     detector = fdi.load(plants.config("abcd", SPIKES, after_alarm="restart"))
     report, held = fdi.Report(), []

@@ -108,6 +108,7 @@ def test_a_residual_of_unknown_law_needs_a_reference(kind):
         fdi.load(plain(rule(kind=kind, threshold=NEVER), residual="unknown"), registry=registry)
 
 
+@pytest.mark.services
 def test_the_example_draws_its_curves(tmp_path):
     paper.main([str(tmp_path), "--quick"])
     curves = pd.read_csv(tmp_path / "flynn_yoo.csv").groupby(["task", "rule"])

@@ -121,6 +121,7 @@ def test_bad_options(config, message):
         fdi.load(config)
 
 
+@pytest.mark.services
 def test_the_papers_figures_are_drawn(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["kuhn.py", str(tmp_path), "--quick"])
     runpy.run_path(ROOT / "examples" / "papers" / "kuhn.py", run_name="__main__")

@@ -18,6 +18,7 @@ def fitted():
     return level_alone(boiler(4000))
 
 
+@pytest.mark.services
 def test_on_planted_biases_it_is_right_at_least_as_often_as_it_says(fitted):
     rng, said, right, covered = np.random.default_rng(0), [], [], []
     for seed in range(1, 121):

@@ -141,6 +141,7 @@ def test_an_unstable_plant_survives_a_long_gap():
     assert found[-20:, 3].mean() > 0.9
 
 
+@pytest.mark.services
 def test_the_threshold_meets_the_budget():
     config = alarming(None) | {"false_alarm_every": 500}
     assert_rate(len(fdi.load(config).run(healthy(100_000, seed=5)).alarms), 200, slack=0.15)

@@ -36,6 +36,7 @@ def fitted():
     return fdi.fit(Chain(0).run(60_000), config=config(budget), false_alarm_every=20_000)
 
 
+@pytest.mark.services
 def test_it_keeps_its_false_alarm_rate_when_the_excitation_changes():
     fitted().reset()
     result = fitted().run(Chain(1).weather(40))
