@@ -14,7 +14,7 @@ CONFIG = Path(__file__).with_suffix(".toml")
 GAINS = np.array([[12.8, -18.9], [6.6, -19.4]]) * [[1.03, 0.97], [0.97, 1.03]]
 POLES = np.exp(-1 / np.array([[16.7, 21.0], [10.9, 14.4]]))
 DEAD_MINUTES = np.array([[1, 3], [7, 3]])
-# Luyben's settings (1986): the gain and the reset time, in minutes, of each loop.
+# The gain and the reset time, in minutes, of each loop.
 CONTROL, RESET = np.array([0.375, -0.075]), np.array([8.29, 23.6])
 FAULT_AT = 600
 

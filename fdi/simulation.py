@@ -143,7 +143,7 @@ def _course(plant: Plant, injection: Injection, length: int, rng: np.random.Gene
     size = fault.size if injection.size is None else injection.size
     if size is None and fault.profile != "stuck":
         raise ConfigError(f"the fault {fault.name!r} has no size; give it one to simulate it")
-    if fault.profile == "oscillation" and fault.period is None:
+    if fault.lacks_period:
         raise ConfigError(f"the fault {fault.name!r} has no period; give it one to simulate it")
     stop = length if injection.stop is None else min(injection.stop, length)
     if not 0 <= injection.start < stop:

@@ -144,9 +144,7 @@ class NonlinearModel(Model):
     @property
     def substeps(self) -> int:
         if self._substeps is None:
-            with np.errstate(all="ignore"):
-                rate = spectral_radius(np.nan_to_num(self.f_slopes(self.x0, self.u0)))
-            wanted = math.ceil(rate * self.period * _SUBSTEPS_PER_TIME_CONSTANT)
+            wanted = math.ceil(self._fastest_rate() * self.period * _SUBSTEPS_PER_TIME_CONSTANT)
             self._substeps = min(max(wanted, 1), _MOST_SUBSTEPS)
         return self._substeps
 
@@ -205,6 +203,10 @@ class NonlinearModel(Model):
             else:
                 x = self.f(x, u) + push + kicks[0]
         return outputs, x
+
+    def _fastest_rate(self) -> float:
+        with np.errstate(all="ignore"):
+            return spectral_radius(np.nan_to_num(self.f_slopes(self.x0, self.u0)))
 
     def _runge_kutta(
         self, x: FloatArray, u: FloatArray, step: float, push: FloatArray | None = None

@@ -75,7 +75,7 @@ class Examination:
         if isinstance(trials, str):
             is_lost = self._is_refused and verdict == "detectable"
             return MonitorCheck(self.name, "unknown" if is_lost else verdict, note=trials)
-        if fault.profile == "oscillation" and fault.period is None:
+        if fault.lacks_period:
             return MonitorCheck(self.name, "unknown", note="it needs a period to be simulated")
         reach = trials.scenario.leverage(fault, _PROBE_SAMPLES)
         if reach is None:

@@ -190,7 +190,7 @@ def _simulated(
 
 def _is_complete(fault: Fault) -> bool:
     has_size = fault.size is not None or fault.profile == "stuck"
-    return has_size and (fault.profile != "oscillation" or fault.period is not None)
+    return has_size and not fault.lacks_period
 
 
 def _keep_from_detectors(label: str, entries: list[Entry]) -> None:

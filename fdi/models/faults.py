@@ -37,6 +37,11 @@ class Fault:
         return self.profile in ("step", "impulse", "ramp")
 
     @property
+    def lacks_period(self) -> bool:
+        """Whether it is an oscillation of unknown period, which cannot be simulated."""
+        return self.profile == "oscillation" and self.period is None
+
+    @property
     def signal(self) -> int:
         """The place in a row of the sensor or actuator that it is on."""
         return int(np.abs(np.concatenate([self.input, self.output])).argmax())

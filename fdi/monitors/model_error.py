@@ -3,7 +3,7 @@
 Such errors shift the residual by as much as that share of what the inputs do to it: b. If a lasting
 shift of b* is the least that would set the rule off, dividing the residual by 1 + b/b* keeps the
 false alarms within their budget. For `chi2` and `glr` that is the triangle inequality, and the same
-as raising the threshold by (1 + b/b*)² (Emami-Naeini, Akhter and Rock, 1988).
+as raising the threshold by (1 + b/b*)².
 """
 
 from collections.abc import Callable

@@ -150,7 +150,7 @@ class Glr(DecisionRule):
         periods = 2 * (count + 1) / np.arange(1, count + 1)
         sought = []
         for fault in self.plant.faults:
-            is_open = fault.profile == "oscillation" and fault.period is None
+            is_open = fault.lacks_period
             sought += [replace(fault, period=p) for p in periods.tolist()] if is_open else [fault]
         return sought
 

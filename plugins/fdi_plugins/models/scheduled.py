@@ -1,6 +1,5 @@
 """A linear model whose matrices change with a measured signal, or with time."""
 
-import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -22,7 +21,6 @@ from fdi.contracts import (
     vector,
 )
 
-_SUBSTEPS_PER_TIME_CONSTANT, _MOST_SUBSTEPS = 5, 1000
 # With no P0, the first state may be off by this many times what one reading resolves.
 _ROUGH = 1e4
 _VECTORS = {"x0": "state", "u0": "input", "y0": "output"}
@@ -117,9 +115,6 @@ class Scheduled(NonlinearModel):
         start = {"x0": local.x0, "Q": local.Q, "R": local.R, "u0": local.u0.copy()}
         start["u0"][self._by] = usual
         given = {key: value.tolist() for key, value in start.items()}
-        rate = max(spectral_radius(own.A) for own in models) * (plant.period or 0)
-        needed = min(max(math.ceil(rate * _SUBSTEPS_PER_TIME_CONSTANT), 1), _MOST_SUBSTEPS)
-        given["substeps"] = options.substeps or needed
         super().__init__(options.model_copy(update=given), plant)
         self.options = options
         self.sizes[: len(local.A)] = np.maximum(self.sizes[: len(local.A)], self._rough_sizes())
@@ -146,6 +141,9 @@ class Scheduled(NonlinearModel):
     def linear(self) -> StateSpace:
         problem = f"changes with {self.options.by!r}, so no one linear model stands for it"
         raise ConfigError(f"{problem}; use the residual `ekf`", "model", is_full_key=True)
+
+    def _fastest_rate(self) -> float:
+        return max(spectral_radius(own.A) for own in self._models)
 
     def _interpolated(self, value: float) -> _Local:
         places = self._places
