@@ -108,6 +108,11 @@ class Detector:
         """Whether any monitor is holding an alarm."""
         return any(monitor.in_alarm for monitor in self._loop.monitors)
 
+    @property
+    def needs_times(self) -> bool:
+        """Whether a preprocessor goes by the clock, as a daily cycle does."""
+        return self._loop.pipeline.needs_times
+
     def update(self, sample: Sample, time: object = None) -> list[Event]:
         """Take one sample: a mapping by name, or a sequence in the order of `signals`.
 
@@ -179,6 +184,10 @@ class Detector:
     def reset(self) -> None:
         """Forget every sample, as if just loaded. What was learned stays."""
         self._reinstate(self._first_states)
+
+    def restart_clock(self) -> None:
+        """Let the next time be any time, with a zone or without, as after a clock was set."""
+        self._loop.clock.restart()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the config and all that was learned, as .json, .toml or .yaml, for `load`."""

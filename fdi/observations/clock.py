@@ -33,6 +33,10 @@ class Clock:
             recent=np.empty(0, dtype=np.int64),
         )
 
+    def restart(self) -> None:
+        self.state.marks[:] = NO_TIME, NO_TIME, 0
+        self.state.recent = self.state.recent[:0]
+
     def check(self, times: Times | None) -> None:
         """Refuse times that cannot be compared with the earlier ones, before anything changes."""
         is_running = len(self.state.recent) > 0
