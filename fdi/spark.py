@@ -5,17 +5,26 @@ Both give a row for each event: `detector` (the asset), `index`, `time`, `type`,
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from fdi._util.arrays import FloatArray
+from fdi._util.names import folded, spelling
 from fdi.config.files import ConfigSource
+from fdi.config.reading import ReadOptions
 from fdi.detector.detector import Detector
-from fdi.errors import DataError, suggest
+from fdi.errors import ConfigError, DataError, suggest
 from fdi.events import Event
 from fdi.fleet.assets import refusal
 from fdi.fleet.fleet import Fleet
+from fdi.io.notes import Notes
+from fdi.io.options import Rules
+from fdi.io.time.index import EXCEL_DAYS_TO_EPOCH, NANOSECONDS, THIS_CENTURY
+from fdi.io.values.numbers import Numbers
+from fdi.io.values.quality import QUALITY, disowns_row
 from fdi.observations.timestamps import one_time
 
 if TYPE_CHECKING:
@@ -24,6 +33,8 @@ if TYPE_CHECKING:
 __all__ = ["backfill", "stream"]
 
 _EVENTS = "detector string, index long, micros long, type string, event string"
+# Each detector applies its own zone and sentinels.
+_SHARED_OPTIONS = {"decimal", "good_quality", "signals", "time_unit"}
 _STATE = "snapshot binary"
 _MICROSECONDS_OF_A_TIME = -(2**63 // 1000), 2**63 // 1000
 
@@ -38,7 +49,7 @@ def backfill(
 ) -> "DataFrame":
     """The events of each asset's whole history. The rows may be in any order.
 
-    Column `by` names the asset, and `time` holds timestamps or seconds since 1970. `config` and
+    Column `by` names the asset, and `time` holds timestamps or counts from 1970. `config` and
     `configs` are those of `Fleet`.
     """
     if data.isStreaming:
@@ -83,20 +94,46 @@ class _Job:
         self._config = dumped.get(id(fleet.config))
         self._configs = {name: dumped[id(config)] for name, config in own.items()}
         self._signals = sorted({name for c in distinct.values() for name in c.signals.columns})
-        for name in (by, time, *self._signals):
+        readings = [config.reading or ReadOptions() for config in distinct.values()]
+        shared = [reading.model_dump(include=_SHARED_OPTIONS) for reading in readings]
+        if any(options != shared[0] for options in shared):
+            raise ConfigError(
+                f"must be the same for all assets in {', '.join(sorted(_SHARED_OPTIONS))}",
+                "reading",
+            )
+        self._options = shared[0]
+        rules = Rules(**self._options, expected=tuple(self._signals))
+        found = {signal: name for name, signal in rules.matcher.renamed(data.columns).items()}
+        spelt = {spelling(name): name for name in data.columns}
+        self._columns = [
+            s if s in data.columns else found.get(s) or spelt.get(spelling(s), s)
+            for s in self._signals
+        ]
+        for name in (by, time, *self._columns):
             if name not in data.columns:
                 raise DataError(f"the data have no column {name!r}; {suggest(name, data.columns)}")
-        self._by, self._time, self._time_type = by, time, dict(data.dtypes)[time]
+        self._types = dict(data.dtypes)
+        self._status = [
+            name
+            for name in data.columns
+            if QUALITY.fullmatch(folded(name)) and name not in (by, *self._columns)
+        ][:1]
+        self._by, self._time, self._time_type = by, time, self._types[time]
         self._is_zoned = self._time_type != "timestamp_ntz"
 
     def rows_of(self, data: "DataFrame") -> "DataFrame":
         """Signals go by number, since Spark reads dots in a name as a path."""
         from pyspark.sql import functions
 
+        signals = (
+            _column(name) if self._types[name] == "string" else _column(name).try_cast("double")
+            for name in self._columns
+        )
         return data.select(
             functions.coalesce(_column(self._by).cast("string"), functions.lit("")).alias("asset"),
             self._microseconds().alias("micros"),
-            *(_column(s).try_cast("double").alias(f"s{i}") for i, s in enumerate(self._signals)),
+            *(column.alias(f"s{i}") for i, column in enumerate(signals)),
+            *(_column(name).cast("string").alias("status") for name in self._status),
         )
 
     def with_times(self, events: "DataFrame") -> "DataFrame":
@@ -142,10 +179,34 @@ class _Job:
             epoch = functions.lit("1970-01-01").cast(kind)
             return functions.timestamp_diff("MICROSECOND", epoch, time)
         if kind.startswith(("bigint", "int", "smallint", "double", "float", "decimal")):
-            return functions.round(time.cast("double") * 1e6).try_cast("long")
+            count = time.cast("double")
+            own = self._options["time_unit"] or "s"
+            micros = (count - EXCEL_DAYS_TO_EPOCH * (own == "excel")) * (NANOSECONDS[own] / 1000)
+            for unit in ("s", "ms", "us", "ns"):  # as in a file, a date is known by its size
+                is_dated = (count * float(NANOSECONDS[unit])).between(*THIS_CENTURY)
+                micros = functions.when(is_dated, count * (NANOSECONDS[unit] / 1000)).otherwise(
+                    micros
+                )
+            return functions.round(micros).try_cast("long")
         raise DataError(
             f"column {self._time!r} is of type {kind}; cast it to a timestamp, or to seconds"
         )
+
+    def _values(self, rows: pd.DataFrame) -> dict[str, FloatArray]:
+        rules = Rules(**self._options)
+        numbers = Numbers(rules.decimal or ".", rules, Notes())
+        is_bad = (
+            rows["status"].map(lambda code: disowns_row(code, rules), "ignore").eq(True)
+            if self._status
+            else False
+        )
+        values = {}
+        for i, signal in enumerate(self._signals):
+            column = rows[f"s{i}"]
+            if column.dtype.kind != "f":
+                column = column.map(partial(numbers.read_one, name=signal, states=True))
+            values[signal] = np.where(is_bad, np.nan, column.to_numpy(float))
+        return values
 
     def _run(self, rows: pd.DataFrame) -> pd.DataFrame:
         is_timed = rows["micros"].between(*_MICROSECONDS_OF_A_TIME).to_numpy(bool, na_value=False)
@@ -155,7 +216,7 @@ class _Job:
         ]
         rows = rows[is_timed]
         times = pd.to_datetime(rows["micros"].astype("int64"), unit="us", utc=self._is_zoned)
-        table = rows.drop(columns="micros").set_axis([self._by, *self._signals], axis=1)
+        table = pd.DataFrame(self._values(rows), rows.index).assign(**{self._by: rows["asset"]})
         events += self._fleet.run(table.set_index(times), by=self._by, threads=1).events
         stamps = [one_time(event.time) for event in events]
         micros = [int(stamp.nanoseconds[0]) // 1000 if stamp else None for stamp in stamps]

@@ -62,27 +62,33 @@ def note(text: str) -> None:
     click.echo(printable(text), err=True)
 
 
-def read(
-    source: str, options: dict[str, Any], *, period: str | float | None = None
-) -> "pd.DataFrame":
-    """A whole table. One in the long layout is lined up on `period`, or else on its own."""
-    return read_each([source], options, period=period)[0]
+def read(source: str, options: dict[str, Any], config: str | None = None) -> "pd.DataFrame":
+    """A whole table, read as the detector in `config` reads."""
+    return read_each([source], options, config)[0]
 
 
 def read_each(
-    sources: Sequence[str], options: dict[str, Any], *, period: str | float | None = None
+    sources: Sequence[str],
+    options: dict[str, Any],
+    config: str | None = None,
+    *,
+    period: str | float | None = None,
+    inputs: tuple[str, ...] = (),
 ) -> list["pd.DataFrame"]:
-    """A table for each source. Those in the long layout are lined up on one period."""
+    """A table for each source. Those of single readings are lined up on one period."""
     import pandas as pd
 
-    from fdi.io import ReadOptions
+    from fdi.config.detector import DetectorConfig
+    from fdi.config.files import read_config
     from fdi.io.chunks import Reading
+    from fdi.io.options import Rules
 
     options, frames = dict(options), []
-    label = options.pop("label", None)
-    period = ReadOptions.checked({"period": period or "auto"}).period
+    label, own = options.pop("label", None), read_config(config or DetectorConfig())
+    rules = Rules.of(options, own, inputs)
+    period = Rules.of({"period": period or own.signals.seconds or "auto"}).period
     for source in sources:
-        reading = Reading(source, ReadOptions.checked(options), label=label, long_period=period)
+        reading = Reading(source, rules, label=label, long_period=period)
         frames.append(reading.labelled(pd.concat(streamed(reading))))
         period = reading.period
         for text in reading.notes:
@@ -94,11 +100,13 @@ def read_in_pieces(
     sources: Sequence[str], options: dict[str, Any], *, detector: "Detector"
 ) -> Iterator["pd.DataFrame"]:
     """The sources in a row, in constant memory. The last piece carries all the notes."""
-    from fdi.io import ReadOptions
     from fdi.io.chunks import Reading
+    from fdi.io.options import Rules
 
     period = detector.config.signals.seconds or "auto"
-    reading = Reading(list(sources), ReadOptions.checked(options), long_period=period, live=True)
+    reading = Reading(
+        list(sources), Rules.of(options, detector.config), long_period=period, live=True
+    )
     held = last = None
     for block in streamed(reading):
         if held is not None:
@@ -132,9 +140,3 @@ def split_names(lists: tuple[str, ...], columns: list[str]) -> list[str] | None:
     """Split at commas, unless the whole is a column's name."""
     parts = [[text] if text in columns else text.split(",") for text in lists]
     return [name.strip() for part in parts for name in part if name.strip()] or None
-
-
-def period_of(config: str | None) -> float | None:
-    from fdi.config.files import read_config
-
-    return None if config is None else read_config(config).signals.seconds

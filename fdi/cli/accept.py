@@ -6,7 +6,7 @@ import click
 
 import fdi
 from fdi.cli._saving import check_target, output_option, save
-from fdi.cli._shared import note, period_of, read_each, reading_options
+from fdi.cli._shared import note, read_each, reading_options
 
 
 @click.command()
@@ -17,7 +17,7 @@ from fdi.cli._shared import note, period_of, read_each, reading_options
 def accept(config: str, data: tuple[str, ...], out: str, **reading: Any) -> None:
     """Fit the saved detector CONFIG again, so that DATA are healthy too."""
     check_target(out, *data)
-    detector = fdi.accept(config, read_each(data, reading, period=period_of(config)))
+    detector = fdi.accept(config, read_each(data, reading, config))
     for line in str(detector.report).splitlines():
         note(line)
     save(detector, out)

@@ -8,7 +8,6 @@ import fdi
 from fdi.cli._saving import check_target, output_option, save
 from fdi.cli._shared import (
     budget_option,
-    period_of,
     read_each,
     reading_options,
 )
@@ -25,5 +24,5 @@ def calibrate(
 ) -> None:
     """Set CONFIG's thresholds from healthy DATA or, with none, from its model."""
     check_target(out, *data)
-    healthy = read_each(data, reading, period=period_of(config)) or None
+    healthy = read_each(data, reading, config) or None
     save(fdi.calibrate(config, healthy, false_alarm_every=false_alarm_every), out)

@@ -66,15 +66,16 @@ def evaluate(
 ) -> None:
     """Compare the false alarms, delays and diagnoses of CONFIGS, by simulation or on recordings."""
     onsets = [_onset(text) for text in onset]
+    alone = configs[0] if len(configs) == 1 else None  # several may each read in their own way
     found = fdi.evaluate(
         configs,
-        [read(path, reading | {"label": label}) for path in data] or None,
+        [read(path, reading | {"label": label}, alone) for path in data] or None,
         label=label,
         healthy_labels=healthy_label or None,
         onset=onsets[0] if len(onsets) == 1 else onsets or None,
         false_alarm_every=split_names(false_alarm_every, []),
         thresholds=threshold,
-        calibration=None if calibration is None else read(calibration, reading),
+        calibration=None if calibration is None else read(calibration, reading, alone),
         plant=plant,
         faults=[_fault(text) for text in fault] or None,
         inputs=None if inputs is None else read(inputs, reading),

@@ -9,7 +9,6 @@ from fdi.cli._saving import check_target, output_option, save
 from fdi.cli._shared import (
     budget_option,
     note,
-    period_of,
     read_each,
     reading_options_but_period,
     split_names,
@@ -60,7 +59,8 @@ def fit(
     """Learn a detector from healthy DATA. Several files are separate periods."""
     check_target(out, *data)
     period = None if period == "auto" else period
-    healthy = read_each(data, reading, period=period or period_of(config))
+    commands = (*inputs, *(split_names(inputs, []) or ()))
+    healthy = read_each(data, reading, config, period=period, inputs=commands)
     columns = list(healthy[0].columns)
     detector = fdi.fit(
         healthy,

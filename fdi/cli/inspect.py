@@ -2,32 +2,62 @@
 
 import json
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from fdi.cli._shared import printable, reading_options, streamed
 
+if TYPE_CHECKING:
+    from fdi.config.detector import DetectorConfig
+
 
 @click.command()
 @click.argument("data", nargs=-1, required=True)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@click.option("--config", help="Read as this detector would, and say which signals are found.")
+@click.option(
+    "--seconds",
+    type=click.FloatRange(0, 3600),
+    default=5.0,
+    help="How long to listen to a URL. Default: 5.",
+)
 @reading_options
-def inspect(data: tuple[str, ...], as_json: bool, **options: Any) -> None:
-    """Show how DATA is read, with each tag's gaps, resolution and frozen stretches."""
-    from fdi.io import ReadOptions
+def inspect(
+    data: tuple[str, ...], as_json: bool, config: str | None, seconds: float, **options: Any
+) -> None:
+    """Show how DATA is read, with each tag's gaps, resolution and frozen stretches.
+
+    If DATA is a URL such as mqtt://broker/#, listen for a moment and show what arrives.
+    """
     from fdi.io.chunks import Reading
     from fdi.io.inspection import TableHealth
+    from fdi.io.options import Rules
 
-    reading, health = Reading(data, ReadOptions.checked(options)), TableHealth()
-    for block in streamed(reading):
-        health.add(block)
-    found = {"files": reading.choices, **health.summary(), "notes": reading.notes}
+    own = _completed(config) if config else None
+    if is_live := len(data) == 1 and "://" in data[0]:
+        from fdi.live.listening import listen
+
+        found = listen(data[0], seconds, options, own)
+    else:
+        period = (own.signals.seconds or "auto") if own else None
+        reading, health = Reading(data, Rules.of(options, own), long_period=period), TableHealth()
+        for block in streamed(reading):
+            health.add(block)
+        found = {"files": reading.choices, **health.summary(), "notes": reading.notes}
     if as_json:
         click.echo(json.dumps(found, allow_nan=False))
         return
-    for line in _lines(found):
+    for line in _heard(found) if is_live else _lines(found):
         click.echo(printable(line))
+
+
+def _completed(path: str) -> "DetectorConfig":
+    from fdi.config.complete import complete
+    from fdi.config.files import read_config
+    from fdi.registry import default_registry
+
+    return complete(read_config(path), default_registry())
 
 
 def _lines(found: dict[str, Any]) -> Iterator[str]:
@@ -66,9 +96,33 @@ def _table(tags: dict[str, dict[str, Any]]) -> Iterator[str]:
         rows.append(
             [printable(name), *counts, *sizes, _runs(tag["gaps"]), frozen or _runs(tag["frozen"])]
         )
+    return _columns(rows, "<>>>>><<")
+
+
+def _heard(found: dict[str, Any]) -> Iterator[str]:
+    yield f"{found['source']}: {found['messages']:,} messages in {found['seconds']:g} s"
+    rows = [["topic", "field", "read as", "readings", "bad", "last value", "step", "last time"]]
+    for each in found["fields"]:
+        names = (printable(each[key] or "-") for key in ("topic", "field", "signal"))
+        value = "missing" if each["value"] is None else f"{each['value']:.6g}"
+        step = "-" if each["step"] is None else f"{each['step']:.3g} s"
+        counts = f"{each['readings']:,}", f"{each['bad']:,}"
+        rows.append([*names, *counts, value, step, each["time"] or "on arrival"])
+    if found["fields"]:
+        yield from ("", *_columns(rows, "<<<>>>><"), "")
+    elif not found["messages"]:
+        yield "Nothing came. Check the topic, or listen for longer with --seconds."
+    for each in found["dropped"]:
+        yield f"dropped {each['messages']:,} on {each['topic']!r}: {each['reason']}"
+    if found["unheard"]:
+        yield f"not heard: {', '.join(found['unheard'])}"
+    yield from (f"note: {text}" for text in found["notes"])
+
+
+def _columns(rows: list[list[str]], sides: str) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
-        cells = zip(row, "<>>>>><<", widths, strict=True)
+        cells = zip(row, sides, widths, strict=True)
         yield "  ".join(f"{cell:{side}{width}}" for cell, side, width in cells).rstrip()
 
 

@@ -33,8 +33,8 @@ def learn_faults(
         paths[name] = path
     for source in (*paths.values(), healthy):
         check_target(out, source)
-    tables = {name: read(path, reading) for name, path in paths.items()}
-    normal = None if healthy is None else read(healthy, reading)
+    tables = {name: read(path, reading, config) for name, path in paths.items()}
+    normal = None if healthy is None else read(healthy, reading, config)
     detector = fdi.learn_faults(config, tables, healthy=normal)
     note(f"learned: {', '.join(tables)}")
     save(detector, out)

@@ -92,8 +92,8 @@ def _run_fleet(
     options: dict[str, Any],
 ) -> int:
     """Returns the number of alarms."""
-    from fdi.io import ReadOptions
     from fdi.io.chunks import Reading
+    from fdi.io.options import Rules
     from fdi.report.tables import TableWriter, table_of_events
 
     counts: Counter[str] = Counter()
@@ -101,7 +101,8 @@ def _run_fleet(
     with ExitStack() as files:
         writer = files.enter_context(TableWriter(events_path)) if events_path else None
         fleet = _load_fleet(Path(config))
-        reading = Reading(list(data), ReadOptions.checked(options), label=by, live=True)
+        rules = Rules.of(options, fleet.config).model_copy(update={"period": options["period"]})
+        reading = Reading(list(data), rules, label=by, live=True)
         for piece in map(reading.labelled, streamed(reading)):
             if reading.choices[-1]["layout"] == "long":
                 raise fdi.FdiError(

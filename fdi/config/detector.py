@@ -17,6 +17,7 @@ from pydantic import (
 from fdi._util import durations
 from fdi.config.fitting import FitConfig, FitReport, Memory
 from fdi.config.limits import MOST_FAULTS, MOST_MONITORS, MOST_PREPROCESSORS, MOST_SIGNALS
+from fdi.config.reading import ReadOptions
 from fdi.config.suspend import Suspend
 from fdi.contracts import Calibration, DailyCycle, Options, Rounding, Vector
 from fdi.errors import ConfigError
@@ -226,6 +227,8 @@ class DetectorConfig(Options):
     """The mean healthy time per alarm of the whole detector: a duration or a number of samples."""
     signals: SignalsConfig = Field(default_factory=SignalsConfig)
     """The columns that it reads."""
+    reading: ReadOptions | None = None
+    """How its data are read, from any source. `fit` keeps the options and zone of its own data."""
     preprocessors: tuple[Section, ...] = Field((), max_length=MOST_PREPROCESSORS)
     """What prepares the readings for the model and the monitors, in order."""
     model: ModelSection | None = None
@@ -262,6 +265,14 @@ class DetectorConfig(Options):
         if not isinstance(values, Mapping):
             return values
         return {key: value for key, value in values.items() if key != "$schema"}
+
+    @field_validator("reading", mode="before")
+    @classmethod
+    def _check_reading(cls, value: Any) -> Any:
+        try:
+            return ReadOptions.checked(value) if isinstance(value, Mapping) else value
+        except ConfigError as error:
+            raise error.under("reading") from None
 
     @field_validator("faults", "monitors")
     @classmethod

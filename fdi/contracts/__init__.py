@@ -25,7 +25,7 @@ from fdi.contracts.residual import Change, Residual, ResidualGenerator
 from fdi.contracts.segmenter import Segmenter
 from fdi.contracts.shorthand import DailyCycle, Rounding
 from fdi.contracts.sink import Sink
-from fdi.contracts.source import Feed, Message, Source
+from fdi.contracts.source import Feed, Message, Reading, Source
 from fdi.contracts.state import State
 from fdi.contracts.threshold import Calibration, Threshold, ThresholdRequest
 from fdi.errors import ConfigError, DataError, suggest, warn
@@ -63,6 +63,7 @@ __all__ = [
     "Plant",
     "Plugin",
     "Preprocessor",
+    "Reading",
     "Register",
     "RegisterLater",
     "Residual",

@@ -1,17 +1,14 @@
 """Where live samples come from."""
 
-import json
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from datetime import UTC, datetime
-from typing import Any, ClassVar, Protocol
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from fdi.contracts.address import Address
 from fdi.contracts.plugin import Plugin
 
-_TIME_KEYS = ("time", "timestamp", "ts")
-_WHOLE_MILLISECONDS_FROM = 1e11
+IGNORED = "ignored"
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,7 +21,8 @@ class Message:
     """When it was measured. Without one a row is the next sample, and a reading is stamped now."""
     is_row: bool = True
     """False for readings of single tags, which are put together into rows by the period.
-    With a time and no values, such a message is a heartbeat: it completes the rows before it."""
+    With a time and no values, such a message is a heartbeat: it completes the rows before it.
+    With neither, it does so by the clock."""
     key: str | None = None
     """Equal for a message and its redelivery, and for no other. A key that is among the last
     4,096 committed is dropped, across restarts too."""
@@ -33,31 +31,54 @@ class Message:
     problem: str | None = None
     """`malformed` drops the message; `bad_status` makes its `values` missing. Both are counted,
     and raise a `data_quality` event once for each episode. `redelivered` drops and counts the
-    message with no event."""
+    message with no event, and `ignored` only logs it."""
+    topic: str = field(default="", compare=False)
+    """Where it came from, for the log."""
+    reason: str = field(default="", compare=False)
+    """Why it has a `problem`, for the log."""
+    is_retained: bool = False
+    """Whether it is an old value, handed over on connecting. That only fills in for a signal that
+    has no other."""
+    more: tuple["Message", ...] = ()
+    """The rest of the same delivery: readings with another time or status."""
 
     @classmethod
     def from_json(cls, payload: bytes | str, tag: str | None = None, **more: Any) -> "Message":
         """A row, `{"time": …, "level": 1.2}`, or one tag's reading. It never raises.
 
         A reading is `{"tag": "level", "value": 1.2, "time": …, "status": "good"}`; where `tag` is
-        given, it may leave that out or be a bare number. A time is ISO 8601, or seconds or
-        milliseconds since 1970. `more` sets `key` and `receipt`.
+        given, it may leave that out or be a bare number. `more` sets `key` and `receipt`.
+        `Feed.messages` does the same, and applies the user's reading options too.
         """
-        try:
-            record = json.loads(payload)
-            if not isinstance(record, dict):
-                record = {"value": record}
-            time = _time(next((record[key] for key in _TIME_KEYS if key in record), None))
-            tag = record.get("tag", tag)
-            if "value" not in record or tag is None:
-                return cls({k: _number(v) for k, v in record.items()}, time, **more)
-            if not isinstance(tag, str) or isinstance(record["value"], dict | list):
-                raise ValueError
-            status = str(record.get("status", record.get("quality", "good"))).lower()
-            problem = None if status.startswith(("good", "ok", "true", "192")) else "bad_status"
-            return cls({tag: _number(record["value"])}, time, False, problem=problem, **more)
-        except (ValueError, TypeError, OverflowError, OSError, RecursionError):
-            return cls(problem="malformed", **more)
+        return replace(_plain_parser(()).parse(payload, tag or ""), **{"topic": "", **more})
+
+
+class Reading(NamedTuple):
+    """One tag's value as a server gives it: a number, a Boolean or text."""
+
+    name: str
+    value: object
+    time: datetime | None = None
+    quality: str | None = None
+
+
+class MessageParser(Protocol):
+    """Reads payloads and values by the rules of `fdi run`. It never raises."""
+
+    def parse(self, payload: bytes | str, topic: str = "", *, is_ours: bool = True) -> Message:
+        """JSON, a number or a word. Unless the topic `is_ours`, it may be for someone else."""
+
+    def take(self, readings: Iterable[Reading], topic: str = "") -> Message:
+        """Readings that the source has decoded itself."""
+
+    def wants(self, name: str, topic: str = "") -> bool:
+        """Whether a reading of this name would be used."""
+
+
+def _plain_parser(signals: tuple[str, ...]) -> MessageParser:
+    from fdi.io.messages import plain_parser
+
+    return plain_parser(signals)
 
 
 class LineParser(Protocol):
@@ -84,18 +105,23 @@ class Feed:
     period: float | None
     """In seconds."""
     identity: str
-    """Random, and the same for as long as the state folder lasts: a name for a lasting session."""
+    """Random, and the same for as long as the state folder lasts: a name for a lasting session.
+    It is empty for `fdi inspect`, which must leave nothing behind, and may have no `signals`."""
     once: bool
     """Whether to stop at the end of what there is."""
     lines: LineParser
+    messages: MessageParser = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "messages", self.messages or _plain_parser(self.signals))
 
 
 class Source(Plugin):
     """Delivers messages. It is chosen by its URL's scheme, and the URL's query is its options.
 
     One thread calls `open`, then over and over `read`, `position`, the commit and `acknowledge`,
-    and at last `close`. Every `read` that gives a message is committed and acknowledged before
-    the next, so a broker's window of messages in flight never stalls.
+    and at last `close`. Commits are grouped, but one comes as soon as `in_flight` receipts wait,
+    so a broker's window of messages in flight never stalls.
 
     An OSError (ConnectionError, TimeoutError…) from `open`, `read` or `acknowledge` is reported,
     and leads to `close`, a growing pause, and `open` at the last committed position. An FdiError
@@ -104,7 +130,11 @@ class Source(Plugin):
 
     role = "source"
     schemes: ClassVar[tuple[str, ...]] = ()
-    sends_changes: ClassVar[bool] = False
+    in_flight: int = 1
+    """How many messages it can deliver before the first of them is acknowledged."""
+    refuses: ClassVar[tuple[str, ...] | None] = None
+    """The reading options that mean nothing for it. None says that it may not apply any."""
+    sends_changes: bool = False
     """Whether a tag sends nothing while its value stays the same. Its reading is then held until
     a bad status or a lost connection, and the source must send heartbeats."""
 
@@ -131,18 +161,3 @@ class Source(Plugin):
 
     def close(self) -> None:
         """Let go of everything. Also called after an `open` that failed."""
-
-
-def _number(value: object) -> float:
-    try:
-        return float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError, OverflowError):
-        return math.nan
-
-
-def _time(value: Any) -> datetime | None:
-    if value is None:
-        return None
-    if isinstance(value, str):
-        return datetime.fromisoformat(value.strip())
-    return datetime.fromtimestamp(value / 1000 if value >= _WHOLE_MILLISECONDS_FROM else value, UTC)

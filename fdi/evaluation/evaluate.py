@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fdi._util.blas import one_thread
+from fdi._util.names import folded
 from fdi._util.progress import progress
 from fdi.config.files import ConfigSource
 from fdi.config.plant import build_plant
@@ -29,7 +30,6 @@ from fdi.evaluation.metrics import Score
 from fdi.evaluation.results import Evaluation, tabulate
 from fdi.evaluation.variants import Entry, line_up, read_entry
 from fdi.fitting.healthy_record import periods_of
-from fdi.io.values.cells import folded
 from fdi.observations.samples import Table, read_block
 from fdi.registry import Registry
 from fdi.simulation import Injection

@@ -15,6 +15,7 @@ from fdi.fitting.calibrate import Budget, calibrate_on, with_budget
 from fdi.fitting.columns import choose_signals
 from fdi.fitting.cross_validation import Learner
 from fdi.fitting.healthy_record import FEWEST_ROWS, HealthyRecord, periods_of
+from fdi.fitting.kept_reading import with_reading, with_zone
 from fdi.fitting.likely_inputs import likely_inputs
 from fdi.fitting.memory import remember
 from fdi.fitting.preprocessing import learn_preprocessing
@@ -54,7 +55,12 @@ def fit(
     draft, moved = with_recipe(draft, switches, registry)
     remarks |= dict.fromkeys(moved, "on/off, so taken as an input")
 
-    return learn(draft, frames, registry, remarks, suggests_inputs=not signals.inputs)
+    draft = with_reading(draft, frames)
+    zoned = with_zone(draft, frames)
+    detector = learn(zoned, frames, registry, remarks, suggests_inputs=not signals.inputs)
+    if zoned is not draft and not detector.needs_times:  # so later data may keep their own zone
+        detector.config = detector.config.model_copy(update={"reading": draft.reading})
+    return detector
 
 
 def learn(

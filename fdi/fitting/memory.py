@@ -27,10 +27,10 @@ def remember(
     most_rows = draft.fit.remember // len(draft.signals.columns)
     if most_rows < _STRETCHES:
         return None
-    parts = []
+    parts, zone = [], draft.reading.timezone if draft.reading else None
     for period, rows in _most_varied(periods, most_rows, len(draft.signals.inputs)):
         values, times = period.values[rows], period.times and period.times.part(rows)
-        local = LocalClock(None, None).follow(times, len(values)).view("<i8")
+        local = LocalClock(None, None, zone).follow(times, len(values)).view("<i8")
         parts.append(np.vstack([local, values.T.astype("<f8").view("<i8")]))
     return Memory(
         learned=tuple(_differences(_by_name(draft), _by_name(learned))),

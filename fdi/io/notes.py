@@ -32,11 +32,14 @@ class Notes:
         if len(cells):
             self.count(what, cells.index[0], str(cells.iloc[0]), len(cells))
 
-    def sentences(self) -> list[str]:
-        return [
-            f"{what}: {times} (first at {self._examples[what]})." if times else what
+    def by_cause(self) -> dict[str, str]:
+        return {
+            what: f"{what}: {times} (first at {self._examples[what]})." if times else what
             for what, times in self._counts.items()
-        ]
+        }
+
+    def sentences(self) -> list[str]:
+        return list(self.by_cause().values())
 
 
 def quote(text: object) -> str:

@@ -1,119 +1,70 @@
-"""The options that settle what a file leaves open."""
+"""What a reader goes by: the options that were given, and what it knows of the detector."""
 
-import io
 from collections.abc import Mapping
-from typing import Any, Literal, Self
-from zoneinfo import ZoneInfo
-
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 from fdi._util import durations
-from fdi.errors import ConfigError, suggest
+from fdi._util.names import spelling
+from fdi.config.reading import AS_WRITTEN, ReadOptions
+from fdi.io.layout.matching import Matcher
 
-TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d", "excel"]
+if TYPE_CHECKING:
+    from fdi.config.detector import DetectorConfig
+
 NO_COLUMN = "none"
+# These say what readings mean. The others say how one export was written, and the next may differ.
+_ALWAYS_KEPT = ("timezone", "good_quality", "period", "max_hold", "signals")
 
 
-class ReadOptions(BaseModel):
-    """How to read a table. Whatever is left out is worked out from the file."""
+class Rules(ReadOptions):
+    """An option that is given is obeyed. One that is only `kept` yields to what the data show."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
-
-    delimiter: str | None = Field(
-        default=None, description="What separates cells: one character, 'tab' or 'space'."
-    )
-    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
-    encoding: str | None = Field(default=None, description="The text encoding, such as cp1251.")
-    header: int | None = Field(
-        default=None, ge=0, description="The line that names the columns, from 1; 0 for none."
-    )
-    time_column: str | None = Field(
-        default=None, description="The column that holds the time, or 'none'."
-    )
-    time_unit: TimeUnit | None = Field(
-        default=None, description="The unit of a time that is a plain number."
-    )
-    day_first: bool | None = Field(
-        default=None, description="Whether 03/04/2024 is 3 April rather than March 4."
-    )
-    year_first: bool | None = Field(
-        default=None, description="Whether 24-03-04 starts with the year."
-    )
-    timezone: str | None = Field(
-        default=None, description="The zone of times that name none, such as Europe/Berlin."
-    )
-    missing: tuple[str, ...] = Field(
-        default=(), description="Values that stand for no reading, such as -9999."
-    )
-    tag_column: str | None = Field(
-        default=None, description="The column that names each row's signal, or 'none'."
-    )
-    good_quality: tuple[str, ...] = Field(
-        default=(), description="The codes in a quality column that mark a good value."
-    )
-    sheet: str | None = Field(default=None, description="The sheet of a workbook, by name.")
-    period: float | str | None = Field(
-        default=None, description="Line the tags up on this period, such as '10s', or 'auto'."
-    )
-    max_hold: float | str | None = Field(
-        default=None, description="The longest that a reading is held when tags are lined up."
-    )
+    kept: ReadOptions = ReadOptions()
+    expected: tuple[str, ...] = ()
+    """The detector's signals."""
+    commands: tuple[str, ...] | None = None
+    """Those of them that may rest for any time, such as its inputs. None with no detector."""
 
     @classmethod
-    def checked(cls, options: Mapping[str, object]) -> Self:
-        """The options, or a ConfigError that names the one at fault."""
-        for name in options:
-            if name not in cls.model_fields:
-                raise ConfigError(f"unknown option; {suggest(name, cls.model_fields)}", name)
-        try:
-            return cls.model_validate(options)
-        except ValidationError as error:
-            first = error.errors()[0]
-            problem = first["msg"].removeprefix("Value error, ")
-            raise ConfigError(problem, str(first["loc"][0])) from None
+    def of(
+        cls,
+        options: Mapping[str, object],
+        config: "DetectorConfig | None" = None,
+        inputs: tuple[str, ...] = (),
+    ) -> Self:
+        given = ReadOptions.checked(options)
+        if config is None:
+            return cls(**dict(given))
+        kept, signals = config.reading or ReadOptions(), config.signals
+        merged = {name: getattr(given, name) or getattr(kept, name) for name in _ALWAYS_KEPT}
+        merged["missing"] = tuple(dict.fromkeys(kept.missing + given.missing))
+        return cls(
+            **dict(given) | merged,
+            kept=kept,
+            expected=signals.columns if signals.outputs else (),
+            commands=(*inputs, *(name for name in signals.columns if name not in signals.outputs)),
+        )
 
-    @field_validator("missing", "good_quality", mode="before")
-    @classmethod
-    def _one_or_many(cls, value: object) -> object:
-        return (value,) if isinstance(value, str | int | float) else value or ()
+    @property
+    def zone(self) -> str | None:
+        return None if self.timezone == AS_WRITTEN else self.timezone
 
-    @field_validator("period", "max_hold", mode="before")
-    @classmethod
-    def _a_duration(cls, value: object, info: ValidationInfo) -> object:
-        if value is None or (value == "auto" and info.field_name == "period"):
-            return value
-        duration: Any = durations.normalise(value)
-        if not 1e-6 <= durations.seconds(duration) <= 1e8:
-            raise ValueError("must be from a microsecond to three years")
-        return duration
+    @cached_property
+    def matcher(self) -> Matcher:
+        return Matcher(self.expected, self.signals or {})
 
-    @field_validator("delimiter")
-    @classmethod
-    def _one_character(cls, value: str | None) -> str | None:
-        if value is None:
-            return None
-        value = {"tab": "\t", r"\t": "\t", "space": " "}.get(value, value)
-        if len(value) != 1 or not value.isascii() or value in '"\r\n\0':
-            raise ValueError(f"{value!r} is not one plain character, 'tab' or 'space'")
-        return value
+    def wants(self, name: str) -> bool:
+        return not self.expected or self.matcher.match(name) is not None
 
-    @field_validator("encoding")
-    @classmethod
-    def _known_encoding(cls, value: str | None) -> str | None:
-        try:
-            io.TextIOWrapper(io.BytesIO(), value or "utf-8")
-        except LookupError:
-            raise ValueError(f"{value!r} is not an encoding such as utf-8 or cp1251") from None
-        return value
+    def is_paced(self, name: str) -> bool:
+        """Whether a tag that has been read at a steady pace can be expected to go on so."""
+        return self.commands is not None and spelling(name) not in map(spelling, self.commands)
 
-    @field_validator("timezone")
-    @classmethod
-    def _known_zone(cls, value: str | None) -> str | None:
-        try:
-            ZoneInfo("UTC" if value is None else value)
-        except (KeyError, ValueError, OSError):
-            raise ValueError(f"{value!r} is not a zone such as UTC or Europe/Berlin") from None
-        return value
+    def either(self, option: str) -> Any:
+        """As given, or else as kept."""
+        given = getattr(self, option)
+        return getattr(self.kept, option) if given is None else given
 
 
 def in_nanoseconds(duration: str | float) -> int:

@@ -7,7 +7,7 @@ import pandas as pd
 from fdi.errors import ConfigError
 from fdi.io.chunks import Reading
 from fdi.io.formats.sniff import Source
-from fdi.io.options import ReadOptions
+from fdi.io.options import Rules
 
 
 def read_table(
@@ -28,7 +28,7 @@ def read_table(
     >>> frame.attrs["notes"]
     ["Cells of 'flow' with no number, read as missing: 1 (first at line 3, 'Bad')."]
     """
-    return Reading(source, ReadOptions.checked(options), label=label).whole()
+    return Reading(source, Rules.of(options), label=label).whole()
 
 
 def read_chunks(
@@ -40,7 +40,7 @@ def read_chunks(
     """
     if rows < 1:
         raise ConfigError(f"must be at least 1, not {rows}", "rows")
-    reading = Reading(source, ReadOptions.checked(options))
+    reading = Reading(source, Rules.of(options))
     return map(reading.labelled, _cut(reading.blocks(), rows))
 
 

@@ -1,25 +1,31 @@
 """One file's table: first settle how to read it, then read it block by block."""
 
+import io
 import re
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fdi._util.names import folded
 from fdi.errors import DataError
 from fdi.io.formats import labview
 from fdi.io.formats.sniff import TEXT, Opened
-from fdi.io.layout.delimiter import find_delimiter, split_rows
+from fdi.io.formats.text import Text
 from fdi.io.layout.grid import Grid
-from fdi.io.layout.header import HEAD_LINES, find_layout
-from fdi.io.layout.long_layout import Pivot, is_bad
-from fdi.io.layout.names import find_column
+from fdi.io.layout.head import head_of
+from fdi.io.layout.header import layout_by
+from fdi.io.layout.long_layout import Pivot, readings_in
+from fdi.io.layout.names import find_column, kept_column
 from fdi.io.layout.row_order import oldest_first
-from fdi.io.layout.signals import find_signals
-from fdi.io.layout.tags import QUALITY, LongColumns, find_long_columns
+from fdi.io.layout.signals import find_signals, find_status, take_turns
+from fdi.io.layout.tags import LongColumns, find_long_columns
 from fdi.io.notes import Notes
-from fdi.io.options import ReadOptions, flag
+from fdi.io.options import Rules, flag
 from fdi.io.time.alignment import BAD, nanoseconds, usual_period
 from fdi.io.time.index import TimeParser
 from fdi.io.time.time_column import (
@@ -29,26 +35,37 @@ from fdi.io.time.time_column import (
     time_reader,
     without_other_times,
 )
-from fdi.io.values.cells import VALUES, folded, kind_of
 from fdi.io.values.numbers import Numbers, find_decimal
+from fdi.io.values.quality import Quality, disowns_row
 
 _SUMMARY = re.compile(r"\s*((grand )?totals?|sum|summe|average|mean|min|max)[:\s]*$", re.IGNORECASE)
-_FEWEST_LIVE_LINES = 5
 _STACKED = LongColumns([0], 1, None)
 
 
 class TextTable:
-    """Every choice is made before the first row is read, so all blocks agree."""
+    """Every choice is made before the first row is read, so all blocks agree.
+
+    Of a table that `grows`, only the head is there yet, and `more` reads the lines that come.
+    """
 
     def __init__(
-        self, opened: Opened, options: ReadOptions, notes: Notes, label: str | None
+        self,
+        opened: Opened,
+        options: Rules,
+        notes: Notes,
+        label: str | None = None,
+        *,
+        grows: bool = False,
     ) -> None:
-        head = _head(opened)
+        head = head_of(opened)
         header_line = labview.header_line(head) or opened.header
-        layout = find_layout(head, opened.delimiter, header_line, notes)
+        self.layout = layout = layout_by(options, head, opened.delimiter, header_line, notes)
         self.has_header = layout.header is not None
+        if named := options.time_column or kept_column(options.kept.time_column, layout.names):
+            options = options.model_copy(update={"time_column": named})
         self._grid, self._options, self._notes = Grid(opened.text, layout), options, notes
         self._opened, self._grid.is_live = opened, opened.pipe is not None
+        self._sees_all = opened.pipe is None and not grows
 
         x_columns = labview.x_columns(layout)
         self._is_labview = bool(x_columns)
@@ -61,12 +78,12 @@ class TextTable:
         elif layout.least_width < layout.width:
             notes.say(f"Rows that stop after {layout.least_width} cells are missing the rest.")
 
-        survey = self._grid.survey if opened.pipe is None else None
+        survey = self._grid.survey if self._sees_all else None
         self._long = find_long_columns(layout, self._time_columns, options, survey)
         keys = [folded(layout.names[i]) for i in self._long.keys] if self._long else []
         if label is not None and keys == [folded(label)] and options.tag_column is None:
             self._long = None  # its words are assets or labels, and not tags
-        self._quality: list[int] = []
+        self._status: list[int] = []
         self._other_times: list[int] = []
         self._as_text: dict[int, str] = {}
         if self._long:
@@ -74,32 +91,62 @@ class TextTable:
                 notes.say(f"Left out column {layout.names[i]!r}, which is not the tags' value.")
             self._signals = {self._long.value: "value"}
         else:
-            if label is not None:
-                self._as_text = {find_column(label, layout.names): label}
-                columns = [i for i in columns if i not in self._as_text]
-            if self._time_columns:
-                if options.time_column is None and not self._is_labview:
-                    self._other_times = second_tables(layout, self._time_columns)
-                    columns = [i for i in columns if i not in self._other_times]
-                columns = without_other_times(layout, columns, notes)
-            self._signals, self._worded = find_signals(
-                self._grid, columns, options, notes, can_wait=opened.pipe is None
-            )
-            worded = (i for i in columns if i not in self._signals)
-            self._quality = [i for i in worded if QUALITY.fullmatch(folded(layout.names[i]))][:1]
-            if self._other_times and label is not None:
-                raise DataError(f"a label needs one column of times; see {flag('time_column')}")
-        numeric = [*self._signals, *self._time_columns]
-        declared = options.decimal or opened.decimal
-        self._decimal = declared or find_decimal(self._grid, numeric, notes)
+            self._choose_signals(columns, label)
+        self.is_long = self._long is not None
+        self.has_readings = bool(self._long or self._other_times) or (
+            bool(self._time_columns)
+            and label is None
+            and ((grows and options.period is not None) or take_turns(layout, self._signals))
+        )
+        """Whether it holds the readings of single tags, which may need lining up, and not rows."""
+        self.decimal = options.decimal or opened.decimal or self._mark_in(self._grid, grows)
+        """None if no number has a mark."""
+        self.times = self._times(self._time_columns) if grows and self._time_columns else None
+        """What reads the times of `more` lines."""
+        if self.times:
+            self.times.may_gain_or_lose_zone = True
+
+        codes = self._long.quality if self._long else None
+        self.quality = Quality(options, notes, "" if codes is None else layout.names[codes])
+        self.pivot = None
+        if grows and self._other_times:
+            raise DataError("tables that stand side by side cannot be followed; use `fdi run`")
+        if grows and codes is not None:
+            self.quality.survey((row[codes] for row in layout.sample), is_all=True)
+        elif not grows and (long := self._long or (self._other_times and _STACKED)):
+            self.pivot = Pivot(self._raw_readings(Notes()), layout.names, long, self.quality, notes)
+
+    def _choose_signals(self, columns: list[int], label: str | None) -> None:
+        layout, options, notes = self.layout, self._options, self._notes
+        if label is not None:
+            self._as_text = {find_column(label, layout.names): label}
+            columns = [i for i in columns if i not in self._as_text]
+        if self._time_columns:
+            if options.time_column is None and not self._is_labview:
+                self._other_times = second_tables(layout, self._time_columns)
+                columns = [i for i in columns if i not in self._other_times]
+            columns = without_other_times(layout, columns, notes)
+        self._signals, self._worded = find_signals(
+            self._grid, columns, options, notes, can_wait=self._sees_all
+        )
+        self._status = find_status(layout, columns, self._signals, options)
+        self._signals = {i: name for i, name in self._signals.items() if i not in self._status}
+        if self._other_times and label is not None:
+            raise DataError(f"a label needs one column of times; see {flag('time_column')}")
         for i in self._other_times:
             notes.say(
                 f"Column {i + 1}, {layout.names[i]!r}, was read as the time of the columns after "
                 f"it; if one time holds for all, set {flag('time_column')}."
             )
-        self.pivot = None
-        if long := self._long or (self._other_times and _STACKED):
-            self.pivot = Pivot(self._readings(Notes()), layout.names, long, options, notes)
+
+    @property
+    def columns(self) -> list[str]:
+        return self.pivot.tags if self.pivot else [*self._signals.values(), *self._as_text.values()]
+
+    @cached_property
+    def zone(self) -> str | None:
+        """The zone that the times show by themselves: in their heading, or the first's offset."""
+        return self._times(self._time_columns).own_zone if self._time_columns else None
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -107,7 +154,7 @@ class TextTable:
         of_text = {
             "encoding": opened.text.encoding,
             "delimiter": {"\t": "tab", " ": "space"}.get(layout.delimiter, layout.delimiter),
-            "decimal": self._decimal,
+            "decimal": self.decimal or ".",
             "first_line": layout.first_line,
         }
         return {
@@ -120,30 +167,63 @@ class TextTable:
 
     def usual_period(self) -> int | None:
         """In nanoseconds; None if there is but one time."""
-        if not self._time_columns:
-            raise DataError("there are no times, so the rows cannot be lined up on a period")
         if self.pivot:
             return self.pivot.usual_period
-        if self._options.period != "auto":
-            return None
         for block, index in self._indexed_rows([], Notes()):
             return usual_period(nanoseconds(index[block[i].notna()]) for i in self._signals)
         return None
 
-    def blocks(self, period: int | None) -> Iterator[pd.DataFrame]:
-        """To be lined up on a `period`, a bad reading is BAD, and only the lack of one is NaN."""
-        numbers = Numbers(self._decimal, self._options, self._notes)
-        if pivot := self.pivot:
-            rows = self._readings(self._notes, is_last_pass=True)
-            readings = (pivot.readings(block, numbers).set_axis(index) for block, index in rows)
-            yield from pivot.tables(readings, period)
-        elif self._time_columns:
-            blocks = self._wide_blocks(numbers, period)
-            yield from oldest_first(blocks, self._notes, can_wait=self._opened.pipe is None)
-        else:
-            yield from self._wide_blocks(numbers, period)
+    def blocks(self) -> Iterator[pd.DataFrame]:
+        """A column for each signal."""
+        if self.pivot:
+            return self.pivot.tables(self._long_readings())
+        return self._wide_blocks(marks_bad=False)
 
-    def _readings(
+    def readings(self) -> Iterator[pd.DataFrame]:
+        """The `tag` and `value` of each reading, by its time."""
+        if self.pivot:
+            return self.pivot.in_time_order(self._long_readings())
+        return map(_stacked, self._wide_blocks(marks_bad=True))
+
+    def decimal_in(self, lines: list[str]) -> str | None:
+        return self._mark_in(self._grid_of(lines), grows=True)
+
+    def more(self, lines: list[str]) -> Iterator[pd.DataFrame]:
+        """Further lines, as `readings` if it has those, and else as `blocks`."""
+        labels = self._long.labels if self._long else self._status
+        grid, clock = self._grid_of(lines), self._time_columns
+        for block, index in self._indexed(grid, clock, self.times, labels, self._notes):
+            if self._long:
+                yield self._long_block(block, index)
+            elif self.has_readings:
+                yield _stacked(self._wide_block(block, index, marks_bad=True))
+            else:
+                yield self._wide_block(block, index, marks_bad=False)
+
+    def _grid_of(self, lines: list[str]) -> Grid:
+        content = io.BytesIO("\n".join([*lines, ""]).encode(errors="replace"))
+        layout = replace(self.layout, first_line=1)
+        return replace(
+            self._grid, text=Text(content, "utf-8", self._notes), layout=layout, goes_on=True
+        )
+
+    def _mark_in(self, grid: Grid, grows: bool) -> str | None:
+        numeric, kept = [*self._signals, *self._time_columns], self._options.kept.decimal
+        return find_decimal(grid, numeric, kept, self._notes, sees_all=not grows)
+
+    @cached_property
+    def _numbers(self) -> Numbers:
+        return Numbers(self.decimal or ".", self._options, self._notes)
+
+    def _long_readings(self) -> Iterator[pd.DataFrame]:
+        return starmap(self._long_block, self._raw_readings(self._notes, is_last_pass=True))
+
+    def _long_block(self, block: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+        columns = self._long or _STACKED
+        found = readings_in(block, columns, self._numbers, self.quality, self._notes)
+        return found.set_axis(index)[(found["tag"] != "").to_numpy()]
+
+    def _raw_readings(
         self, notes: Notes, *, is_last_pass: bool = False
     ) -> Iterator[tuple[pd.DataFrame, pd.Index]]:
         """The rows of a long table, or those that tables side by side would have as one."""
@@ -162,23 +242,29 @@ class TextTable:
                             index[is_read],
                         )
 
-    def _wide_blocks(self, numbers: Numbers, period: int | None) -> Iterator[pd.DataFrame]:
-        labels = [*self._as_text, *self._quality]
-        for block, index in self._indexed_rows(labels, self._notes, is_last_pass=True):
-            values = {
-                name: numbers.read(block[i], name, states=i in self._worded)
-                for i, name in self._signals.items()
-            }
-            for i in self._quality:
-                codes = block[i].dropna().unique()
-                bad = block[i].isin([w for w in codes if is_bad(w, self._options)]).to_numpy()
-                self._notes.count_cells("Rows of bad quality, read as missing", block[i][bad])
-                for column in values.values():
-                    column[bad] = np.nan
-            for i, name in self._signals.items() if period else ():
-                values[name][np.isnan(values[name]) & block[i].notna().to_numpy()] = BAD
-            words = {name: block[i].str.strip().to_numpy() for i, name in self._as_text.items()}
-            yield pd.DataFrame({**values, **words}, index=index)
+    def _wide_blocks(self, *, marks_bad: bool) -> Iterator[pd.DataFrame]:
+        rows = self._indexed_rows([*self._as_text, *self._status], self._notes, is_last_pass=True)
+        blocks = (self._wide_block(block, index, marks_bad=marks_bad) for block, index in rows)
+        if not self._time_columns:
+            return blocks
+        return oldest_first(blocks, self._notes, can_wait=self._sees_all)
+
+    def _wide_block(self, block: pd.DataFrame, index: pd.Index, *, marks_bad: bool) -> pd.DataFrame:
+        """With `marks_bad`, a bad reading is BAD, and only the lack of one is NaN."""
+        values = {
+            name: self._numbers.read(block[i], name, states=i in self._worded)
+            for i, name in self._signals.items()
+        }
+        for i in self._status:
+            codes = block[i].dropna().unique()
+            bad = block[i].isin([w for w in codes if disowns_row(w, self._options)]).to_numpy()
+            self._notes.count_cells("Rows of bad quality, read as missing", block[i][bad])
+            for column in values.values():
+                column[bad] = np.nan
+        for i, name in self._signals.items() if marks_bad else ():
+            values[name][np.isnan(values[name]) & block[i].notna().to_numpy()] = BAD
+        words = {name: block[i].str.strip().to_numpy() for i, name in self._as_text.items()}
+        return pd.DataFrame({**values, **words}, index=index)
 
     def _indexed_rows(
         self,
@@ -188,13 +274,24 @@ class TextTable:
         is_last_pass: bool = False,
         clock: list[int] | None = None,
     ) -> Iterator[tuple[pd.DataFrame, pd.Index]]:
-        """Blocks of raw cells without the rows that are no samples, and the index of each."""
+        """A pass over the whole table."""
         clock = clock or self._time_columns
         times = self._times(clock) if clock else None
         if is_last_pass and (pipe := self._opened.pipe):
             pipe.keeps = False
+        yield from self._indexed(self._grid, clock, times, labels, notes)
+
+    def _indexed(
+        self,
+        grid: Grid,
+        clock: list[int],
+        times: TimeParser | None,
+        labels: list[int],
+        notes: Notes,
+    ) -> Iterator[tuple[pd.DataFrame, pd.Index]]:
+        """Blocks of raw cells without the rows that are no samples, and the index of each."""
         rows_read = 0
-        for block in self._grid.blocks(clock + labels, self._decimal, notes):
+        for block in grid.blocks(clock + labels, self.decimal or ".", notes):
             index: pd.Index
             if times:
                 if self._other_times:  # this table may be shorter than its neighbour
@@ -215,8 +312,8 @@ class TextTable:
 
     def _times(self, clock: list[int]) -> TimeParser:
         if self._is_labview:
-            return labview.LabviewTimes(self._grid.layout, self._decimal, self._options.timezone)
-        return time_reader(self._grid, clock, self._decimal, self._options, self._notes)
+            return labview.LabviewTimes(self.layout, self.decimal or ".", self._options.zone)
+        return time_reader(self._grid, clock, self.decimal or ".", self._options, self._notes)
 
     def _without_summaries(self, block: pd.DataFrame) -> pd.DataFrame:
         """With no time to give them away, totals and repeated headers go by their first cell."""
@@ -231,23 +328,9 @@ class TextTable:
         return block[~stray]
 
 
-def _head(opened: Opened) -> list[str]:
-    """The first lines. Fewer will do from a pipe that has paused, if they are plainly a table."""
-    wanted = HEAD_LINES + (opened.header or 0)
-    head: list[str] = []
-    for batch in opened.text.batches():
-        head += batch
-        if len(head) >= wanted:
-            break
-        if opened.pipe and opened.pipe.is_waiting and _is_plain(head, opened):
-            break
-    return head[:wanted]
-
-
-def _is_plain(lines: list[str], opened: Opened) -> bool:
-    if len(lines) < _FEWEST_LIVE_LINES or (opened.header or 0) > 1:
-        return False
-    rows = [row.cells for row in split_rows(lines, opened.delimiter or find_delimiter(lines))]
-    kinds = [[kind_of(cell) in VALUES for cell in row] for row in rows]
-    # Lines of "key, number" may be the settings above a table, so most cells must be values.
-    return len(set(map(len, rows))) == 1 and all(2 * sum(row) > len(row) for row in kinds[1:])
+def _stacked(block: pd.DataFrame) -> pd.DataFrame:
+    values = block.to_numpy()
+    rows, columns = np.nonzero(~np.isnan(values))
+    found = np.where(values == BAD, np.nan, values)[rows, columns]
+    tags = pd.Categorical.from_codes(columns, block.columns)
+    return pd.DataFrame({"tag": tags, "value": found, "is_bad": False}, block.index[rows])

@@ -1,4 +1,4 @@
-"""The state folder: one SQLite file with the checkpoint, the outbox and each sink's cursor."""
+"""The state folder: one SQLite file with the checkpoint, its journal, the outbox and cursors."""
 
 import hashlib
 import json
@@ -6,6 +6,7 @@ import os
 import sqlite3
 import threading
 import uuid
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -14,9 +15,10 @@ from typing import Any, NamedTuple
 from fdi.errors import FdiError, SnapshotError
 from fdi.events import Event
 
-FORMAT = 1
+FORMAT = 2
 KEYS_KEPT = 4096
 _APPLICATION = int.from_bytes(b"fdiw")
+_JOURNAL = "CREATE TABLE IF NOT EXISTS journal (number INTEGER PRIMARY KEY, entry BLOB NOT NULL)"
 _SCHEMA = f"""
 PRAGMA auto_vacuum = FULL;
 PRAGMA application_id = {_APPLICATION};
@@ -25,6 +27,7 @@ CREATE TABLE checkpoint (snapshot BLOB, progress TEXT, checksum TEXT);
 CREATE TABLE outbox (number INTEGER PRIMARY KEY AUTOINCREMENT, line TEXT NOT NULL);
 CREATE TABLE cursors (sink TEXT PRIMARY KEY, number INTEGER NOT NULL, position TEXT NOT NULL);
 CREATE TABLE keys (number INTEGER PRIMARY KEY, key TEXT NOT NULL);
+{_JOURNAL};
 """
 
 
@@ -38,7 +41,7 @@ class Store:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
-        self._lock = threading.RLock()
+        self._lock, self._format = threading.RLock(), FORMAT
         path = self.folder / "state.sqlite"
         with self._explained():
             if not path.exists():
@@ -69,12 +72,32 @@ class Store:
     def keys(self) -> list[str]:
         return [key for (key,) in self._rows("SELECT key FROM keys ORDER BY number")]
 
+    def journal(self) -> list[Any]:
+        """The entries since the checkpoint."""
+        if self._format < 2:
+            return []
+        try:
+            rows = self._rows("SELECT entry FROM journal ORDER BY number")
+            return [json.loads(zlib.decompress(entry)) for (entry,) in rows]
+        except (TypeError, ValueError, zlib.error):
+            raise self._damaged("its journal has been altered") from None
+
+    def append(self, entry: Any) -> int:
+        """Add to the journal, which is far less to write than a checkpoint. Gives the size."""
+        content = zlib.compress(json.dumps(entry).encode())
+        with self._transaction() as db:
+            self._upgrade(db)
+            db.execute("INSERT INTO journal (entry) VALUES (?)", (content,))
+        return len(content)
+
     def commit(self, checkpoint: Checkpoint, events: Sequence[Event], keys: Sequence[str]) -> None:
-        """All of it, or none."""
+        """All of it, or none. It replaces the journal."""
         snapshot, progress = checkpoint.snapshot, json.dumps(checkpoint.progress)
         numbered = list(enumerate(events, self.last + 1))
         with self._lock:
             with self._transaction() as db:
+                self._upgrade(db)
+                db.execute("DELETE FROM journal")
                 db.execute(
                     "REPLACE INTO checkpoint (rowid, snapshot, progress, checksum) "
                     "VALUES (1, ?, ?, ?)",
@@ -118,6 +141,13 @@ class Store:
             db.execute(update, (number, json.dumps(position), sink))
             db.execute("DELETE FROM outbox WHERE number <= (SELECT min(number) FROM cursors)")
 
+    def _upgrade(self, db: sqlite3.Connection) -> None:
+        """Format 1 has no journal. This waits for a commit, so a refused folder is left alone."""
+        if self._format < FORMAT:
+            db.execute(_JOURNAL)
+            db.execute(f"PRAGMA user_version = {FORMAT}")
+            self._format = FORMAT
+
     def _check(self) -> None:
         if self._rows("PRAGMA application_id") != [(_APPLICATION,)]:
             raise self._damaged("state.sqlite is empty, or is not a watch's")
@@ -127,6 +157,7 @@ class Store:
                 f"the state folder {self.folder} has format {version}, from a newer fdi; "
                 f"this one reads up to format {FORMAT}"
             )
+        self._format = version
         if self._rows("PRAGMA integrity_check(1)") != [("ok",)]:
             raise self._damaged("it fails SQLite's integrity check")
         try:

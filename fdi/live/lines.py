@@ -1,19 +1,28 @@
-"""Lines of a growing file as messages. The first lines settle how the rest are read."""
+"""The lines of a growing file, handed to the reader of tables. The first settle how it reads."""
 
 import csv
 import io
-import json
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import Any
 
-from fdi.contracts import Message
-from fdi.errors import DataError
-from fdi.io import ReadOptions
-from fdi.io.formats.text import LONGEST_LINE
-from fdi.io.formats.typed_tables import DEEPEST_RECORD
-from fdi.io.layout.header import HEAD_LINES
-from fdi.live.line_parser import LiveTable, spelling
+import numpy as np
+import pandas as pd
 
+from fdi.contracts import Message, Reading
+from fdi.errors import DataError
+from fdi.io.formats.json_lines import JsonLines
+from fdi.io.formats.sniff import Opened
+from fdi.io.formats.text import LONGEST_LINE, Text
+from fdi.io.layout.header import HEAD_LINES
+from fdi.io.messages import Messages
+from fdi.io.notes import Notes, quote
+from fdi.io.options import Rules
+from fdi.io.table import TextTable
+from fdi.observations.samples import read_block
+
+UNREADABLE = "unreadable_line"
+_NO_ROW = "it has the wrong number of cells, or no valid time"
 _ROWS_KEPT = 40
 _ROWS_THAT_PROVE_A_MISTAKE = 10
 
@@ -21,30 +30,34 @@ _ROWS_THAT_PROVE_A_MISTAKE = 10
 class Lines:
     """The `LineParser` that sources are given."""
 
-    def __init__(self, signals: tuple[str, ...], options: ReadOptions) -> None:
-        self._signals, self._options = signals, options
+    def __init__(self, options: Rules) -> None:
+        self._options, self._json = options, JsonLines(options)
+        self._tags, self.notes = Messages(options), Notes()
         self.load(None)
 
     def save(self) -> Any:
+        table = self._table
         return {
             "head": list(self._head),
             "waiting": list(self._waiting),
             "is_new_file": self._is_new_file,
-            "clock": self._table and self._table.clock,
-            "decimal": self._table and self._table.decimal,
+            "clock": table.times.save() if table and table.times else None,
+            "decimal": self._decimal,
+            "quality": table and dict(table.quality.learned),
         }
 
     def load(self, saved: Any) -> None:
         saved = saved or {"head": [], "waiting": [], "is_new_file": False}
-        self._head: list[str] = saved["head"]
+        self._head: list[str] = list(saved["head"])
         self._waiting: list[str] = list(saved["waiting"])
         self._is_new_file: bool = saved["is_new_file"]
+        self._decimal: str | None = self._options.decimal or saved.get("decimal")
         self._keys: list[str] = []
-        self._table: LiveTable | None = None
-        if self._head:
-            self._table = self._table_of(self._head)
-            self._table.clock = saved["clock"]
-            self._table.decimal = self._table.decimal or saved.get("decimal")
+        self._table = table = self._table_of(self._head) if self._head else None
+        if table and table.times and saved["clock"]:
+            table.times.load(saved["clock"])
+        if table and saved.get("quality"):
+            table.quality.learned = dict(saved["quality"])
 
     def restart(self) -> None:
         self._is_new_file, self._waiting = self._table is not None, []
@@ -55,55 +68,116 @@ class Lines:
         self._waiting += map(self._decoded, lines)
         if self._is_new_file:
             self._judge_new_file()
-        if not self._is_new_file and (table := self._table or self._settle(is_last)):
+        if not self._is_new_file and (self._table or self._settle(is_last)):
             waiting, self._waiting = self._waiting, []
-            yield from table.messages([self._cells(line) for line in waiting if line.strip()])
+            for is_whole, run in groupby(filter(self._is_data, waiting), self._is_whole):
+                own = list(run)
+                yield from self._messages(own) if is_whole else map(_skipped, own)
+
+    def _is_data(self, line: str) -> bool:
+        assert self._table is not None
+        headings = [] if self._keys else self._head[: self._table.layout.first_line - 1]
+        return bool(line.strip()) and line not in headings
+
+    def _is_whole(self, line: str) -> bool:
+        return len(line) < LONGEST_LINE and (bool(self._keys) or line.count('"') % 2 == 0)
 
     def _judge_new_file(self) -> None:
         """It is read like the last if it has the same header, or none."""
-        assert self._table is not None
-        for line in self._waiting:
-            if line.strip() and not self._table.is_heading(cells := self._cells(line)):
-                self._is_new_file = False
-                if not self._table.is_row(cells):
-                    self._head, self._table = [], None
-                return
+        if (line := next(filter(self._is_data, self._waiting), None)) is None:
+            return
+        self._is_new_file = False
+        before = self.save()
+        found = list(self._messages([line])) if self._is_whole(line) else []
+        self.load(before)
+        if not any(np.isfinite(list(message.values.values())).any() for message in found):
+            self.load({"head": [], "waiting": self._waiting, "is_new_file": False})
 
-    def _settle(self, is_last: bool) -> LiveTable | None:
+    def _settle(self, is_last: bool) -> bool:
         lines = self._waiting
+        is_enough = is_last or len(lines) > _ROWS_THAT_PROVE_A_MISTAKE
         try:
-            table = self._table_of(lines[:HEAD_LINES])
-            head = lines[: table.first_line + _ROWS_KEPT]
-            table = self._table_of(head)  # just as it will be after a restart
+            first = self._table_of(lines[:HEAD_LINES]).layout.first_line
+            table = self._table_of(head := lines[: first + _ROWS_KEPT])  # as after a restart
+            if not table.has_readings:
+                self._values(table, pd.DataFrame(columns=table.columns))
         except DataError:
-            if len(lines) > (1 if is_last else _ROWS_THAT_PROVE_A_MISTAKE):
+            if is_enough and len(lines) > 1:
                 raise
-            return None
-        if not (table.has_header or is_last or len(lines) > _ROWS_THAT_PROVE_A_MISTAKE):
-            return None
-        self._head, self._table = head, table
-        return table
+            return False
+        # One full row under a header leaves nothing open; readings and empty cells may.
+        is_plain = (
+            table.has_header and not table.has_readings and all(map(all, table.layout.sample))
+        )
+        is_plain &= not self._keys or len(self._keys) == len(self._json.keys(head))
+        if is_plain or is_enough:
+            self._head, self._table = head, table
+        return self._table is not None
 
-    def _table_of(self, head: list[str]) -> LiveTable:
-        self._keys, options = [], self._options
+    def _table_of(self, head: list[str]) -> TextTable:
+        self._keys = []
+        options = self._options.model_copy(update={"decimal": self._decimal})
+        delimiter, header = options.delimiter, options.header
         if "".join(head).lstrip().startswith("{"):
-            records = list(filter(None, map(_record, head)))
-            keys = list(dict.fromkeys(key for record in records for key in record))
-            present, wanted = set(map(spelling, keys)), set(map(spelling, self._signals))
-            if present & wanted:  # the others may not have been heard from yet
-                keys += [name for name in self._signals if spelling(name) not in present]
-            text = io.StringIO()
-            csv.writer(text).writerows([keys, *([r.get(k, "") for k in keys] for r in records)])
-            self._keys, head = keys, text.getvalue().splitlines()
-            options = options.model_copy(update={"delimiter": ",", "header": 1})
-        return LiveTable(head, self._signals, options)
+            keys = self._json.keys(head)
+            heard = {match.signal for key in keys if (match := options.matcher.match(key))}
+            # The others may not have been heard from yet.
+            self._keys = keys + [name for name in options.expected if heard and name not in heard]
+            head, delimiter, header = [*_as_csv([self._keys]), *self._rows(head)], ",", 1
+        content = io.BytesIO("\n".join(head).encode(errors="replace"))
+        opened = Opened(
+            Text(content, "utf-8", self.notes), content, delimiter=delimiter, header=header
+        )
+        return TextTable(opened, options, self.notes, grows=True)
 
-    def _cells(self, line: str) -> list[str]:
-        assert self._table is not None
+    def _rows(self, lines: list[str]) -> list[str]:
         if not self._keys:
-            return self._table.split(line)
-        record = _record(line)
-        return [record.get(key, "") for key in self._keys] if record else []
+            return lines
+        return _as_csv(self._json.cells(lines, self._keys))
+
+    def _messages(self, lines: list[str]) -> Iterator[Message]:
+        """Lines that cannot be read together are halved, until the one at fault stands alone."""
+        assert self._table is not None
+        before, rows, is_mark_known = self.save(), self._rows(lines), self._decimal is not None
+        try:
+            if not is_mark_known and (mark := self._table.decimal_in(rows)):
+                self.load(before := before | {"decimal": mark})
+            is_mark_known = True
+            blocks = list(self._table.more(rows))
+        except DataError as error:
+            if before["clock"] and self._table.times:
+                self._table.times.load(before["clock"])
+            if half := len(lines) // 2:
+                yield from self._messages(lines[:half])
+                yield from self._messages(lines[half:])
+            elif is_mark_known:
+                yield _skipped(lines[0], f" ({error})")
+            else:
+                raise
+            return
+        for block in blocks:
+            yield from (
+                self._readings(block) if self._table.has_readings else self._whole_rows(block)
+            )
+        if not self._table.has_readings or self._table.is_long:
+            unread = max(len(rows), len(lines)) - sum(map(len, blocks))
+            yield from [Message(problem=UNREADABLE, reason=_NO_ROW)] * unread
+
+    def _readings(self, block: pd.DataFrame) -> Iterator[Message]:
+        columns = (block[name].tolist() for name in ("tag", "value", "is_bad"))
+        for time, tag, value, is_bad in zip(_times(block), *columns, strict=True):
+            yield self._tags.take([Reading(tag, value, time, "bad" if is_bad else None)])
+
+    def _whole_rows(self, block: pd.DataFrame) -> Iterator[Message]:
+        assert self._table is not None
+        for row, time in zip(self._values(self._table, block), _times(block), strict=True):
+            yield Message(dict(zip(self._options.expected, row, strict=True)), time)
+
+    def _values(self, table: TextTable, block: pd.DataFrame) -> list[list[float]]:
+        block = block.rename(columns=self._options.matcher.renamed(table.columns))
+        block.attrs["has_header"] = table.has_header
+        values: list[list[float]] = read_block(block, self._options.expected).values.tolist()
+        return values
 
     def _decoded(self, line: bytes) -> str:
         if line.startswith((b"\xff\xfe", b"\xfe\xff", b"\x1f\x8b", b"PK\x03\x04", b"PAR1\x15")):
@@ -111,20 +185,23 @@ class Lines:
         try:
             text = line.decode(self._options.encoding or "utf-8")
         except UnicodeError:
-            text = line.decode("cp1252", "replace")
+            text = line.decode(self._options.kept.encoding or "cp1252", "replace")
         return text.replace("\ufeff", "").replace("\0", " ").rstrip("\r\n")
 
 
-def _record(line: str) -> dict[str, str]:
-    try:
-        return dict(_flattened(json.loads(line), "", 1))
-    except (ValueError, AttributeError, RecursionError):
-        return {}
+def _times(block: pd.DataFrame) -> list[Any]:
+    if isinstance(block.index, pd.DatetimeIndex):
+        return list(block.index.as_unit("us").to_pydatetime())
+    return [None] * len(block)
 
 
-def _flattened(record: dict[str, Any], prefix: str, depth: int) -> Iterator[tuple[str, str]]:
-    for key, value in record.items():
-        if isinstance(value, dict) and depth < DEEPEST_RECORD:
-            yield from _flattened(value, f"{prefix}{key}.", depth + 1)
-        else:
-            yield prefix + key, "nan" if value is None else str(value)
+def _skipped(line: str, why: str = "") -> Message:
+    return Message(problem=UNREADABLE, reason=f"{quote(line)} is no row of the table{why}")
+
+
+def _as_csv(rows: list[list[str]]) -> list[str]:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [[" ".join(c.splitlines()) for c in row] for row in rows]
+    )
+    return text.getvalue().split("\n")[:-1]

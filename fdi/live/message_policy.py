@@ -3,127 +3,264 @@
 import logging
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
 from datetime import datetime
 from typing import Any
 
 from fdi.contracts import Message
+from fdi.contracts.source import IGNORED
 from fdi.detector.detector import Detector
 from fdi.errors import ConfigError, DataError
 from fdi.events import DataQualityEvent, Event
+from fdi.io.layout.matching import SPELT
+from fdi.io.options import Rules
 from fdi.live.checkpoint import KEYS_KEPT
-from fdi.live.line_parser import UNREADABLE, spelling
-from fdi.live.row_assembly import Assembler, Assembly, Row
+from fdi.live.drop_log import DropLog
+from fdi.live.lines import UNREADABLE
+from fdi.live.row_assembly import Assembler, Row
 from fdi.live.stats import Stats
+from fdi.live.stream_clock import StreamClock
 from fdi.observations.quality import EPISODE_ENDS_AFTER
 
-_log = logging.getLogger("fdi.live")
+_MOST_TOPICS_KEPT = 100
+_REASONS = {
+    "late": "its row was complete before it came; its clock may be behind, or --max-delay short",
+    "repeated": "it has the time of the reading before",
+    "ahead": "its time is more than --max-delay ahead of the other tags'; is its clock right?",
+}
 
 
 class Intake:
-    """Gathers `events` and `keys` until the caller has committed and cleared them."""
+    """Gathers `events`, `keys` and `rows` until the caller has committed and cleared them."""
 
-    def __init__(self, detector: Detector, assembler: Assembler | None, stats: Stats) -> None:
+    def __init__(
+        self, detector: Detector, options: Rules, assembler: Assembler | None, stats: Stats
+    ) -> None:
         self._detector, self._assembler, self._stats = detector, assembler, stats
-        self._names = {spelling(name): name for name in detector.signals}
-        self._signals = frozenset(detector.signals)
+        self._places = {name: n for n, name in enumerate(detector.signals)}
+        self._sentinels, self._matcher = set(options.sentinels), options.matcher
+        self._clock = StreamClock(options, detector.needs_times)
+        self._dropped, self._ignored = DropLog(logging.WARNING), DropLog(logging.INFO)
         self._seen: dict[str, None] = {}
         self._episodes: dict[str, int] = {}
-        self.is_silent = False
+        self._whole: list[str] = []  # the topics that have brought all the signals at once
+        self._patience: int | None = None  # how long an idle row waits, by the stream's clock
+        self.is_silent, self._lines_up_rows = False, options.period is not None
+        self.stamps_rows = detector.needs_times
         self.events: list[Event] = []
         self.keys: list[str] = []
+        self.rows: list[tuple[list[float], datetime | None]] = []
 
     def save(self) -> dict[str, Any]:
-        assembly = self._assembler and asdict(self._assembler.state)
-        return {"episodes": self._episodes, "is_silent": self.is_silent, "assembly": assembly}
+        return {
+            "episodes": dict(self._episodes),
+            "is_silent": self.is_silent,
+            "assembly": self._assembler and self._assembler.save(),
+            "clock": self._clock.save(),
+            "whole": list(self._whole),
+        }
 
     def load(self, saved: dict[str, Any], keys: Sequence[str]) -> None:
         self._episodes, self.is_silent = saved["episodes"], saved["is_silent"]
-        self._seen = dict.fromkeys(keys)
+        self._seen, self._whole = dict.fromkeys(keys[-KEYS_KEPT:]), saved.get("whole", [])
+        # Release 1 kept the kind of times with the assembly.
+        self._clock.load(saved.get("clock") or saved["assembly"] or {"zoned": None})
         if self._assembler and saved["assembly"]:
-            self._assembler.state = Assembly(**saved["assembly"])
+            self._assembler.load(saved["assembly"], self._detector.signals)
 
     def take(self, message: Message) -> None:
+        if message == Message(is_row=False):
+            self.tick(is_alive=True)
+            return
+        if message.is_retained:
+            self._seed(message)
+            return
         self._stats.messages += 1
+        if message.problem == "redelivered" or message.key in self._seen:
+            self._stats.problems["redelivered"] += 1
+            return
         if message.key is not None:
-            if message.key in self._seen:
-                self._stats.problems["redelivered"] += 1
-                return
             self._seen[message.key] = None
             self.keys.append(message.key)
             if len(self._seen) > KEYS_KEPT:
                 del self._seen[next(iter(self._seen))]
-        if message.problem == "redelivered":
-            self._stats.problems["redelivered"] += 1
-            return
-        if message.problem not in (None, "bad_status"):
-            self._report(str(message.problem))
-            return
-        values = self._named(message)
-        if message.problem:
-            values = dict.fromkeys(values, math.nan)
-            for signal in values:
-                self._report("bad_status", signal, message.time)
-        try:
-            if not message.is_row:
-                self._take_readings(values, message)
-            elif values:
-                row = [values.get(name, math.nan) for name in self._detector.signals]
-                self._feed([(row, message.time)])
-            else:
-                self._report("malformed")
-        except DataError:  # a time that cannot be compared with the others
-            self._report("malformed")
+        heard: dict[int, int] = {}
+        parts = [message, *message.more]
+        for part in parts:
+            try:
+                heard |= self._take_part(part, message)
+            except DataError as error:
+                self._drop("malformed", message.topic, str(error))
+        if heard and self._assembler:
+            self._settle(self._assembler, heard, is_timed=any(part.time for part in parts))
+
+    def tick(self, *, is_alive: bool = False) -> None:
+        """Nothing has arrived, so complete the rows whose time is up."""
+        assembler = self._assembler
+        if assembler and (is_alive or self._patience is not None):
+            wait = assembler.delay if is_alive else self._patience or 0
+            self._feed_rows(assembler.until(self._clock.peek() - wait, is_alive=is_alive))
+        self._dropped.sum_up()
+        self._ignored.sum_up()
 
     def flush(self) -> None:
         """Stop waiting for the rest of any row."""
         if self._assembler:
-            self._feed(self._assembler.flush())
+            self._feed_rows(self._assembler.flush())
+
+    def lose_touch(self) -> None:
+        """Changes may have been missed, so no value can be held any longer."""
+        self.flush()
+        if self._assembler:
+            self._assembler.forget_held()
 
     def fall_silent(self) -> None:
         self.flush()
-        self.is_silent = True
-        self.events += [self._event("silent", signal, None) for signal in self._detector.signals]
+        self.is_silent, now = True, self._clock.moment(self._clock.peek())
+        self.events += [self._event("silent", signal, now) for signal in self._detector.signals]
 
-    def _named(self, message: Message) -> dict[str, float]:
-        values = {name: value for name, value in message.values.items() if name in self._signals}
-        for name, value in message.values.items():
-            if name not in self._signals and (signal := self._names.get(spelling(name))):
-                values.setdefault(signal, value)
-        return values
-
-    def _take_readings(self, values: dict[str, float], message: Message) -> None:
-        assembler = self._assembler
-        if assembler is None:
-            problem = "is needed to put the readings of single tags together into rows"
-            raise ConfigError(problem, "signals.period")
-        stamp = assembler.stamp(message.time)
-        if not message.values:
-            self._feed(assembler.until(stamp - 1, is_heartbeat=True))
-        for signal, value in values.items():
-            self.is_silent = False
-            if mistake := assembler.add(signal, value, stamp):
-                self._report(mistake, signal, message.time)
-        if values:
-            self._feed(assembler.complete(stamp))
-
-    def _feed(self, rows: Iterable[Row]) -> None:
+    def feed(self, values: list[float], time: datetime | None) -> None:
         # One row at a time: the last digits of a block's statistics depend on where it was cut,
         # and a restart cuts elsewhere.
-        for values, time in rows:
+        try:
             self.events += self._detector.update(values, time)
-            self._stats.samples += 1
-            self.is_silent = False
+        except DataError:
+            if time is None:
+                raise ConfigError(
+                    "the detector goes by the clock, but the rows have no times"
+                ) from None
+            self._detector.restart_clock()  # the times have gained a zone, or lost it
+            self.events += self._detector.update(values, time)
+        self.rows.append((values, time))
 
-    def _report(self, problem: str, signal: str | None = None, at: datetime | None = None) -> None:
-        self._stats.problems["malformed" if problem == UNREADABLE else problem] += 1
+    def _take_part(self, part: Message, message: Message) -> dict[int, int]:
+        """Gives the stamp of each tag whose reading now waits for its row."""
+        if part.problem == "session_lost":
+            self.lose_touch()
+        if part.problem not in (None, "bad_status"):
+            self._drop(
+                str(part.problem), message.topic, part.reason, next(iter(self._named(part)), None)
+            )
+            return {}
+        values = self._named(part)
+        if part.is_row and not values:
+            raise DataError("it has none of the signals")
+        if part.values and not values:
+            return {}
+        time, stamp = (None, None) if part.time is None else self._admit(part.time)
+        if part.problem:
+            values = dict.fromkeys(values, math.nan)
+            for signal in values:
+                self._report("bad_status", signal, time)
+        if self._is_row(part, values, message.topic):
+            self._take_row(values, time, stamp)
+            return {}
+        assembler = self._needed_assembler()
+        if stamp is None:
+            stamp, self._patience = self._clock.stamp(), assembler.period // 3
+        else:  # a file gives the same rows however slowly it is written
+            self._patience = assembler.delay if message.topic else None
+        if not values:
+            self._feed_rows(assembler.until(stamp - 1, is_alive=True))
+        for signal, value in values.items():
+            self.is_silent = False
+            if mistake := assembler.add(self._places[signal], value, stamp):
+                self._drop(mistake, message.topic, _REASONS[mistake], signal, time)
+        return {self._places[signal]: stamp for signal in values}
+
+    def _seed(self, message: Message) -> None:
+        for part in (message, *message.more):
+            if self._assembler and part.problem in (None, "bad_status"):
+                for signal, value in self._named(part).items():
+                    self._assembler.seed(self._places[signal], math.nan if part.problem else value)
+
+    def _admit(self, time: datetime) -> tuple[datetime, int]:
+        was_zoned, admitted = self._clock.is_zoned, self._clock.admit(time)
+        if self._assembler and was_zoned not in (None, self._clock.is_zoned):
+            self._assembler.restart()
+        return admitted
+
+    def _is_row(self, part: Message, values: dict[str, float], topic: str) -> bool:
+        """Rows that never have all the signals are one device's readings."""
+        if part.is_row and len(values) == len(self._places) and topic not in self._whole:
+            self._whole = [*self._whole, topic][-_MOST_TOPICS_KEPT:]
+        can_merge = self._assembler is not None and bool(part.time or topic)
+        return part.is_row and not (can_merge and (self._lines_up_rows or topic not in self._whole))
+
+    def _take_row(self, values: dict[str, float], time: datetime | None, stamp: int | None) -> None:
+        if self._assembler and self._assembler.is_waiting:
+            self.flush()
+        if stamp is not None:
+            self._clock.set(stamp)
+        elif self.stamps_rows:
+            time = self._clock.moment(self._clock.stamp())
+        self._count_row([values.get(name, math.nan) for name in self._places], time)
+
+    def _settle(self, assembler: Assembler, heard: dict[int, int], *, is_timed: bool) -> None:
+        for tag, stamp in assembler.drop_ahead(list(heard)):
+            signal = self._detector.signals[tag]
+            self._drop("ahead", "", _REASONS["ahead"], signal, self._clock.moment(stamp))
+        self._feed_rows(assembler.complete())
+        if is_timed:
+            stamp = max(heard.values())
+            is_believable = abs(stamp - self._clock.peek()) <= assembler.delay
+            self._clock.set(stamp if is_believable else assembler.present or stamp)
+
+    def _needed_assembler(self) -> Assembler:
+        if self._assembler is None:
+            problem = "is needed to put the readings of single tags together into rows"
+            raise ConfigError(problem, "signals.period")
+        return self._assembler
+
+    def _named(self, message: Message) -> dict[str, float]:
+        values = {name: value for name, value in message.values.items() if name in self._places}
+        for name, value in message.values.items():
+            match = None if name in self._places else self._matcher.match(str(name))
+            if match and match.rank >= SPELT:
+                values.setdefault(match.signal, value)
+        return {name: math.nan if v in self._sentinels else v for name, v in values.items()}
+
+    def _feed_rows(self, rows: Iterable[Row]) -> None:
+        for stamp, values in rows:
+            self._count_row(values, self._clock.moment(stamp))
+
+    def _count_row(self, values: list[float], time: datetime | None) -> None:
+        self.feed(values, time)
+        self._stats.samples += 1
+        self.is_silent = False
+
+    def _drop(
+        self,
+        problem: str,
+        topic: str,
+        reason: str,
+        signal: str | None = None,
+        at: datetime | None = None,
+    ) -> None:
+        what = (
+            f"a reading of {signal!r}"
+            if signal
+            else "a line"
+            if problem == UNREADABLE
+            else "a message"
+        )
+        what += f" on {topic!r}" if topic else ""
+        what += f" dated {at}" if at else ""
+        if problem == IGNORED:
+            self._ignored.add(topic, f"ignored {what}: {reason}")
+            return
+        if reason:
+            self._dropped.add((problem, topic, signal), f"dropped {what}: {reason}")
+        if problem == UNREADABLE:  # no event, as with `fdi run`
+            self._stats.problems["malformed"] += 1
+        else:
+            self._report(problem, signal, at)
+
+    def _report(self, problem: str, signal: str | None, at: datetime | None) -> None:
+        self._stats.problems[problem] += 1
         episode, index = f"{problem} {signal or ''}", self._detector.index
-        is_new = index - self._episodes.get(episode, -math.inf) > EPISODE_ENDS_AFTER
-        self._episodes[episode] = index
-        if is_new and problem == UNREADABLE:  # no event, as with `fdi run`
-            _log.warning("skipped a line that is no row of the table, before sample %d", index)
-        elif is_new:
+        if index - self._episodes.get(episode, -math.inf) > EPISODE_ENDS_AFTER:
             self.events.append(self._event(problem, signal, at))
+        self._episodes[episode] = index
 
     def _event(self, problem: str, signal: str | None, time: datetime | None) -> Event:
         name, index = self._detector.name, self._detector.index

@@ -12,7 +12,16 @@ if TYPE_CHECKING:
 
 # A series that first appears at 1 shows no increase, so the first alarm would go unseen.
 _EVENT_TYPES = ("alarm", "diagnosis", "clear", "data_quality")
-_PROBLEMS = ("malformed", "bad_status", "redelivered", "late", "repeated", "session_lost")
+_PROBLEMS = (
+    "malformed",
+    "bad_status",
+    "redelivered",
+    "late",
+    "repeated",
+    "ahead",
+    "ambiguous",
+    "session_lost",
+)
 
 
 class Endpoint:

@@ -1,120 +1,217 @@
-"""Readings of single tags, put together into a row for each period."""
+"""Readings that arrive in any order wait here, until their rows can be lined up as a file's are."""
 
+import heapq
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from statistics import median_low
+from typing import Any
 
-from fdi.errors import DataError
-from fdi.observations.timestamps import one_time, to_datetime
+import numpy as np
 
-Row = tuple[list[float], datetime | None]
+from fdi.io.time.alignment import BAD, Aligner
+from fdi.io.time.scans import NEVER, jitter_of
+
+Row = tuple[int, list[float]]
+"""Its time in nanoseconds, and its values."""
 
 _log = logging.getLogger("fdi.live")
-_LONGEST_SILENCE = 100  # periods with no reading at all, beyond which no rows are made up
+_LATE_READINGS_THAT_RESET_THE_CLOCK = 10
+_PERIODS_HELD_IN_RELEASE_1 = 10
 
 
 @dataclass
-class Assembly:
-    """What the assembler remembers, in JSON's types. Times are in nanoseconds."""
-
-    zoned: bool | None = None
-    closed: int | None = None
-    """The slot of the last row given out."""
-    waiting: dict[str, dict[str, tuple[int, float]]] = field(default_factory=dict)
-    """Each open slot's readings, by tag."""
-    held: dict[str, tuple[int, float]] = field(default_factory=dict)
-    newest: dict[str, int] = field(default_factory=dict)
-    late_in_a_row: int = 0
+class _Tag:
+    newest: int = NEVER
+    reached: int = NEVER
+    """No more readings are to be expected up to this time."""
+    recent: list[tuple[int, int]] = field(default_factory=list)
+    """The number and stamp of its last readings, back to one that is the delay older."""
+    late: list[tuple[int, float]] = field(default_factory=list)
+    """Its last readings, while all are late."""
 
 
 class Assembler:
-    """A row at each multiple of the period, with each tag's last reading by then.
+    """A row is complete once every tag has reached its time, or most are `max_delay` past it.
 
-    A row is complete once every tag has reached its time, or any tag is `max_delay` past it.
+    Only tags that are still being heard count, and their median is the `present`. So a tag with a
+    wrong clock cannot take the others with it. Tags are numbered, and times are in nanoseconds.
     """
 
     def __init__(
-        self, signals: tuple[str, ...], period: float, max_hold: float, max_delay: float
+        self, period: int, max_hold: int | None, max_delay: int, paced: Sequence[bool]
     ) -> None:
-        self._signals, self._period = signals, max(round(period * 1e9), 1)
-        self._most_held = max_hold / period + 1e-9
-        self._delay = round(max_delay * 1e9)
-        self.state = Assembly()
+        self.period, self.delay, self._max_hold = period, max_delay, max_hold
+        self._paced, self.sends_changes = list(paced), False
+        self.restart()
 
-    def stamp(self, time: datetime | None) -> int:
-        """A reading with no time is stamped now."""
-        state = self.state
-        times = one_time(time or datetime.now(UTC))
-        assert times is not None
-        if state.zoned not in (None, times.zone is not None):
-            raise DataError("times with a zone and times without one cannot be mixed")
-        state.zoned = times.zone is not None
-        return int(times.nanoseconds[0])
+    def restart(self) -> None:
+        self._aligner = Aligner(self.period, self._max_hold)
+        self._aligner.expect(self._paced)
+        self._tags = [_Tag() for _ in self._paced]
+        self._waiting: list[tuple[int, int, int, float]] = []  # stamp, number, tag and value
+        self._seeds: dict[int, float] = {}
+        self._corrections: dict[int, float] = {}
+        self._count = self._horizon = self._settled = 0
 
-    def add(self, tag: str, value: float, stamp: int) -> str | None:
-        """Take a reading, or say what is wrong with it: "late" or "repeated"."""
-        state, slot = self.state, self._slot(stamp)
-        if stamp == state.newest.get(tag) and not math.isnan(value):
-            return "repeated"
-        if state.closed is not None and slot <= state.closed:
-            if self._most_held == math.inf and stamp > state.newest.get(tag, stamp - 1):
-                # A tag that is sent on change will not send this value again.
-                state.held[tag], state.newest[tag] = (stamp, value), stamp
-                return None
-            state.late_in_a_row += 1
-            if state.late_in_a_row <= 100 + 10 * len(self._signals):
-                return "late"
-            # One wrong time far in the future must not make every later reading late.
-            _log.warning(
-                "the file or stream is not in time order: going back to %s at tag %r, so rows "
-                "may repeat and lack tags. `fdi run` reads such files, as when sorted by tag",
-                to_datetime(stamp, UTC if state.zoned else None),
-                tag,
-            )
-            state = self.state = Assembly(state.zoned)
-        state.late_in_a_row = 0
-        readings = state.waiting.setdefault(str(slot), {})
-        if tag not in readings or readings[tag][0] <= stamp:
-            readings[tag] = stamp, value
-        state.newest[tag] = stamp
-        return None
+    def hold_all(self) -> None:
+        """The source sends only changes, so no tag has a pace."""
+        self._paced, self.sends_changes = [False] * len(self._paced), True
+        self._aligner.expect(self._paced)
 
-    def complete(self, stamp: int) -> Iterator[Row]:
-        """The rows that need wait no longer, now that a reading with this time has come."""
-        reached, stamps = stamp - self._delay - 1, self.state.newest.values()
-        if len(stamps) == len(self._signals):
-            reached = max(reached, min(stamps))
-        return self.until(reached)
+    def save(self) -> dict[str, Any]:
+        return {
+            "aligner": self._aligner.save(),
+            "tags": [[t.newest, t.reached, list(t.recent), list(t.late)] for t in self._tags],
+            "waiting": list(self._waiting),
+            "seeds": list(self._seeds.items()),
+            "corrections": list(self._corrections.items()),
+            "counts": [self._count, self._horizon],
+        }
 
-    def flush(self) -> Iterator[Row]:
-        if self.state.waiting:
-            yield from self.until(max(map(int, self.state.waiting)) * self._period)
+    def load(self, saved: dict[str, Any], signals: Sequence[str]) -> None:
+        if "aligner" not in saved:
+            self._load_release_1(saved, signals)
+            return
+        self._aligner.load(saved["aligner"])
+        self._tags = [_Tag(*tag) for tag in saved["tags"]]
+        self._waiting = [tuple(reading) for reading in saved["waiting"]]
+        self._seeds, self._corrections = dict(saved["seeds"]), dict(saved["corrections"])
+        self._count, self._horizon = saved["counts"]
+        self._settled = self._count
+
+    @property
+    def present(self) -> int | None:
+        on_time = [tag.newest for tag in self._heard() if not tag.late]
+        return median_low(on_time) if on_time else None
+
+    @property
+    def is_waiting(self) -> bool:
+        return bool(self._waiting) or len(self._aligner.open_rows) > 0
+
+    def seed(self, tag: int, value: float) -> None:
+        """An old value, which stands in from the next reading on if the tag has no other."""
+        self._seeds[tag] = BAD if math.isnan(value) else value
 
     def forget_held(self) -> None:
-        self.state.held.clear()
-        self.state.newest.clear()
+        self._aligner.forget()
+        self._tags = [_Tag() for _ in self._paced]
 
-    def until(self, stamp: int, *, is_heartbeat: bool = False) -> Iterator[Row]:
-        """The rows up to this time."""
-        state, last = self.state, stamp // self._period
-        while state.closed is not None or state.waiting:
-            slot = min(map(int, state.waiting), default=last)
-            if is_heartbeat and state.closed is not None:
-                slot = min(slot, last)
-            if state.closed is not None and slot - state.closed <= _LONGEST_SILENCE:
-                slot = state.closed + 1
-            if slot > last:
-                return
-            state.held |= state.waiting.pop(str(slot), {})
-            state.closed = slot
-            values = [self._held(tag, slot) for tag in self._signals]
-            yield values, to_datetime(slot * self._period, UTC if state.zoned else None)
+    def add(self, tag: int, value: float, stamp: int) -> str | None:
+        """Take a reading, or say what is wrong with it: "late" or "repeated"."""
+        own, closed = self._tags[tag], self._aligner.closed
+        if stamp == own.newest and not math.isnan(value):
+            return "repeated"
+        self._hear(own, stamp)
+        if closed is not None and stamp <= closed * self.period:
+            own.late = [*own.late, (stamp, value)][-_LATE_READINGS_THAT_RESET_THE_CLOCK:]
+            if stamp > own.newest:  # what is held is out of date, and a command is not sent again
+                own.newest = stamp
+                self._corrections[tag] = BAD if self._paced[tag] or math.isnan(value) else value
+                if self.sends_changes:
+                    return None
+            return "late"
+        is_slow = own.newest != NEVER and 2 * (stamp - own.newest) > self.period
+        own.newest, own.reached, own.late = stamp, stamp + is_slow * jitter_of(self.period), []
+        heapq.heappush(
+            self._waiting, (stamp, self._count, tag, BAD if math.isnan(value) else value)
+        )
+        return None
 
-    def _held(self, tag: str, slot: int) -> float:
-        stamp, value = self.state.held.get(tag, (0, math.nan))
-        return value if slot - self._slot(stamp) <= self._most_held else math.nan
+    def drop_ahead(self, tags: Sequence[int]) -> list[tuple[int, int]]:
+        """The tag and stamp of earlier readings that these tags' new ones show to be far ahead."""
+        earlier, self._settled = self._settled, self._count
+        fresh = [
+            t.newest for t in map(self._tags.__getitem__, tags) if len(t.recent) > 1 and not t.late
+        ]
+        if not fresh or not self._waiting or max(self._waiting)[0] <= max(fresh) + self.delay:
+            return []
+        limit = max(*fresh, self.present or NEVER) + self.delay
+        ahead = [
+            (tag, stamp) for stamp, n, tag, _ in self._waiting if stamp > limit and n <= earlier
+        ]
+        self._waiting = sorted(r for r in self._waiting if r[0] <= limit or r[1] > earlier)
+        self._corrections |= {tag: BAD for tag, _ in ahead}
+        return ahead
 
-    def _slot(self, stamp: int) -> int:
-        return -(-stamp // self._period)
+    def complete(self) -> Iterator[Row]:
+        """The rows that need wait no longer."""
+        self._go_back_if_outvoted()
+        if not self.is_waiting:
+            return iter(())
+        reached = min(tag.reached for tag in self._tags)
+        return self.until(max(reached, (self.present or NEVER) - self.delay - 1))
+
+    def flush(self) -> Iterator[Row]:
+        """All the rows that have readings, but for any that are far ahead."""
+        present = self.present or NEVER
+        newest = max((tag.newest for tag in self._tags if not tag.late), default=NEVER)
+        is_believable = newest <= present + max(self.delay, 100 * self.period)
+        return self.until((newest if is_believable else present + self.delay) + self.period)
+
+    def until(self, stamp: int, *, is_alive: bool = False) -> Iterator[Row]:
+        """The rows up to this time. Those after the last reading only if the source `is_alive`."""
+        aligner, through, due = self._aligner, stamp // self.period, []
+        while self._waiting and self._waiting[0][0] <= through * self.period + aligner.scans.reach:
+            due.append(heapq.heappop(self._waiting))
+        if due:
+            stamps, _, tags, values = map(np.array, zip(*due, strict=True))
+            aligner.add(stamps, tags, values)
+        first = min(aligner.open_rows.tolist(), default=through + 1)
+        if first > through and not (is_alive and through > (aligner.closed or NEVER)):
+            return
+        seeds = {tag: value for tag, value in self._seeds.items() if not aligner.holds(tag)}
+        for tag, value in (seeds | self._corrections).items():
+            aligner.assume(min(first, through), tag, value)
+        self._seeds, self._corrections = {}, {}
+        for rows, values in aligner.rows(through, is_alive=is_alive):
+            yield from zip((rows * self.period).tolist(), values.tolist(), strict=True)
+
+    def _hear(self, tag: _Tag, stamp: int) -> None:
+        """Tags that were silent while this one went on for the whole delay are not waited for."""
+        self._count += 1
+        recent = tag.recent = tag.recent if tag.recent and tag.recent[-1][1] <= stamp else []
+        recent.append((self._count, stamp))
+        while len(recent) > 3 and stamp - recent[1][1] > self.delay:
+            del recent[0]
+        if len(recent) >= 3 and stamp - recent[0][1] > self.delay:
+            self._horizon = max(self._horizon, recent[0][0])
+
+    def _heard(self) -> list[_Tag]:
+        return [tag for tag in self._tags if tag.recent and tag.recent[-1][0] >= self._horizon]
+
+    def _go_back_if_outvoted(self) -> None:
+        heard = self._heard()
+        if 2 * sum(len(t.late) >= _LATE_READINGS_THAT_RESET_THE_CLOCK for t in heard) <= len(heard):
+            return
+        _log.warning(
+            "the file or stream is not in time order: going back, so rows may repeat and lack "
+            "tags. `fdi run` reads such files, as when sorted by tag"
+        )
+        late = sorted(
+            (stamp, n, value)
+            for n, t in enumerate(self._tags)
+            if t in heard
+            for stamp, value in t.late
+        )
+        self._aligner.go_back()
+        self._tags, self._waiting, self._corrections = [_Tag() for _ in self._paced], [], {}
+        for stamp, tag, value in late:
+            self.add(tag, value, stamp)
+
+    def _load_release_1(self, saved: dict[str, Any], signals: Sequence[str]) -> None:
+        closed, aligner = saved["closed"], self._aligner
+        for name, (stamp, value) in saved["held"].items():
+            tag, row = signals.index(name), -(-stamp // self.period)
+            if not self._paced[tag] or closed - row <= _PERIODS_HELD_IN_RELEASE_1:
+                aligner.assume(row, tag, BAD if math.isnan(value) else value)
+        if closed is not None:
+            list(aligner.rows(closed))  # they were given out before
+            aligner.closed = closed
+        readings = (item for slot in saved["waiting"].values() for item in slot.items())
+        for name, (stamp, value) in sorted(readings, key=lambda item: item[1][0]):
+            self.add(signals.index(name), value, stamp)
+        for name, stamp in saved["newest"].items():
+            own = self._tags[signals.index(name)]
+            own.newest = own.reached = stamp

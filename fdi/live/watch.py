@@ -5,30 +5,32 @@ import math
 import os
 import time
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
 from fdi._util import durations
 from fdi.config.files import ConfigSource
-from fdi.contracts import Address, Feed, Message, Sink, Source, redact
+from fdi.config.reading import ReadOptions
+from fdi.contracts import Address, Feed, Message, Source, redact
 from fdi.detector.detector import Detector, load
-from fdi.errors import ConfigError, FdiError, SnapshotError
-from fdi.io import ReadOptions
-from fdi.live.checkpoint import Checkpoint, Store
+from fdi.errors import ConfigError, FdiError
+from fdi.io.messages import Messages
+from fdi.io.options import Rules, in_nanoseconds
+from fdi.live.checkpoint import Store
+from fdi.live.endpoints import Destination, Where, check_options, named_sinks, plugin_at
+from fdi.live.ledger import Ledger
 from fdi.live.lines import Lines
 from fdi.live.message_policy import Intake
 from fdi.live.row_assembly import Assembler
 from fdi.live.sink_worker import SinkWorker, back_off
 from fdi.live.stats import Stats
 
-Where = str | os.PathLike[str]
-Destination = Where | Sink | Callable[[dict[str, Any]], object]
-
 _log = logging.getLogger("fdi.live")
 _POLL_SECONDS = 0.1
-_PERIODS_HELD, _PERIODS_AWAITED, _SHORTEST_SILENCE = 10, 5, 30.0
+_PERIODS_OF_SILENCE, _PERIODS_AWAITED, _SHORTEST_SILENCE = 10, 5, 30.0
+_MOST_NOTES = 100
 
 
 class Watch:
@@ -40,7 +42,7 @@ class Watch:
     A tag's reading waits `max_delay` for the rest of its row, and is held for `max_hold`. After
     `silent_after` with no sample, every signal is reported silent. Reading pauses while a sink is
     `max_backlog` events behind; at the end, a sink that takes nothing for `patience` is left.
-    `reading` holds options of `fdi.read_table`.
+    `reading` holds options of `fdi.read_table`, beyond those that the detector has kept.
     """
 
     def __init__(
@@ -62,23 +64,35 @@ class Watch:
         self.detector = detector if isinstance(detector, Detector) else load(detector)
         self.stats = Stats(self.detector.name)
         self._address, self._folder, self._once = Address.parse(source), state, once
-        self._kind, self._options = self._plugin("source", self._address)
-        self._sinks = self._named_sinks(events, sinks)
+        self._kind, self._options = plugin_at("source", self._address, self.detector.registry)
+        self._sinks = named_sinks(events, sinks, self.detector.registry)
         self._check_paths(detector)
         if max_backlog < 1:
             raise ConfigError("must be at least 1", "max_backlog")
         self._max_backlog, self._patience = max_backlog, _seconds("patience", patience, 0)
 
-        signals, period = self.detector.signals, self.detector.config.signals.seconds or 0.0
-        usual = _PERIODS_HELD * period
-        silence = max(usual, _SHORTEST_SILENCE) if period else math.inf
+        given = ReadOptions.checked(reading or {})
+        if max_hold is not None:
+            given = given.model_copy(
+                update={"max_hold": min(_seconds("max_hold", max_hold, 0), 1e8)}
+            )
+        check_options(self._kind, given)
+        rules = Rules.of(dict(given), self.detector.config)
+        period = self.detector.config.signals.seconds or 0.0
+        if given.period not in (None, "auto") and _seconds("period", given.period, 0) != period:
+            raise ConfigError("a watch goes by the detector's signals.period", "period")
+        silence = max(_PERIODS_OF_SILENCE * period, _SHORTEST_SILENCE) if period else math.inf
         self._silent_after = _seconds("silent_after", silent_after, silence)
-        hold = _seconds("max_hold", max_hold, math.inf if self._kind.sends_changes else usual)
         delay = _seconds("max_delay", max_delay, max(_PERIODS_AWAITED * period, 2.0))
-        self._assembler = Assembler(signals, period, hold, delay) if period else None
-        self._intake = Intake(self.detector, self._assembler, self.stats)
-        self._lines = Lines(signals, ReadOptions.checked(reading or {}))
-        self._progress: dict[str, Any] = {}
+        self._assembler = None
+        if period:
+            hold = None if rules.max_hold is None else in_nanoseconds(rules.max_hold)
+            paced = [rules.is_paced(name) for name in self.detector.signals]
+            self._assembler = Assembler(in_nanoseconds(period), hold, in_nanoseconds(delay), paced)
+        self._intake = Intake(self.detector, rules, self._assembler, self.stats)
+        self._intake.stamps_rows &= not once  # old rows did not arrive when they were measured
+        self._lines, self._messages = Lines(rules), Messages(rules)
+        self._notes_told: set[str] = set()
         self._workers: list[SinkWorker] = []
         self._is_stopping = False
 
@@ -92,11 +106,14 @@ class Watch:
             self._resume()
             detector, identity = self.detector, self._progress["identity"]
             period = detector.config.signals.seconds
-            feed = Feed(detector.name, detector.signals, period, identity, self._once, self._lines)
+            parsers = self._lines, self._messages
+            feed = Feed(detector.name, detector.signals, period, identity, self._once, *parsers)
             source = self._kind(self._options, self._address, feed)
             self._start_workers()
             try:
                 self._follow(source)
+                if self._is_ahead_of_disk or self._ledger.has_journal:
+                    self._commit(is_last=True)
             finally:
                 left = self._end_workers()
         if left and not self._is_stopping:
@@ -106,21 +123,19 @@ class Watch:
         return self.stats
 
     def _resume(self) -> None:
-        saved = self._store.checkpoint()
-        if saved is None:
-            self._progress = {"identity": uuid.uuid4().hex, "source": self._kind.kind}
-            self._commit(None)
-            return
-        self._progress = saved.progress
-        if (kind := self._progress["source"]) != self._kind.kind:
-            raise SnapshotError(f"the state folder {self._folder} was made for a {kind} source")
-        try:
-            self.detector.restore(saved.snapshot)
-        except SnapshotError as error:
-            raise SnapshotError(f"the state folder {self._folder} is refused: {error}") from None
-        self._intake.load(self._progress["intake"], self._store.keys())
+        self._ledger = Ledger(self._store, self.detector, self._intake)
+        self._is_ahead_of_disk = False
+        if self._ledger.resume(self._kind.kind):
+            _log.info("resuming at sample %d", self.detector.index)
+        else:
+            self._ledger.progress = {"identity": uuid.uuid4().hex, "source": self._kind.kind}
+            self._ledger.progress |= {"position": None, "lines": None}
+            self._commit()
+        self._progress = self._ledger.progress
+        self._messages.load(self._progress.get("messages"))
+        # An alert on this time's age must fire even if nothing has ever come.
+        self.stats.last_message = self._progress.setdefault("last_message", time.time())
         self.stats.in_alarm = self.detector.in_alarm
-        _log.info("resuming at sample %d", self.detector.index)
 
     def _follow(self, source: Source) -> None:
         failures, self._heard = 0, time.monotonic()
@@ -128,9 +143,9 @@ class Watch:
             opened = time.monotonic()
             try:
                 self._lines.load(self._progress["lines"])
-                if self._assembler and source.sends_changes:
-                    self._assembler.forget_held()
                 source.open(self._progress["position"])
+                if source.sends_changes:
+                    self._intake.lose_touch()
                 self.stats.connected = True
                 self.stats.reconnections += failures > 0
                 self._pump(source)
@@ -152,49 +167,85 @@ class Watch:
                 self._notice_silence()
 
     def _pump(self, source: Source) -> None:
+        receipts: list[Any] = []
         while self._has_room():
-            messages = source.read(_POLL_SECONDS)
-            self._take(messages or ())
-            if messages is None and not self._once:
-                self._intake.flush()
-            position = source.position()
-            if messages or messages is None or position != self._progress["position"]:
-                self._commit(position)
+            try:
+                messages = source.read(_POLL_SECONDS)
+            except (OSError, FdiError):
+                self._commit_what_was_read()  # a pipe or a polled server cannot give it again
+                raise
+            self._take(source, messages)
             if messages is None:
                 return
-            if receipts := [m.receipt for m in messages if m.receipt is not None]:
-                source.acknowledge(receipts)
+            new = [m.receipt for m in messages if m.receipt is not None]
+            receipts += new
+            # If nothing comes, the window may be narrower than the source believes.
+            is_stalled = len(receipts) * (1 if new else 2) >= source.in_flight
+            if is_stalled or self._ledger.is_due:
+                self._acknowledge(source, receipts)
             self._notice_silence()
+        with suppress(OSError):
+            self._acknowledge(source, receipts)
 
-    def _take(self, messages: Sequence[Message]) -> None:
-        samples = self.stats.samples
-        for message in messages:
-            self._intake.take(message)
-        if messages:
-            self.stats.last_message = time.time()
-        if self.stats.samples > samples:
+    def _take(self, source: Source, messages: Sequence[Message] | None) -> None:
+        intake, stats, progress = self._intake, self.stats, self._progress
+        if source.sends_changes and self._assembler and not self._assembler.sends_changes:
+            self._assembler.hold_all()
+        before = stats.messages, stats.samples
+        for message in messages or ():
+            intake.take(message)
+        if messages is None and not self._once:
+            intake.flush()
+        elif messages is not None:
+            intake.tick()
+        if stats.messages > before[0]:
+            stats.last_message = progress["last_message"] = time.time()
+        if stats.samples > before[1]:
             self._heard = time.monotonic()
+        position = source.position()
+        if (
+            (stats.messages, stats.samples) != before
+            or position != progress["position"]
+            or messages is None
+        ):
+            progress |= {"position": position, "lines": self._lines.save()}
+            self._is_ahead_of_disk = True
+            self._tell_notes()
 
-    def _commit(self, position: Any) -> None:
-        intake, stats = self._intake, self.stats
-        self._progress |= {"position": position, "intake": intake.save()}
-        self._progress["lines"] = self._lines.save()
-        checkpoint = Checkpoint(self.detector.snapshot(), self._progress)
-        self._store.commit(checkpoint, intake.events, intake.keys)
-        stats.events.update(event.type for event in intake.events)
+    def _tell_notes(self) -> None:
+        for notes in (self._lines.notes, self._messages.notes):
+            for cause, sentence in notes.by_cause().items():
+                if cause not in self._notes_told and len(self._notes_told) < _MOST_NOTES:
+                    self._notes_told.add(cause)
+                    _log.info("%s", sentence)
+
+    def _acknowledge(self, source: Source, receipts: list[Any]) -> None:
+        self._commit_what_was_read()
+        if receipts:
+            source.acknowledge(receipts[:])
+            receipts.clear()
+
+    def _commit_what_was_read(self) -> None:
+        if self._is_ahead_of_disk or self._intake.events:
+            self._commit()
+
+    def _commit(self, *, is_last: bool = False) -> None:
+        stats, events = self.stats, self._intake.events
+        self._ledger.progress["messages"] = self._messages.save()
+        self._ledger.commit(is_last=is_last)
+        self._is_ahead_of_disk = False
+        stats.events.update(event.type for event in events)
         stats.commits, stats.last_commit = stats.commits + 1, time.time()
         stats.in_alarm = self.detector.in_alarm
-        intake.events, intake.keys = [], []
-        for worker in self._workers:
+        for worker in self._workers if events else ():
             worker.wake()
 
     def _notice_silence(self) -> None:
         if self._intake.is_silent:
             self._heard = time.monotonic()
         elif time.monotonic() - self._heard > self._silent_after:
-            self._lines.load(self._progress["lines"])  # a read that failed may have moved it
             self._intake.fall_silent()
-            self._commit(self._progress["position"])
+            self._commit()
 
     def _has_room(self) -> bool:
         """Wait while the outbox is full. False once told to stop."""
@@ -233,26 +284,6 @@ class Watch:
         self._workers = []
         return f"events are kept for the next start: {', '.join(left)}" if left else ""
 
-    def _plugin(self, role: str, address: Address) -> tuple[type[Any], Any]:
-        plugin = self.detector.registry.for_scheme(role, address.scheme)
-        if address.had_credentials:
-            names = f"FDI_{plugin.kind.upper()}_USERNAME and _PASSWORD"
-            _log.warning("%s: the user and password in the URL are ignored; set %s", address, names)
-        try:
-            return plugin, plugin.Options.parse(address.query)
-        except ConfigError as error:
-            raise ConfigError(f"{address}: {redact(error)}") from None
-
-    def _named_sinks(self, events: Where | None, others: Iterable[Destination]) -> dict[str, Sink]:
-        """A cursor goes by its sink's name, so the names must be the same at the next start."""
-        named = {} if events is None else {"events": self._sink(events)}
-        for sink in map(self._sink, others):
-            name = str(sink.address)
-            named[f"{name} ({len(named) + 1})" if name in named else name] = sink
-        if not named:
-            raise ConfigError("the events have nowhere to go; give `events` or `sinks`")
-        return named
-
     def _check_paths(self, config: Detector | ConfigSource) -> None:
         addresses = [self._address, *(sink.address for sink in self._sinks.values())]
         paths = [Path(a.path).resolve() for a in addresses if a.scheme == "file"]
@@ -262,18 +293,6 @@ class Watch:
         for path in paths:
             if paths.count(path) > 1:
                 raise FdiError(f"cannot write {path}: this watch already reads or writes it")
-
-    def _sink(self, destination: Destination) -> Sink:
-        if isinstance(destination, Sink):
-            return destination
-        if callable(destination):
-            plugin = self.detector.registry.find("sink", "callback")
-            options, address = plugin.Options(function=destination), Address("callback", "callback")
-        else:
-            address = Address.parse(destination)
-            plugin, options = self._plugin("sink", address)
-        sink: Sink = plugin(options, address)
-        return sink
 
 
 def _seconds(key: str, duration: Any, default: float) -> float:

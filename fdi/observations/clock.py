@@ -19,6 +19,7 @@ _GAP, _LATE, _REPEATED, _SET_BACK = 1, 2, 3, 4
 _LATEST, _PREVIOUS, _BEHIND = range(3)
 # One wrong time far in the future must not make every later row late.
 _LATE_ROWS_THAT_RESET_THE_CLOCK = 10
+_LEAP = 100  # periods
 
 
 class Clock:
@@ -31,11 +32,12 @@ class Clock:
             marks=np.array([NO_TIME, NO_TIME, 0]),
             last_seen=np.full(len(_PROBLEMS), -EPISODE_ENDS_AFTER - 1),
             recent=np.empty(0, dtype=np.int64),
+            leapt_from=np.array([NO_TIME]),
         )
 
     def restart(self) -> None:
         self.state.marks[:] = NO_TIME, NO_TIME, 0
-        self.state.recent = self.state.recent[:0]
+        self.state.recent, self.state.leapt_from[0] = self.state.recent[:0], NO_TIME
 
     def check(self, times: Times | None) -> None:
         """Refuse times that cannot be compared with the earlier ones, before anything changes."""
@@ -55,6 +57,7 @@ class Clock:
             self._period,
             self._late_step,
             state.marks,
+            state.leapt_from,
             state.last_seen,
             steps,
             problems,
@@ -107,6 +110,7 @@ def _measure(
     period: float,
     late_step: float,
     marks: IntArray,
+    leapt_from: IntArray,
     last_seen: IntArray,
     steps: FloatArray,
     problems: IntArray,
@@ -121,7 +125,11 @@ def _measure(
             if latest != NO_TIME and period > 0:
                 step = (stamp - latest) / period
                 problem = _GAP if step >= 1.5 else 0
+            leapt_from[0] = latest if step > _LEAP else NO_TIME
             marks[_LATEST], marks[_BEHIND] = stamp, 0
+        elif leapt_from[0] != NO_TIME and 0 < stamp - leapt_from[0] < latest - stamp:
+            problem = _SET_BACK  # the times go on from before the last row, so that was wrong
+            marks[_LATEST], marks[_BEHIND], leapt_from[0] = stamp, 0, NO_TIME
         else:
             step, problem = late_step, _REPEATED if stamp == latest else _LATE
             if stamp != marks[_PREVIOUS]:

@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdi._util.arrays import IntArray
+from fdi._util.zones import name_of_zone, zone_named
+from fdi.config.reading import AS_WRITTEN
 from fdi.contracts import State
-from fdi.errors import DataError
+from fdi.errors import DataError, warn
 from fdi.observations.timestamps import NO_TIME, Times, to_datetime
 
 # Zones change their offsets only on the quarter hour.
@@ -15,14 +17,26 @@ _QUARTER = 900 * 10**9
 
 
 class LocalClock:
-    """`needed_by` is the config's key that makes times a must, if any does."""
+    """`needed_by` is the config's key that makes times a must, if any does.
 
-    def __init__(self, period: float | None, needed_by: str | None) -> None:
+    Times with a zone are local in the detector's `zone`, or in their own if it has none.
+    """
+
+    def __init__(self, period: float | None, needed_by: str | None, zone: str | None) -> None:
+        self._zone = zone_named(zone) if zone and zone != AS_WRITTEN else None
+        self._distrusts_utc = zone == AS_WRITTEN and needed_by is not None
         self._period, self._needed_by = round((period or 0) * 1e9), needed_by
         self.state = State(latest=NO_TIME)
 
     def check(self, times: Times | None) -> None:
         """Refuse a stream that does not begin with a time, before anything changes."""
+        if self._distrusts_utc and times and times.zone and name_of_zone(times.zone) == "UTC":
+            self._distrusts_utc = False
+            warn(
+                f"{self._needed_by} was fitted on times with no zone, and these are in UTC. If the "
+                "plant's clock is not, the cycle is shifted: give --timezone, or set "
+                "reading.timezone in the config"
+            )
         if self._needed_by is None or self.state.latest != NO_TIME:
             return
         if times is None or NO_TIME in times.nanoseconds[:1]:
@@ -33,6 +47,8 @@ class LocalClock:
 
     def follow(self, times: Times | None, length: int) -> NDArray[np.datetime64]:
         """Each row's local time. One with none comes a period after the row before."""
+        if times is not None and times.zone is not None:
+            times = times._replace(zone=self._zone or times.zone)
         local = np.full(length, NO_TIME) if times is None else _local_times(times)
         if length and local[local.argmin()] == NO_TIME:
             known, rows = np.append(self.state.latest, local), np.arange(length + 1)

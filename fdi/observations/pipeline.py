@@ -13,6 +13,7 @@ from fdi.config.complete import plugin_of, within
 from fdi.config.detector import DetectorConfig
 from fdi.config.plant import bare_plant
 from fdi.config.preprocessors import Step, steps_of
+from fdi.config.reading import ReadOptions
 from fdi.contracts import Preprocessor, Rows, State
 from fdi.contracts.preprocessor import Problem, has_undo
 from fdi.contracts.state import capture, reinstate
@@ -56,6 +57,8 @@ class Pipeline:
     ) -> None:
         self.signals, self._for_learning = config.signals, for_learning
         self._quality, self._plant = QualityWatch(config.signals), bare_plant(config)
+        reading = config.reading or ReadOptions()
+        self._zone, self._sentinels = reading.timezone, reading.sentinels
         self.preprocessors: dict[str, Preprocessor] = {}
         for key, section in steps_of(config) if steps is None else steps:
             with within(key):
@@ -87,7 +90,9 @@ class Pipeline:
         self.clock = Clock(self.signals)
         self.suspension = Suspension(self.signals) if self.signals.suspend else None
         wants_times = self._timed or self._for_learning
-        self._local = LocalClock(self._plant.period, self._timed) if wants_times else None
+        self._local = (
+            LocalClock(self._plant.period, self._timed, self._zone) if wants_times else None
+        )
 
     def check(self, times: Times | None) -> None:
         """Refuse times that will not do, before anything changes."""
@@ -103,6 +108,8 @@ class Pipeline:
 
     def prepare(self, values: FloatArray, times: Times | None) -> list[Stretch]:
         """Prepare a block, which it may change. Advance the `clock` after each stretch."""
+        if self._sentinels:
+            values[np.isin(values, self._sentinels)] = np.nan
         steps, problems = self.clock.steps(times, len(values))
         if steps is not None:
             self.skipped += len(steps) - int(np.count_nonzero(steps))
@@ -117,7 +124,9 @@ class Pipeline:
 
     def transform(self, values: FloatArray, times: Times | None, *, undo: bool = False) -> None:
         """Apply or undo, in place, only the steps that can be undone: for made-up readings."""
-        rows = Rows(values, LocalClock(self._plant.period, None).follow(times, len(values)))
+        rows = Rows(
+            values, LocalClock(self._plant.period, None, self._zone).follow(times, len(values))
+        )
         self.transform_rows(rows, undo=undo)
 
     def transform_rows(self, rows: Rows, *, undo: bool) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from fdi._util.arrays import FloatArray
+from fdi._util.names import spelling
 from fdi.errors import DataError, suggest
 from fdi.observations.timestamps import NO_TIME, Times
 
@@ -128,16 +129,12 @@ def _matches(signal: str, names: list[str], signals: tuple[str, ...]) -> list[in
     return [i for i, name in enumerate(names) if name == signal] or [
         i
         for i, name in enumerate(names)
-        if name not in signals and _folded(name) == _folded(signal)
+        if name not in signals and spelling(name) == spelling(signal)
     ]
 
 
 def is_among(name: str, signals: tuple[str, ...]) -> bool:
-    return _folded(name) in map(_folded, signals)
-
-
-def _folded(name: str) -> str:
-    return "".join(name.split()).casefold()
+    return spelling(name) in map(spelling, signals)
 
 
 def _cells_by_name(sample: Any, signals: tuple[str, ...]) -> list[Any]:

@@ -145,7 +145,7 @@ def altered(statement):
         (lambda path: path.write_bytes(b"text" * 2000), CONFIG, "damaged"),
         (altered("UPDATE checkpoint SET progress = '{}'"), CONFIG, "damaged: its checksum"),
         (altered("INSERT INTO outbox (line) VALUES ('{}')"), CONFIG, "damaged: its outbox"),
-        (altered("PRAGMA user_version = 2"), CONFIG, "format 2, from a newer fdi"),
+        (altered("PRAGMA user_version = 3"), CONFIG, "format 3, from a newer fdi"),
         (lambda path: None, tank(), "another config"),
     ],
 )

@@ -6,7 +6,7 @@ import pandas as pd
 from fdi.errors import DataError
 from fdi.io.layout.header import Layout
 from fdi.io.notes import quote
-from fdi.io.time.index import CountedTimeParser, WallClock
+from fdi.io.time.index import CountedTimeParser, TimeParser, WallClock
 from fdi.io.time.stamps import midnight, split_stamp
 from fdi.io.values.cells import to_number
 
@@ -28,7 +28,7 @@ def x_columns(layout: Layout) -> list[int]:
     return [i for i, name in enumerate(layout.header or ()) if name == _X]
 
 
-class LabviewTimes:
+class LabviewTimes(TimeParser):
     """Seconds from the start: those in the first column or, if it is empty, evenly spaced."""
 
     def __init__(self, layout: Layout, decimal: str, zone: str | None) -> None:
@@ -38,6 +38,7 @@ class LabviewTimes:
         day = midnight(stamp.date, "ymd") if stamp and stamp.date else None
         start = day + (stamp.clock or 0) if stamp and day else 0
         self._seconds = CountedTimeParser("s", decimal, WallClock(zone), start)
+        self.wall, self.own_zone = self._seconds.wall, zone
         self._first, self._period = (
             to_number(settings.get(key, "").replace(",", "."), ".") for key in ("X0", "Delta_X")
         )

@@ -12,11 +12,12 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 from fdi.errors import DataError
+from fdi.io.formats.json_lines import JsonLines
 from fdi.io.formats.pipe import Pipe
 from fdi.io.formats.text import BATCH, Text
 from fdi.io.formats.typed_tables import Copy
 from fdi.io.notes import Notes
-from fdi.io.options import ReadOptions, flag
+from fdi.io.options import Rules, flag
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
@@ -63,7 +64,7 @@ class Opened:
 
 @contextmanager
 def open_source(
-    source: Source, options: ReadOptions, notes: Notes, *, live: bool = False
+    source: Source, options: Rules, notes: Notes, *, live: bool = False
 ) -> Iterator[Opened]:
     """Whatever goes wrong inside is a DataError that names the file.
 
@@ -96,7 +97,7 @@ def name_of(source: Source) -> str:
 
 
 def _as_text(
-    stream: IO[bytes], encoding: str | None, options: ReadOptions, notes: Notes, stack: ExitStack
+    stream: IO[bytes], encoding: str | None, options: Rules, notes: Notes, stack: ExitStack
 ) -> Opened:
     binary: Any = stream
     if _start(stream).startswith(b"\x1f\x8b"):
@@ -109,7 +110,7 @@ def _as_text(
         )
     is_workbook, is_parquet = start.startswith(_WORKBOOKS), start.startswith(b"PAR1\x15")
     if not is_workbook and not is_parquet:
-        text = Text(binary, encoding, notes)
+        text = Text(binary, encoding, notes, options.kept.encoding)
         for signature, kind in _REFUSED.items():
             if re.match(signature, text.start, re.IGNORECASE):
                 raise DataError(f"this is {kind}; save the table as CSV or JSON Lines")
@@ -120,14 +121,15 @@ def _as_text(
     copy = Copy(spool, options.decimal, notes)
     header: int | None = 1
     if is_workbook:
-        kind, header = f"workbook, sheet {copy.workbook(binary, options.sheet)!r}", options.header
+        sheet = copy.workbook(binary, options.sheet, options.kept.sheet)
+        kind, header = f"workbook, sheet {sheet!r}", options.header
     elif is_parquet:
         kind = "Parquet"
         binary.seek(0, os.SEEK_END)  # its index comes last, so a pipe must end first
         copy.parquet(binary)
     else:
         kind = "JSON Lines"
-        copy.json_lines(text)
+        copy.json_lines(text, JsonLines(options))
     return Opened(Text(spool, "utf-8", notes), spool, kind, ",", header, copy.decimal)
 
 

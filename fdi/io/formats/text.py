@@ -35,10 +35,16 @@ _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 class Text:
     """The decoded lines of a file. Each call of `pieces` or `batches` starts from the top."""
 
-    def __init__(self, binary: IO[bytes], encoding: str | None, notes: Notes) -> None:
+    def __init__(
+        self, binary: IO[bytes], encoding: str | None, notes: Notes, kept: str | None = None
+    ) -> None:
+        """Bytes that are not UTF-8 are read in the `kept` encoding, or else as Windows-1252."""
         binary.seek(0)
         start = binary.read(4096)
         encoding = encoding or _wide_encoding(start)
+        self._kept = kept
+        if kept and not encoding and _NOT_UTF8.search(start[:-3].decode(errors="surrogateescape")):
+            encoding = kept
         self.encoding = encoding or "utf-8"
         self.start = start.decode(self.encoding, "replace").lstrip("\ufeff")
         if len(_CONTROL.findall(self.start)) > 0.01 * len(self.start):
@@ -73,10 +79,10 @@ class Text:
 
     def _as_windows_text(self, match: re.Match[str]) -> str:
         self._notes.say(
-            "The text is not UTF-8 and was read as Windows-1252; "
+            f"The text is not UTF-8 and was read as {self._kept or 'Windows-1252'}; "
             f"if names look wrong, set {flag('encoding')}."
         )
-        return match[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+        return match[0].encode("utf-8", "surrogateescape").decode(self._kept or "cp1252", "replace")
 
 
 def lines_of(piece: str) -> list[str]:

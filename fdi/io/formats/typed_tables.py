@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import re
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -15,11 +14,11 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from fdi.errors import DataError, suggest
+from fdi.io.formats.json_lines import JsonLines
 from fdi.io.formats.text import Text
 from fdi.io.layout.header import MOST_COLUMNS
 from fdi.io.notes import Notes
 
-DEEPEST_RECORD = 20
 MOST_SHEET_CELLS = 50_000_000
 LARGEST_WORKBOOK = 2 * 10**9
 _CELLS_PER_BATCH = 1 << 20
@@ -33,7 +32,7 @@ class Copy:
         self._spool, self._mark, self._notes = spool, decimal or ".", notes
         self.decimal: str | None = None  # set once a true number has been written with a mark
 
-    def workbook(self, binary: IO[bytes], sheet: str | None) -> str:
+    def workbook(self, binary: IO[bytes], sheet: str | None, kept: str | None) -> str:
         """Copy one sheet, and give its name."""
         from python_calamine import CalamineError, CalamineWorkbook
 
@@ -42,6 +41,7 @@ class Copy:
             binary.seek(0)
             book = CalamineWorkbook.from_filelike(binary)
             names = book.sheet_names
+            sheet = sheet or (kept if kept in names else None)
             if sheet is not None and sheet not in names:
                 raise DataError(f"there is no sheet {sheet!r}; {suggest(sheet, names)}")
             for name in names if sheet is None else [sheet]:
@@ -78,14 +78,14 @@ class Copy:
         except (pa.ArrowException, OSError) as error:
             raise DataError(f"cannot read this as Parquet ({error})") from None
 
-    def json_lines(self, text: Text) -> None:
+    def json_lines(self, text: Text, lines: JsonLines) -> None:
         keys: dict[str, None] = {}
-        for record in _records(text, Notes()):
+        for record in _records(text, lines, Notes()):
             keys |= dict.fromkeys(record)
             _refuse_too_wide(len(keys))
         if not keys:
             raise DataError("this is not JSON Lines, which has one whole object on each line")
-        rows = ([record.get(key) for key in keys] for record in _records(text, self._notes))
+        rows = ([record.get(key) for key in keys] for record in _records(text, lines, self._notes))
         self._write(chain([list(keys)], rows))
 
     def _write(self, rows: Iterable[list[Any]]) -> None:
@@ -126,36 +126,18 @@ class Copy:
         return pc.replace_substring(column.cast(pa.string()), ".", self._mark)
 
 
-def _records(text: Text, notes: Notes) -> Iterator[dict[str, Any]]:
+def _records(text: Text, lines: JsonLines, notes: Notes) -> Iterator[dict[str, Any]]:
     for number, line in enumerate(chain.from_iterable(text.batches()), 1):
         try:
-            record = json.loads(line.rstrip().removesuffix(","))
-        except ValueError:
-            record = None
-        except RecursionError:
-            raise _too_deep(number) from None
-        if isinstance(record, dict):
-            yield dict(_flattened(record, "", 1, number))
+            rows = lines.rows(line)
+        except DataError as error:
+            raise DataError(f"line {number}{str(error).removeprefix('it')}") from None
+        if rows is not None:
+            yield from rows
         elif line.strip():
             notes.count("Skipped lines that are not a JSON object", number, line)
         else:
             notes.count("Skipped empty rows", number)
-
-
-def _flattened(
-    record: dict[str, Any], prefix: str, depth: int, line: int
-) -> Iterator[tuple[str, Any]]:
-    if depth > DEEPEST_RECORD:
-        raise _too_deep(line)
-    for key, value in record.items():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{key}.", depth + 1, line)
-        else:
-            yield prefix + key, "a list" if isinstance(value, list) else value
-
-
-def _too_deep(line: int) -> DataError:
-    return DataError(f"line {line} is nested more than {DEEPEST_RECORD} deep")
 
 
 def _refuse_too_wide(columns: int) -> None:

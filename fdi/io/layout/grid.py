@@ -31,6 +31,7 @@ class Grid:
     layout: Layout
     keeps_gaps: bool = False  # whether bare separators between rows are a sample with no readings
     is_live: bool = False  # whether the next piece may be long in coming
+    goes_on: bool = False  # whether the text is only a part of the table
 
     def blocks(
         self, as_text: Collection[int], decimal: str, notes: Notes
@@ -102,7 +103,10 @@ class Grid:
         kept: dict[int, str] = {}
         for row in split_rows(lines, self.layout.delimiter, start):
             if self.keeps_gaps and len(row.cells) > 1 and not any(row.cells):
-                gap.append(row.line)
+                if self.goes_on:
+                    kept[row.line] = self._joined([])
+                else:
+                    gap.append(row.line)
             elif self._keeps(row, notes):
                 if gap:
                     kept |= dict.fromkeys(gap, self._joined([]))

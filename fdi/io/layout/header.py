@@ -11,7 +11,7 @@ from fdi.errors import DataError
 from fdi.io.layout.delimiter import Row, find_delimiter, split_rows
 from fdi.io.layout.names import is_time_name, stated_order
 from fdi.io.notes import Notes, quote
-from fdi.io.options import flag
+from fdi.io.options import Rules, flag
 from fdi.io.values.cells import VALUES, Kind, kind_of
 
 HEAD_LINES = 300
@@ -86,6 +86,28 @@ def find_layout(
             if row.line >= first.line and len(row.cells) >= least_width and any(row.cells)
         ],
     )
+
+
+def layout_by(
+    options: Rules, head: list[str], delimiter: str | None, header_line: int | None, notes: Notes
+) -> Layout:
+    """The same, with the delimiter and header line of the detector's own data if those fit."""
+    own = delimiter, header_line
+    kept = (
+        delimiter or options.kept.delimiter,
+        options.kept.header if header_line is None else header_line,
+    )
+
+    def merit(choice: tuple[str | None, int | None]) -> tuple[int, int]:
+        try:
+            names = find_layout(head, *choice, Notes()).names
+        except DataError:
+            return -1, 0
+        words = sum(kind_of(name) is Kind.TEXT for name in names)
+        return sum(options.matcher.match(name) is not None for name in names), words
+
+    is_kept = kept != own and merit(kept) >= max(merit(own), (0, 0))
+    return find_layout(head, *(kept if is_kept else own), notes)
 
 
 class _Body:

@@ -4,10 +4,11 @@ import re
 from collections.abc import Sequence
 from typing import get_args
 
+from fdi._util.names import folded
+from fdi.config.reading import TimeUnit
 from fdi.errors import DataError, suggest
-from fdi.io.options import TimeUnit
+from fdi.io.options import NO_COLUMN
 from fdi.io.time.stamps import DateOrder
-from fdi.io.values.cells import folded
 
 _UNIT_SPELLINGS: dict[TimeUnit, str] = {
     "ns": "ns nanoseconds",
@@ -23,6 +24,8 @@ _TIME = re.compile(
     r"(?:(?:unix|epoch|elapsed|local|utc|date)?time(?:stamp)?|date|datum|(?:uhr)?zeit|zeitstempel"
     rf"|epoch|unix|elapsed|tstamp|ts|t)(?:utc)?(?:in)?(?P<unit>{'|'.join(_UNITS)})?"
 )
+TAG = re.compile(r"(tag|signal|sensor|variable|var|point|item|channel|parameter)(name|id)?|name")
+VALUE = re.compile(r"(tag|var)?value|val|reading|(mess)?wert")
 _DATE_PATTERN = re.compile(r"\b([dmytj])\1*[-/.]([dmytj])\2*[-/.]([dmytj])\3*\b")
 _IN_ENGLISH = str.maketrans("tj", "dy")
 
@@ -64,3 +67,8 @@ def find_column(name: str, names: Sequence[str]) -> int:
         if spelling(name) in spelled:
             return spelled.index(spelling(name))
     raise DataError(f"there is no column {name!r}; {suggest(name, names)}")
+
+
+def kept_column(name: str | None, names: Sequence[str]) -> str | None:
+    """The column that the detector's own data had, if these have it too."""
+    return name if name == NO_COLUMN or folded(name or "") in map(folded, names) else None

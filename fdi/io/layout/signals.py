@@ -2,18 +2,25 @@
 
 from collections import Counter
 from collections.abc import Collection, Sequence
+from itertools import combinations
 
+import numpy as np
+
+from fdi._util.names import folded
 from fdi.errors import DataError
 from fdi.io.layout.grid import Grid
 from fdi.io.layout.header import Layout
-from fdi.io.layout.tags import QUALITY
 from fdi.io.notes import Notes
-from fdi.io.options import ReadOptions, flag
-from fdi.io.values.cells import STATES, Kind, folded, kind_of
+from fdi.io.options import Rules, flag
+from fdi.io.values.cells import STATES, Kind, kind_of
+from fdi.io.values.fast_path import NO_VALUE
+from fdi.io.values.quality import QUALITY
+
+_MOST_PATTERNS, _FEWEST_TURNS = 100, 6
 
 
 def find_signals(
-    grid: Grid, columns: Sequence[int], options: ReadOptions, notes: Notes, *, can_wait: bool
+    grid: Grid, columns: Sequence[int], options: Rules, notes: Notes, *, can_wait: bool
 ) -> tuple[dict[int, str], set[int]]:
     """The position and name of each column that has a number, or might have had one.
 
@@ -100,3 +107,31 @@ def _numbers_the_rows(layout: Layout) -> bool:
     if not all(cell.isdecimal() and len(cell) < 19 for cell in cells):
         return False
     return len({int(cell) - i for i, cell in enumerate(cells)}) == 1
+
+
+def find_status(
+    layout: Layout, columns: Sequence[int], signals: Collection[int], options: Rules
+) -> list[int]:
+    """The column, if any, that says whether a whole row's readings are good."""
+
+    def is_status(column: int) -> bool:
+        name, cells = layout.names[column], [row[column] for row in layout.sample]
+        if not QUALITY.fullmatch(folded(name)) or options.matcher.match(name):
+            return False
+        has_words = any(kind_of(c) is Kind.TEXT and c.casefold() not in STATES for c in cells)
+        is_worded = has_words and Kind.NUMBER not in map(kind_of, cells)
+        return column not in signals or is_worded or bool(options.good_quality and len(signals) > 1)
+
+    return list(filter(is_status, columns))[:1]
+
+
+def take_turns(layout: Layout, signals: Collection[int]) -> bool:
+    """Whether two signals never share a row, and alternate, as when each device writes its own."""
+    cells = [[row[i] not in NO_VALUE for i in signals] for row in layout.sample]
+    patterns = np.unique(np.array(cells, bool).reshape(-1, len(signals)), axis=1).T
+    patterns = patterns[patterns.any(axis=1) & ~patterns.all(axis=1)][:_MOST_PATTERNS]
+    return any(
+        np.count_nonzero(np.diff(one[one | other])) >= _FEWEST_TURNS
+        for one, other in combinations(patterns, 2)
+        if not np.any(one & other)
+    )

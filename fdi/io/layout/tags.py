@@ -1,23 +1,22 @@
 """Which columns of a table are tags, values and quality, if it has a row for each reading."""
 
-import re
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
 import pandas as pd
 
+from fdi._util.names import folded
 from fdi.errors import DataError
 from fdi.io.layout.header import Layout
-from fdi.io.layout.names import find_column
-from fdi.io.options import NO_COLUMN, ReadOptions, flag
-from fdi.io.values.cells import STATES, Kind, folded, kind_of
+from fdi.io.layout.names import TAG, VALUE, find_column, kept_column
+from fdi.io.options import NO_COLUMN, Rules, flag
+from fdi.io.values.cells import STATES, Kind, kind_of
+from fdi.io.values.quality import QUALITY
 
 Survey = Callable[[Collection[int]], Iterable[pd.DataFrame]]
 """Gives the cells of these columns as text, in blocks."""
 
-_TAG = re.compile(r"(tag|signal|sensor|variable|var|point|item|channel|parameter)(name|id)?|name")
-_VALUE = re.compile(r"(tag|var)?value|val|reading|(mess)?wert")
-QUALITY = re.compile(r"(opc)?quality(code)?|valid(ity)?|status(code)?|qualität")
+_FRACTION = r"(?<=:\d\d)[.,]\d+|(?<=^\d{10})[.,]?\d+$"
 _MOST_ROWS_SURVEYED = 500_000
 # Tags must tell apart nearly all the rows that share a time, and those must be many.
 _MANY, _NEARLY_NONE = 0.2, 0.02
@@ -37,19 +36,21 @@ class LongColumns:
 
 
 def find_long_columns(
-    layout: Layout, times: list[int], options: ReadOptions, survey: Survey | None = None
+    layout: Layout, times: list[int], options: Rules, survey: Survey | None = None
 ) -> LongColumns | None:
     """The columns of a long table, or None for a table with a column to a signal.
 
     With no `survey`, only the first rows are judged.
     """
+    named = options.tag_column or kept_column(options.kept.tag_column, layout.names)
+    options = options.model_copy(update={"tag_column": named})
     if options.tag_column == NO_COLUMN or not (times or options.tag_column):
         return None
     names = {i: folded(name) for i, name in enumerate(layout.names) if i not in times}
     quality = next((i for i, name in names.items() if QUALITY.fullmatch(name)), None)
     kinds = {i: _usual_kind(layout, i) for i in names if i != quality}
     words = [i for i, kind in kinds.items() if kind is Kind.TEXT]
-    value = next((i for i, name in names.items() if _VALUE.fullmatch(name)), None)
+    value = next((i for i, name in names.items() if VALUE.fullmatch(name)), None)
     keys = _named_tag(layout, names, options, has_value=value is not None)
     if value is None:
         others = [i for i in kinds if i not in keys]
@@ -62,7 +63,7 @@ def find_long_columns(
     if options.tag_column is None and (spare := [i for i in words if i not in (*keys, value)]):
         columns = [*times, *keys, *spare]
         blocks = survey(columns) if survey else [pd.DataFrame(layout.sample)[columns]]
-        keys = _by_structure(blocks, times, keys, spare)
+        keys = _by_structure(blocks, times, keys, spare) or _naming_signals(layout, spare, options)
     return LongColumns(keys, value, quality) if keys else None
 
 
@@ -73,16 +74,24 @@ def _usual_kind(layout: Layout, column: int) -> Kind:
 
 
 def _named_tag(
-    layout: Layout, names: dict[int, str], options: ReadOptions, *, has_value: bool
+    layout: Layout, names: dict[int, str], options: Rules, *, has_value: bool
 ) -> list[int]:
     """The column that the user names, or whose name says so. Words are preferred to numbers."""
     if options.tag_column is not None:
         return [find_column(options.tag_column, layout.names)]
-    named = [i for i, name in names.items() if has_value and _TAG.fullmatch(name)]
+    named = [i for i, name in names.items() if has_value and TAG.fullmatch(name)]
     worded = [i for i in named if any(kind_of(row[i]) is Kind.TEXT for row in layout.sample)]
     # A column "sensor" that holds numbers is a signal itself.
     numbered = [i for i in named if names[i].startswith("tag") or names[i].endswith("id")]
     return (worded or numbered)[:1]
+
+
+def _naming_signals(layout: Layout, columns: list[int], options: Rules) -> list[int]:
+    """The column whose words are the detector's signals, if the header has none of them."""
+    match = options.matcher.match
+    if any(map(match, layout.names)):
+        return []
+    return [i for i in columns if any(match(row[i]) for row in layout.sample)][:1]
 
 
 def _by_structure(
@@ -99,17 +108,30 @@ def _by_structure(
     if not spare:
         return keys
 
+    if found := _telling_apart(rows, times, keys, spare) or keys:
+        return found
+    # The stamps of one scan may differ in their milliseconds.
+    seconds = rows[times].astype(str).replace(_FRACTION, "", regex=True)
+    found = _telling_apart(pd.concat([seconds, rows[spare]], axis=1), times, keys, spare)
+    return found or [i for i in spare if _is_sorted_by(rows, times, i)][:1]
+
+
+def _telling_apart(
+    rows: pd.DataFrame, times: list[int], keys: list[int], spare: list[int]
+) -> list[int]:
+    """None of them, unless many times repeat and they tell nearly all those rows apart."""
+
     def repeats(columns: list[int]) -> int:
         return int(rows.duplicated([*times, *columns]).sum())
 
-    found, at_first = list(keys), repeats(keys)
+    found, spare, at_first = list(keys), list(spare), repeats(keys)
     if at_first < _MANY * len(rows):
-        return keys or [i for i in spare if _is_sorted_by(rows, times, i)][:1]
+        return []
     while spare and repeats(found) > _NEARLY_NONE * at_first:
         best = min(spare, key=lambda i: repeats([*found, i]))
         found.append(best)
         spare.remove(best)
-    return sorted(found) if repeats(found) <= _NEARLY_NONE * at_first else keys
+    return sorted(found) if repeats(found) <= _NEARLY_NONE * at_first else []
 
 
 def _is_sorted_by(rows: pd.DataFrame, times: list[int], column: int) -> bool:

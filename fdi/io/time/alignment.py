@@ -1,12 +1,14 @@
 """Tags at different rates, or stored on change, lined up on one period."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fdi.io.notes import Notes
+from fdi._util.arrays import FloatArray, IntArray
+from fdi.io.time.scans import Scans
 from fdi.io.time.stamps import SECOND
 
 BAD = np.inf
@@ -15,7 +17,13 @@ BAD = np.inf
 LONGEST_SILENCE = 100
 """Periods with no reading of any tag, beyond which the logger is taken to have been off."""
 
-_CELLS_PER_BLOCK = 1 << 20
+_CELLS_PER_BLOCK = 1 << 18
+_READINGS_THAT_SHOW_A_PACE, _PAUSES_HELD, _NEARLY_ALL = 20, 10, 0.9
+# What is remembered of each tag: its value; the period and the row at which it was read; how often
+# it was read, in how many periods; and its longest pause, in rows.
+_VALUE, _READ_AT, _SHOWN_AT, _COUNT, _LIFE, _PAUSE = range(6)
+_UNREAD = (np.nan, np.nan, np.nan, 0, 0, 1)
+_Readings = tuple[IntArray, IntArray, FloatArray]
 _ROUND_SECONDS = np.array([1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 86_400])
 
 
@@ -43,57 +51,137 @@ def usual_period(tags: Iterable[NDArray[np.int64]]) -> int | None:
 
 
 class Aligner:
-    """Gives a row at each multiple of the period, with each tag's last reading by then."""
+    """Gives a row at each multiple of the period, with each tag's last reading by then.
+
+    Tags are numbered. With no `max_hold`, a reading holds until the next, except for `paced` tags
+    once they have shown their pace: such a tag is missing when it is silent for far longer than
+    ever before, and if it is read in nearly every period, one with no readings at all is a gap.
+    """
 
     def __init__(self, period: int, max_hold: int | None) -> None:
-        self.period = period
+        self.period, self.scans = period, Scans(period)
         self._most_held = np.inf if max_hold is None else max_hold // period
         self._longest_silence = max(LONGEST_SILENCE, (max_hold or 0) // period)
-        # The last row stays open to more readings. With it go the rows its values were read at.
-        self._open = self._read_at = pd.DataFrame()
-        self._like: pd.Index = pd.Index([])
+        self.closed: int | None = None
+        """The number of the last period that was dealt with."""
+        self._rows_given, self._paced = 0, np.zeros(0, bool)
+        self._tags = np.zeros((len(_UNREAD), 0))
+        self._open: _Readings = np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0)
 
-    def add(self, readings: pd.DataFrame, notes: Notes) -> Iterator[pd.DataFrame]:
-        """The rows that these readings complete."""
-        self._like = readings.index[:0]
-        slots = -(-nanoseconds(readings.index) // self.period)
-        reached = max(self._open.index, default=slots[0])
-        is_late = slots < np.maximum.accumulate(np.maximum(slots, reached))
-        if is_late.any():
-            first = readings.index[is_late][0]
-            notes.count_at("Skipped late rows, to line the tags up", first, int(is_late.sum()))
-        values = readings.set_axis(pd.Index(slots))[~is_late]
-        if values.empty:
-            return
-        read_at = values.notna().mul(values.index, axis=0).where(values.notna())
-        values, read_at = (
-            (pd.concat([old, new]) if len(old) else new).groupby(level=0).last().ffill()
-            for old, new in ((self._open, values), (self._read_at, read_at))
+    def expect(self, paced: Sequence[bool]) -> None:
+        """Say for each tag whether it is paced. There may be more tags than before."""
+        self._paced = np.array(paced, bool) & (self._most_held == np.inf)
+        new = np.repeat(np.array(_UNREAD)[:, None], len(paced) - self._tags.shape[1], axis=1)
+        self._tags = np.hstack([self._tags, new])
+
+    def save(self) -> dict[str, Any]:
+        return {
+            "closed": self.closed,
+            "rows_given": self._rows_given,
+            "tags": self._tags.tolist(),
+            "open": [part.tolist() for part in self._open],
+            "last": [[tag, *last] for tag, last in self.scans.last.items()],
+            "leader": list(self.scans.leader),
+        }
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self.closed, self._rows_given = saved["closed"], saved["rows_given"]
+        self._tags = np.array(saved["tags"])
+        rows, tags, values = saved["open"]
+        self._open = np.array(rows, np.int64), np.array(tags, np.int64), np.array(values, float)
+        self.scans.last = {tag: (stamp, row) for tag, stamp, row in saved["last"]}
+        self.scans.leader = saved["leader"][0], saved["leader"][1]
+
+    def add(self, stamps: IntArray, tags: IntArray, values: FloatArray) -> None:
+        """Take readings in the order of time, with BAD for those that have no good value."""
+        self._append((self.scans.rows(stamps, tags), tags, values), is_first=False)
+
+    def assume(self, row: int, tag: int, value: float) -> None:
+        """Give a tag this value from a row on, unless it has a reading there."""
+        self._append((np.array([row]), np.array([tag]), np.array([value])), is_first=True)
+
+    def holds(self, tag: int) -> bool:
+        """Whether the tag has been read, and that is remembered."""
+        return not np.isnan(self._tags[_VALUE, tag])
+
+    def forget(self) -> None:
+        self._tags[_VALUE] = np.nan
+
+    def go_back(self) -> None:
+        """Let the next readings be at any time. What is held stays."""
+        self._open = self._open[0][:0], self._open[1][:0], self._open[2][:0]
+        self._tags[_READ_AT], self.closed, self.scans = -np.inf, None, Scans(self.period)
+
+    @property
+    def open_rows(self) -> IntArray:
+        """The row of each reading that is not yet given out."""
+        return self._open[0]
+
+    def rows(
+        self, through: int, *, is_alive: bool = False
+    ) -> Iterator[tuple[IntArray, FloatArray]]:
+        """The numbers and values of the rows up to this one, in blocks.
+
+        Rows after the last reading wait for the next, which shows whether they are a gap, unless
+        the source is known to be alive.
+        """
+        rows, tags, values = self._open
+        if self.closed is not None:
+            rows = np.maximum(rows, self.closed + 1)
+        order = np.argsort(rows, kind="stable")
+        count = int(np.sum(rows <= through))
+        self._open = rows[order[count:]], tags[order[count:]], values[order[count:]]
+        rows, tags, values = rows[order[:count]], tags[order[:count]], values[order[:count]]
+        read, place = np.unique(rows, return_inverse=True)
+        step = max(_CELLS_PER_BLOCK // len(self._paced), 1)
+        for start in range(0, len(read), step):
+            own = slice(*np.searchsorted(place, [start, start + step]))
+            table = np.full((len(read[start : start + step]), len(self._paced)), np.nan)
+            table[place[own] - start, tags[own]] = values[own]  # the last of several counts
+            yield from self._filled(read[start : start + step], table)
+        if is_alive and self.closed is not None and through > self.closed:
+            yield from self._filled(np.array([through]), np.full((1, len(self._paced)), np.nan))
+
+    def _append(self, readings: _Readings, *, is_first: bool) -> None:
+        one, other = (readings, self._open) if is_first else (self._open, readings)
+        self._open = (
+            np.append(one[0], other[0]),
+            np.append(one[1], other[1]),
+            np.append(one[2], other[2]),
         )
-        self._open, self._read_at = values.iloc[-1:], read_at.iloc[-1:]
-        slots = values.index.to_numpy()
-        repeats = np.diff(slots)
-        if (is_gap := repeats > self._longest_silence).any():
-            first = times_like(self._like, slots[:-1][is_gap] * self.period)[0]
-            notes.count_at("Silences of all tags, left as gaps", first, int(is_gap.sum()))
-        yield from self._rows(values, read_at, np.where(is_gap, 1, repeats))
 
-    def finish(self) -> Iterator[pd.DataFrame]:
-        return self._rows(self._open, self._read_at, np.ones(len(self._open), np.int64))
+    def _filled(self, read: IntArray, table: FloatArray) -> Iterator[tuple[IntArray, FloatArray]]:
+        """The rows that have readings, each after the rows that hold the one before."""
+        tags, is_read = self._tags, ~np.isnan(table)
+        before = np.append(read[0] - 1 if self.closed is None else self.closed, read[:-1])
+        steps = read - before
+        # Each of these has the state before the block, then that after each of its rows.
+        counts = np.cumsum(np.vstack([tags[_COUNT], is_read]), axis=0)
+        is_known = (counts >= _READINGS_THAT_SHOW_A_PACE) & self._paced
+        steps[steps > self._longest_silence] = 1
+        lives = np.cumsum(np.vstack([tags[_LIFE], (counts[1:] > 0) * steps[:, None]]), axis=0)
+        steps[np.any(is_known & (counts >= _NEARLY_ALL * lives), axis=1)[:-1]] = 1
+        given = self._rows_given + np.append(0, np.cumsum(steps))
+        latest = np.arange(1, len(read) + 1)[:, None] * is_read
+        latest = np.maximum.accumulate(np.vstack([np.zeros_like(latest[0]), latest]))
+        values = np.take_along_axis(np.vstack([tags[_VALUE], table]), latest, axis=0)
+        read_at = np.where(latest, read[latest - 1], tags[_READ_AT])
+        shown_at = np.where(latest, given[latest], tags[_SHOWN_AT])
+        pauses = np.vstack([tags[_PAUSE], np.diff(shown_at, axis=0)])
+        pauses = np.fmax.accumulate(pauses)
+        self._tags = np.array([a[-1] for a in (values, read_at, shown_at, counts, lives, pauses)])
+        self.closed, self._rows_given = int(read[-1]), int(given[-1])
 
-    def _rows(
-        self, values: pd.DataFrame, read_at: pd.DataFrame, repeats: NDArray[np.int64]
-    ) -> Iterator[pd.DataFrame]:
-        ends, total = np.cumsum(repeats), int(repeats.sum())
-        step = _CELLS_PER_BLOCK // max(values.shape[1], 1)
-        for start in range(0, total, step):
-            rows = np.arange(start, min(start + step, total))
-            source = np.searchsorted(ends, rows, "right")
-            slots = values.index.to_numpy()[source] + rows - (ends - repeats)[source]
-            held = values.to_numpy(np.float64)[source]
-            age = slots[:, None] - read_at.to_numpy(np.float64)[source]
-            held[(held == BAD) | (age > self._most_held)] = np.nan
-            yield pd.DataFrame(held, times_like(self._like, slots * self.period), values.columns)
+        most_held = np.where(is_known, _PAUSES_HELD * pauses, self._most_held)
+        step = max(_CELLS_PER_BLOCK // table.shape[1], 1)
+        for start in range(given[0], given[-1], step):
+            numbers = np.arange(start, min(start + step, given[-1])) + 1
+            coming = np.searchsorted(given, numbers)
+            rows = read[coming - 1] - (given[coming] - numbers)
+            source = coming - (given[coming] > numbers)
+            held = values[source]
+            held[(held == BAD) | (rows[:, None] - read_at[source] > most_held[source])] = np.nan
+            yield rows, held
 
 
 def _zone(index: pd.Index) -> str | None:

@@ -8,7 +8,7 @@ import pandas as pd
 from fdi.errors import DataError
 from fdi.io.layout.names import stated_order
 from fdi.io.notes import Notes, quote
-from fdi.io.options import ReadOptions, flag
+from fdi.io.options import Rules, flag
 from fdi.io.time.stamps import HOUR, DateOrder, Stamp, midnight, split_stamp
 
 _OPEN_DATE = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d\d|\d{4})")
@@ -18,7 +18,7 @@ _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy")
 def find_date_order(
     column: Iterable[pd.Series],
     sample: str,
-    options: ReadOptions,
+    options: Rules,
     notes: Notes,
     headings: Iterable[str] = (),
 ) -> DateOrder:
@@ -32,9 +32,12 @@ def find_date_order(
     if not written:
         return "dmy"
     stated = next(filter(None, map(stated_order, headings)), None)
+    kept = options.kept
+    if stated is None and (kept.year_first or kept.day_first is not None):
+        stated = "ymd" if kept.year_first else "dmy" if kept.day_first else "mdy"
     if stated == "ymd" and len(written[3]) == 2:
         return stated
-    year_in_doubt = stated is None and len(written[3]) == 2 and options.year_first is None
+    year_in_doubt = stated is None and len(written[3]) == 2 and options.either("year_first") is None
 
     proven: DateOrder | None = None
     smooth: set[DateOrder] = set()

@@ -2,31 +2,65 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from datetime import timedelta, timezone
 from functools import cache
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from fdi.config.reading import AS_WRITTEN, TimeUnit
 from fdi.errors import DataError
 from fdi.io.notes import quote
-from fdi.io.options import TimeUnit, flag
+from fdi.io.options import flag
 from fdi.io.time.stamps import DAY, HOUR, SECOND, DateOrder, midnight, split_stamp
 from fdi.io.values.cells import to_number
 from fdi.io.values.fast_path import plain_numbers, plain_times
 
 NO_TIME = np.iinfo(np.int64).min  # NaT
 EXCEL_DAYS_TO_EPOCH = 25_569
-_NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": SECOND, "min": 60 * SECOND}
-_NANOSECONDS |= {"h": HOUR, "d": DAY, "excel": DAY}
+NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": SECOND, "min": 60 * SECOND}
+NANOSECONDS |= {"h": HOUR, "d": DAY, "excel": DAY}
+THIS_CENTURY = 9e17, 4.2e18  # in nanoseconds
+_EPOCH_UNITS: dict[TimeUnit, float] = {"ns": 1e17, "us": 1e14, "ms": 1e11}
 
 
-class TimeParser(Protocol):
+def unit_of(count: float, kept: TimeUnit | None) -> TimeUnit | None:
+    """The unit of a time that is a plain number, if its size or the detector's own data tell."""
+    by_size = next((unit for unit, least in _EPOCH_UNITS.items() if count >= least), None)
+    if kept and not is_from_the_epoch(count, kept) and is_from_the_epoch(count, by_size or "s"):
+        return by_size or "s"
+    return kept or by_size
+
+
+def is_from_the_epoch(count: float, unit: TimeUnit) -> bool:
+    """Whether it counts from 1970 to this century, rather than from the start of a record."""
+    return unit != "excel" and THIS_CENTURY[0] < count * NANOSECONDS[unit] < THIS_CENTURY[1]
+
+
+class TimeParser:
     """Reads a file's times, block after block."""
+
+    wall: "WallClock"
+    own_zone: str | None = None
+    """The zone that the times show by themselves."""
+    may_gain_or_lose_zone = False
+    """Whether a block may have another kind of times than the last, as a live stream's may."""
+    days_passed = last_clock = 0
 
     def read(self, cells: pd.Series) -> pd.DatetimeIndex:
         """One time to a cell; NaT where there is none."""
+        raise NotImplementedError
+
+    def save(self) -> dict[str, Any]:
+        """What it carries from row to row: midnights, and autumn's extra hour."""
+        counts = {"days_passed": int(self.days_passed), "last_clock": int(self.last_clock)}
+        return counts | {"recent": self.wall.recent.tolist()}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self.days_passed, self.last_clock = saved["days_passed"], saved["last_clock"]
+        self.wall.recent = np.array(saved["recent"])
 
 
 class WallClock:
@@ -57,18 +91,25 @@ class WallClock:
         return _naive(placed[2:]).tz_localize("UTC").tz_convert(self.zone)
 
 
-class WrittenTimeParser:
+class WrittenTimeParser(TimeParser):
     """Dates, times of day, or both."""
 
     def __init__(self, sample: str, order: DateOrder, zone: str | None) -> None:
         first = split_stamp(sample)
         self._has_date = bool(first and first.date)
-        self._has_offset = bool(first and first.offset is not None)
+        offset = first.offset if first else None
+        self._drops_offsets = zone == AS_WRITTEN and bool(offset)
+        self._has_offset = offset is not None and not self._drops_offsets
         self._order = order
-        self.wall = WallClock(zone)
-        self.days_passed = self.last_clock = 0
+        self.wall = WallClock(None if zone == AS_WRITTEN else zone)
+        self.own_zone = self.wall.zone
+        if offset is not None and abs(offset) < DAY:
+            self.own_zone = str(timezone(timedelta(seconds=offset // SECOND)))
 
     def read(self, cells: pd.Series) -> pd.DatetimeIndex:
+        first = split_stamp(cells.iloc[0]) if self.may_gain_or_lose_zone and len(cells) else None
+        if first and self.wall.zone is None and not self._drops_offsets:
+            self._has_offset = first.offset is not None
         plain = plain_times(cells, self._order, self._has_offset) if self._has_date else None
         if plain is not None:
             return self.wall.index(plain, self._has_offset)
@@ -80,6 +121,8 @@ class WrittenTimeParser:
         stamp = split_stamp(cell)
         if stamp is None or bool(stamp.date) != self._has_date:
             return NO_TIME, self._has_offset
+        if self._drops_offsets:
+            stamp = stamp._replace(offset=None, local=None)
         if stamp.local and stamp.local not in _abbreviations(self.wall.zone):
             raise DataError(
                 f"{quote(cell)} on line {line} names a zone by letters that several zones share; "
@@ -112,13 +155,14 @@ class WrittenTimeParser:
 
 
 @dataclass
-class CountedTimeParser:
+class CountedTimeParser(TimeParser):
     """Plain numbers: elapsed time, time from the epoch, or a spreadsheet's serial days."""
 
     unit: TimeUnit
     decimal: str
     wall: WallClock
     start: int | None = None  # the local time of zero, where the file gives it
+    own_zone: str | None = None
 
     def read(self, cells: pd.Series) -> pd.DatetimeIndex:
         counts = plain_numbers(cells, self.decimal)
@@ -127,7 +171,7 @@ class CountedTimeParser:
         return self.from_counts(counts)
 
     def from_counts(self, counts: NDArray[np.float64]) -> pd.DatetimeIndex:
-        is_excel, scale = self.unit == "excel", _NANOSECONDS[self.unit]
+        is_excel, scale = self.unit == "excel", NANOSECONDS[self.unit]
         counts = counts - is_excel * EXCEL_DAYS_TO_EPOCH
         valid = np.abs(counts) < 200 * 365 * DAY / scale
         part, whole = np.modf(np.where(valid, counts, 0))

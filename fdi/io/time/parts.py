@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from fdi._util.names import folded
 from fdi.io.layout.header import Layout
 from fdi.io.time.index import WrittenTimeParser
-from fdi.io.values.cells import folded
 
 _PARTS = (
     ("year|yr|yyyy|yy|jahr", 2250),

@@ -8,25 +8,33 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
+from fdi._util.names import folded
+from fdi.config.reading import AS_WRITTEN, TimeUnit
 from fdi.errors import DataError
 from fdi.io.layout.grid import Grid
 from fdi.io.layout.header import Layout
 from fdi.io.layout.names import find_column, is_time_name, time_unit_in
 from fdi.io.notes import Notes, quote
-from fdi.io.options import NO_COLUMN, ReadOptions, TimeUnit, flag
+from fdi.io.options import NO_COLUMN, Rules, flag
 from fdi.io.time.date_order import find_date_order
-from fdi.io.time.index import CountedTimeParser, TimeParser, WallClock, WrittenTimeParser
+from fdi.io.time.index import (
+    CountedTimeParser,
+    TimeParser,
+    WallClock,
+    WrittenTimeParser,
+    is_from_the_epoch,
+    unit_of,
+)
 from fdi.io.time.parts import MillisecondsParser, PartsParser, find_milliseconds, find_parts
 from fdi.io.time.stamps import DateOrder, midnight, split_stamp
-from fdi.io.values.cells import Kind, folded, kind_of, to_number
+from fdi.io.values.cells import Kind, kind_of, to_number
 
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")
 _OFFSET = re.compile(r"\b(?:GMT|UTC) ?([-+])(\d\d?)(?::?([0-5]\d))?\b", re.IGNORECASE)
-_EPOCH_UNITS: dict[TimeUnit, float] = {"ns": 1e17, "us": 1e14, "ms": 1e11}
 _SERIAL_DAYS = (25_569, 73_051)  # 1970 to 2100
 
 
-def find_time_columns(layout: Layout, options: ReadOptions) -> list[int]:
+def find_time_columns(layout: Layout, options: Rules) -> list[int]:
     """No column; one; a date and its time of day, with any milliseconds; or a date's parts."""
     if options.time_column == NO_COLUMN:
         return []
@@ -41,7 +49,7 @@ def find_time_columns(layout: Layout, options: ReadOptions) -> list[int]:
     return chosen + (find_milliseconds(layout, chosen) if is_written else [])
 
 
-def _stamp_columns(layout: Layout, forms: list[str], options: ReadOptions) -> list[int]:
+def _stamp_columns(layout: Layout, forms: list[str], options: Rules) -> list[int]:
     names = layout.names
     if options.time_column is not None:
         chosen = [find_column(options.time_column, names)]
@@ -152,15 +160,18 @@ def time_cells(block: pd.DataFrame, columns: Sequence[int]) -> pd.Series:
 
 
 def time_reader(
-    grid: Grid, columns: Sequence[int], decimal: str, options: ReadOptions, notes: Notes
+    grid: Grid, columns: Sequence[int], decimal: str, options: Rules, notes: Notes
 ) -> TimeParser:
     layout, form = grid.layout, _form(grid.layout, columns[0])
     headings = [row.cells[columns[0]] for row in layout.above if len(row.cells) > columns[0]]
     if form == "number" and len(columns) > 1:
-        return PartsParser(options.timezone)
+        return PartsParser(options.zone)
     if form == "number":
-        unit = options.time_unit or _time_unit(layout, columns[0], decimal, notes)
-        return CountedTimeParser(unit, decimal, WallClock(options.timezone))
+        unit = options.time_unit or _time_unit(layout, columns[0], decimal, options, notes)
+        first = (_counts(layout, columns[0], decimal) or [0.0])[0]
+        in_utc = "UTC" if is_from_the_epoch(first, unit) else None
+        zone = in_utc if options.timezone == AS_WRITTEN else options.zone
+        return CountedTimeParser(unit, decimal, WallClock(zone), own_zone=in_utc)
     has_milliseconds = len(columns) > 1 and _form(layout, columns[-1]) == "number"
     columns = columns[:-1] if has_milliseconds else columns
     stamps = (" ".join(row[i] for i in columns) for row in layout.sample)
@@ -169,7 +180,9 @@ def time_reader(
         notes.say("The times have no date, and were counted from 1970-01-01.")
     column = (time_cells(block, columns) for block in grid.survey(columns))
     order = find_date_order(column, sample, options, notes, headings)
-    zone = options.timezone or _stated_zone(layout.names[columns[0]], notes)
+    zone = options.timezone
+    if zone is None or (zone == options.kept.timezone != AS_WRITTEN):
+        zone = _stated_zone(layout.names[columns[0]], notes) or zone
     return (MillisecondsParser if has_milliseconds else WrittenTimeParser)(sample, order, zone)
 
 
@@ -211,14 +224,13 @@ def _counts_time(layout: Layout, column: int) -> bool:
     return steps.size == 0 or bool(np.sum(steps > 0) > 4 * np.sum(steps < 0))
 
 
-def _time_unit(layout: Layout, column: int, decimal: str, notes: Notes) -> TimeUnit:
+def _time_unit(layout: Layout, column: int, decimal: str, options: Rules, notes: Notes) -> TimeUnit:
     name = layout.names[column]
     if stated := time_unit_in(name) or time_unit_in(layout.units[column]):
         return stated
     counts = np.array(_counts(layout, column, decimal) or [0.0])
-    for unit, least in _EPOCH_UNITS.items():
-        if counts[0] >= least:
-            return unit
+    if unit := unit_of(counts[0], options.kept.time_unit):
+        return unit
     if not _SERIAL_DAYS[0] < counts[0] < _SERIAL_DAYS[1]:
         return "s"
     seconds = counts * 86_400

@@ -81,8 +81,3 @@ def to_number(cell: str, decimal: str) -> float | None:
     if _NUMBER[decimal].fullmatch(cell):
         return float(cell.translate(_TO_PYTHON[decimal]))
     return _TRUTH.get(cell.lower())
-
-
-def folded(name: str) -> str:
-    """A name without its case, spaces and punctuation, to compare it by."""
-    return re.sub(r"[\W_]", "", name.casefold())

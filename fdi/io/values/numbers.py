@@ -1,5 +1,6 @@
 """From columns of raw cells to floats, with the decimal mark settled from the file."""
 
+import math
 from collections.abc import Collection
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from fdi.errors import DataError
 from fdi.io.layout.grid import Grid
 from fdi.io.notes import Notes, quote
-from fdi.io.options import ReadOptions, flag
+from fdi.io.options import Rules, flag
 from fdi.io.values.cells import STATES, possible_marks, to_number
 from fdi.io.values.fast_path import plain_numbers
 
@@ -20,14 +21,12 @@ _COMMON_SENTINELS = (-9999.0, -999.9, -999.25, -99999.0, -32768.0)
 class Numbers:
     """Reads cells as numbers, and counts those that are not."""
 
-    def __init__(self, decimal: str, options: ReadOptions, notes: Notes) -> None:
+    def __init__(self, decimal: str, options: Rules, notes: Notes) -> None:
         self.decimal = decimal
         self._is_declared = options.decimal is not None
         self._notes = notes
         self._words = {word.strip().casefold() for word in options.missing}
-        # A sentinel may be typed with either mark, whichever the file has.
-        spelled = (to_number(word.replace(",", "."), ".") for word in options.missing)
-        self._sentinels = [number for number in spelled if number is not None]
+        self._sentinels = options.sentinels
 
     def read(self, cells: pd.Series, name: str, *, states: bool = False) -> NDArray[np.float64]:
         """With `states`, words such as ON and OFF are 1 and 0."""
@@ -54,6 +53,18 @@ class Numbers:
             self._count(suspect, cells, np.isin(values, _COMMON_SENTINELS))
         return values
 
+    def read_one(self, cell: object, name: str, *, states: bool) -> float:
+        """A field of a message, whose text may have either mark if that leaves no doubt."""
+        if isinstance(cell, str):
+            number = self._number(word := cell.strip(), name, states)
+            if number is None and not self._is_declared:
+                number = to_number(word, _OTHER_MARK[self.decimal])
+        else:
+            number = float(cell) if isinstance(cell, int | float) and abs(cell) < 1e308 else None
+        if number is None or number in self._sentinels or math.isinf(number):
+            return math.nan
+        return number
+
     def _number(self, word: str, name: str, states: bool) -> float | None:
         if states and (key := word.casefold()) in STATES and key not in self._words:
             self._notes.say(f"In {name!r}, {quote(word)} was read as {STATES[key]:g}.")
@@ -76,8 +87,13 @@ class Numbers:
                 )
 
 
-def find_decimal(grid: Grid, columns: Collection[int], notes: Notes) -> str:
-    """The decimal mark, from the first number that can be read in one way only."""
+def find_decimal(
+    grid: Grid, columns: Collection[int], kept: str | None, notes: Notes, *, sees_all: bool = True
+) -> str | None:
+    """The decimal mark, from the first number that can be read in one way only.
+
+    None if no number has a mark. In doubt it is the `kept` one.
+    """
     delimiter = grid.layout.delimiter
     if delimiter == "," and not any("," in row[i] for row in grid.layout.sample for i in columns):
         return "."
@@ -91,11 +107,15 @@ def find_decimal(grid: Grid, columns: Collection[int], notes: Notes) -> str:
                 if marks and (doubtful is None or ("," in cell and "," not in doubtful[1])):
                     doubtful = line, cell
     if doubtful is None:
-        return "."
+        return None
     line, cell = doubtful
-    if "," in cell:
+    if kept:
+        notes.say(f"{quote(cell)} was read with the mark {kept!r}, as the detector's data were.")
+        return kept
+    if "," in cell or (delimiter == ";" and not sees_all):
         raise DataError(
-            f"the comma in {quote(cell)} on line {line} may mark decimals or thousands; "
+            f"the {'comma' if ',' in cell else 'point'} in {quote(cell)} "
+            f"{f'on line {line} ' if sees_all else ''}may mark decimals or thousands; "
             f"set {flag('decimal')}"
         )
     if delimiter == ";":  # the habit of countries that group thousands with points

@@ -39,6 +39,7 @@ class Link:
         self._login = login(account, address, self._tls is not None)
         self._client: Client | None = None
         self._answers: dict[int, list[ReasonCode]] = {}
+        self.was_kept = False
         self.topic = address.path.removeprefix("/")
         if not self.topic:
             raise ConfigError(f"{address} names no topic, as in {address.scheme}://broker/plant")
@@ -71,23 +72,28 @@ class Link:
             client.tls_set_context(self._tls)
         welcome: list[Any] = []
         answers = self._answers = {}
-        client.on_connect = lambda _c, _u, flags, reason, _p: welcome.extend([flags, reason])
+
+        def on_connect(_client: object, _data: object, flags: Any, reason: Any, _: object) -> None:
+            self.was_kept = bool(flags.session_present)
+            welcome.append(reason)
+
+        client.on_connect = on_connect
         client.on_subscribe = lambda _c, _u, mid, reasons, _p: answers.update({mid: reasons})
-        client.on_publish = lambda _c, _u, mid, reason, _p: answers.update({mid: [reason]})
+        if on_message is None:  # a source waits for no answer to what it publishes
+            client.on_publish = lambda _c, _u, mid, reason, _p: answers.update({mid: [reason]})
         client.on_message = on_message
         terms: dict[str, Any] = {}
-        if is_5 and session:
+        if is_5 and on_message:
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-            properties.SessionExpiryInterval = _SESSION_NEVER_EXPIRES
+            properties.SessionExpiryInterval = _SESSION_NEVER_EXPIRES if session else 0
             properties.ReceiveMaximum = IN_FLIGHT
             properties.MaximumPacketSize = _LARGEST_PACKET
-            terms = {"clean_start": False, "properties": properties}
+            terms = {"clean_start": not session, "properties": properties}
         client.connect(self._host, self._port, _KEEPALIVE, **terms)
         self._wait_for(lambda: bool(welcome))
-        flags, reason = welcome
-        if reason.is_failure:
-            raise ConnectionError(f"the broker refused the connection: {reason}")
-        return bool(flags.session_present)
+        if welcome[0].is_failure:
+            raise ConnectionError(f"the broker refused the connection: {welcome[0]}")
+        return self.was_kept
 
     def confirmed(self, mid: int | None, what: str) -> "ReasonCode":
         """The broker's answer to a subscription or a publication, unless it is a refusal."""

@@ -1,15 +1,18 @@
 """A session with an OPC UA server."""
 
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from datetime import UTC, datetime
 from typing import Any, Literal, NamedTuple
 
 from fdi.contracts import Address, ConfigError, credential
 from fdi_plugins.links.access import AccessOptions, host_of, login, named_file, require, variable
+from fdi_plugins.links.single_precision import as_written
 
 _FILES = ("cert", "key", "server_cert")
 _NODES_IN_A_READ = 100  # small servers refuse many more
+_CHANGES_QUEUED, _MOST_NODES_BROWSED = 1000, 500
 _SESSION_MILLISECONDS = 60_000  # how long a killed watch takes up one of the server's sessions
 
 
@@ -24,6 +27,47 @@ class NodeValue(NamedTuple):
     value: object
     status: str
     """The status code's name, which begins with Good, Uncertain or Bad."""
+    time: datetime | None = None
+
+
+class Session:
+    def __init__(self, client: Any, nodes: dict[str, Any]) -> None:
+        self._client, self._nodes = client, nodes
+        self._on_change: Callable[[str, NodeValue], None] = lambda *_: None
+        self._names = {node.nodeid: name for name, node in nodes.items()}
+        self._ended: str | None = None
+
+    async def read(self) -> dict[str, NodeValue]:
+        found, nodes = [], list(self._nodes.values())
+        for start in range(0, len(nodes), _NODES_IN_A_READ):
+            found += await self._client.read_attributes(nodes[start : start + _NODES_IN_A_READ])
+        return dict(zip(self._nodes, map(_reading, found), strict=True))
+
+    async def subscribe(self, period: float, on_change: Callable[[str, NodeValue], None]) -> None:
+        """`on_change` gets each node's value at once, and then whenever it changes."""
+        self._on_change, milliseconds = on_change, 500 * min(period, 1.0)
+        subscription = await self._client.create_subscription(milliseconds, self)
+        nodes = list(self._nodes.values())
+        for start in range(0, len(nodes), _NODES_IN_A_READ):
+            batch = nodes[start : start + _NODES_IN_A_READ]
+            answers = await subscription.subscribe_data_change(
+                batch, queuesize=_CHANGES_QUEUED, sampling_interval=milliseconds
+            )
+            for node, answer in zip(batch, answers, strict=True):
+                if not isinstance(answer, int):
+                    raise ConnectionError(f"cannot subscribe to {node}: {answer.name}")
+
+    async def confirm(self) -> None:
+        """Fail unless the server answers and the subscription stands."""
+        await self._client.nodes.server_state.read_value()
+        if self._ended:
+            raise ConnectionError(f"the server ended the subscription: {self._ended}")
+
+    def datachange_notification(self, node: Any, _value: object, change: Any) -> None:
+        self._on_change(self._names[node.nodeid], _reading(change.monitored_item.Value))
+
+    def status_change_notification(self, change: Any) -> None:
+        self._ended = change.Status.name
 
 
 class Link:
@@ -45,8 +89,8 @@ class Link:
             log.addHandler(logging.NullHandler())
 
     @asynccontextmanager
-    async def session(self) -> AsyncIterator[Callable[[], Awaitable[dict[str, NodeValue]]]]:
-        """Connect, and give a function that reads every node."""
+    async def session(self) -> AsyncIterator[Session]:
+        """Connect. With no nodes named, the session has the server's first variables."""
         from asyncua.client.client import Client
 
         timeout = self._options.timeout
@@ -60,17 +104,12 @@ class Link:
         if all(self._files):
             await self._secure(client)
 
-        async def read() -> dict[str, NodeValue]:
-            found = []
-            for start in range(0, len(nodes), _NODES_IN_A_READ):
-                found += await client.read_attributes(nodes[start : start + _NODES_IN_A_READ])
-            return dict(zip(self.node_ids, map(_reading, found), strict=True))
-
         async with client:
             # A namespace's number may change when the server restarts; its URI does not.
             namespaces = await client.get_namespace_array()
             nodes = [client.get_node(_numbered(node, namespaces)) for node in self._nodes]
-            yield read
+            named = dict(zip(self.node_ids, nodes, strict=True))
+            yield Session(client, named or await _variables(client))
 
     async def _secure(self, client: Any) -> None:
         from asyncua.crypto import security_policies
@@ -113,4 +152,22 @@ def _numbered(node: Any, namespaces: list[str]) -> Any:
 
 def _reading(found: Any) -> NodeValue:
     status = found.StatusCode.name if found.StatusCode is not None else "Good"
-    return NodeValue(found.Value.Value if found.Value is not None else None, status)
+    value = found.Value.Value if found.Value is not None else None
+    if isinstance(value, float) and found.Value.VariantType.name == "Float":
+        value = as_written(value)
+    time = found.SourceTimestamp or found.ServerTimestamp
+    is_set = time is not None and time.year > 1601  # OPC UA's way to write no time
+    return NodeValue(value, status, time.replace(tzinfo=UTC) if is_set else None)
+
+
+async def _variables(client: Any) -> dict[str, Any]:
+    """Those of the plant, and not of the server itself, by their ids."""
+    folders, seen, found = [client.nodes.objects], set[Any](), dict[str, Any]()
+    while folders and len(seen) < _MOST_NODES_BROWSED:
+        for child in await folders.pop(0).get_children_descriptions():
+            if child.NodeId.NamespaceIndex and child.NodeId not in seen:
+                seen.add(child.NodeId)
+                folders.append(node := client.get_node(child.NodeId))
+                if child.NodeClass.name == "Variable" and len(found) < _MOST_NODES_BROWSED:
+                    found[child.NodeId.to_string()] = node
+    return found

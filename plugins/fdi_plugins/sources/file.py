@@ -28,6 +28,7 @@ class GrowingFile(Source):
 
     kind = "file"
     schemes = ("file",)
+    refuses = ("sheet",)
     _file: IO[bytes] | None = None
 
     def open(self, position: Any) -> None:

@@ -13,20 +13,19 @@ from pydantic import Field
 
 from fdi.contracts import Address, ConfigError, Feed, Message, Source, warn
 from fdi_plugins.links.mqtt import IN_FLIGHT, Link, MqttOptions
+from fdi_plugins.sources.sparkplug import NAMESPACE, Sparkplug
 
 if TYPE_CHECKING:
     from paho.mqtt.client import MQTTMessage
 
-_LARGEST_PAYLOAD = 1 << 20
 _MISPLACED_WILDCARD = re.compile(r"[^/][+#]|\+[^/]|#.")
 
 
 class MqttSource(Source):
-    """JSON rows, or single tags' readings, from mqtt://HOST/TOPIC or, with TLS, mqtts://.
+    """Rows and readings as JSON, numbers or Sparkplug B, from mqtt://HOST/TOPIC or mqtts://.
 
     It subscribes at QoS 1 in a session that outlasts the connection, and acknowledges a message
-    only after the commit that holds it. What the broker sends again is dropped. A reading that
-    names no tag belongs to the signal that its topic ends with.
+    only after the commit that holds it. What the broker sends again is dropped.
 
     From the environment: FDI_MQTT_USERNAME, FDI_MQTT_PASSWORD, and the files FDI_MQTT_CA,
     FDI_MQTT_CERT and FDI_MQTT_KEY (with FDI_MQTT_KEY_PASSWORD). Needs the `mqtt` extra.
@@ -34,25 +33,34 @@ class MqttSource(Source):
 
     kind = "mqtt"
     schemes = ("mqtt", "mqtts")
+    refuses = ("delimiter", "header", "sheet")
+    in_flight = 20  # Mosquitto's window; under MQTT 5 we ask for more, but need not get it
 
     class Options(MqttOptions, Source.Options):
         client_id: str | None = Field(None, min_length=1, max_length=256)
         """The session's name at the broker. By default, one that belongs to the state folder."""
+        rebirth: bool = True
+        """Whether to ask a Sparkplug node for its names and values, if its birth was missed."""
 
     def __init__(self, options: Options, address: Address, feed: Feed) -> None:
         super().__init__(options, address, feed)
         self._link = Link(address, options)
         if _MISPLACED_WILDCARD.search(self._link.topic):
             raise ConfigError(f"{address}: + must fill a level of the topic, and # the last one")
-        self._signals = frozenset(feed.signals)
+        self._sparkplug = Sparkplug(feed, {})
         self._arrived: list[Message] = []
         self._untimed: dict[str, str] = {}
 
     def open(self, position: Any) -> None:
         self._arrived, self._untimed = [], dict(position or {})
+        nodes = (position or {}).get(NAMESPACE, {})
+        self._untimed.pop(NAMESPACE, None)
+        self._sparkplug = Sparkplug(self.feed, nodes)
+        if nodes:  # values that were held before may have changed unseen
+            self.sends_changes = True
         # Every broker must take 23 letters and digits.
         session = self.options.client_id or f"fdi{_digest(self.feed.identity.encode())}"
-        was_kept = self._link.connect(session, self._on_message)
+        was_kept = self._link.connect(session if self.feed.identity else "", self._on_message)
         if not was_kept and position is not None:
             self._arrived.append(Message(problem="session_lost", receipt=[]))
         _, mid = self._link.client.subscribe(self._link.topic, qos=1)
@@ -66,11 +74,15 @@ class MqttSource(Source):
             self._link.work(0 if before else deadline - time.monotonic())
             if len(self._arrived) == before and (before or time.monotonic() >= deadline):
                 break
+        if self.options.rebirth and self.feed.identity:
+            for topic, request in self._sparkplug.rebirth_requests():
+                self._link.client.publish(topic, request)
         arrived, self._arrived = self._arrived, []
-        return arrived
+        return [*arrived, Message(is_row=False)] if self._sparkplug.is_alive else arrived
 
-    def position(self) -> dict[str, str]:
-        return dict(self._untimed)
+    def position(self) -> dict[str, Any]:
+        nodes = self._sparkplug.save()
+        return self._untimed | ({NAMESPACE: nodes} if nodes else {})
 
     def acknowledge(self, receipts: Sequence[Any]) -> None:
         for mid, qos in chain.from_iterable(receipts):
@@ -80,23 +92,23 @@ class MqttSource(Source):
         self._link.close()
 
     def _on_message(self, _client: object, _userdata: object, packet: "MQTTMessage") -> None:
-        receipt = [(packet.mid, packet.qos)]
-        if packet.retain:
-            # An old message, which the broker repeats at each subscription. It is only
-            # acknowledged, and that in its turn, as the protocol demands.
-            if self._arrived:
-                self._arrived[-1].receipt.extend(receipt)
-            else:
-                self.acknowledge([receipt])
-            return
-        if len(packet.payload) > _LARGEST_PAYLOAD:
-            message = Message(problem="malformed")
+        topic, payload = packet.topic, bytes(packet.payload)
+        if topic.startswith(NAMESPACE):
+            self.sends_changes = True
+            message = self._sparkplug.parse(
+                topic, payload, was_queued=packet.qos > 0 and self._link.was_kept
+            )
         else:
-            message = Message.from_json(bytes(packet.payload), self._tag(packet.topic))
-        key = _digest(packet.topic.encode() + b"\0" + packet.payload)
-        if message.time is None:
-            key = self._untimed_key(f"{packet.mid}:{key[:8]}", packet.dup)
-        self._arrived.append(replace(message, key=key, receipt=receipt))
+            message = self.feed.messages.parse(payload, topic, is_ours=topic == self._link.topic)
+        key = None
+        if not packet.retain and message.problem != "ignored":
+            key = _digest(topic.encode() + b"\0" + payload)
+        if key and message.time is None:
+            key = self._untimed_key(f"{packet.mid}:{key[:8]}", packet.dup) if packet.qos else None
+        receipt = [(packet.mid, packet.qos)] if packet.qos else None
+        self._arrived.append(
+            replace(message, key=key, receipt=receipt, is_retained=bool(packet.retain))
+        )
 
     def _untimed_key(self, delivery: str, is_marked_repeat: bool) -> str:
         """Equal payloads with no time may be two readings: only the broker's mark tells."""
@@ -105,12 +117,6 @@ class MqttSource(Source):
         if len(self._untimed) > IN_FLIGHT:
             del self._untimed[next(iter(self._untimed))]
         return key
-
-    def _tag(self, topic: str) -> str | None:
-        while topic not in self._signals and "/" in topic:
-            topic = topic.partition("/")[2]
-        # A row may hold a signal that is called "value".
-        return None if topic not in self._signals and "value" in self._signals else topic
 
 
 def _digest(content: bytes) -> str:

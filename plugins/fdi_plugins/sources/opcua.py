@@ -3,28 +3,32 @@
 import math
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from queue import Empty, Full, Queue
 from threading import Event, Thread
 from typing import Any, Literal
 
-from fdi.contracts import Address, ConfigError, Feed, Message, Source, suggest
-from fdi_plugins.links.opcua import Link, NodeValue, OpcUaOptions
+from fdi.contracts import Address, ConfigError, Feed, Message, Reading, Source, suggest
+from fdi_plugins.links.opcua import Link, NodeValue, OpcUaOptions, Session
 
-_MOST_ROWS_WAITING = 2000
+_Arrival = Callable[[], list[Message]]  # called on the watch's thread, which owns the parser
+
+_MOST_ROWS_WAITING, _SECONDS_BETWEEN_CHECKS = 2000, 0.5
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _NODE_START = re.compile(r":(?=(?:nsu?|[isgb])=)")
 _PAIRS = re.compile(f",(?=[^,]+{_NODE_START.pattern})")  # a node id may itself hold commas
 
 
 class OpcUaSource(Source):
-    """Every signal's node on opc.tcp://HOST:PORT, read once a period.
+    """Every signal's node on opc.tcp://HOST:PORT, read once a period or subscribed to.
 
-    Reading, unlike subscribing, gives a row when nothing has changed, and holds no value past a
-    lost connection. A row is stamped by our clock, since a server's stamps stand still with the
-    value or are absent. A value with a bad status, or that is no number, is missing and reported.
+    Polled rows are stamped by our clock, since a server's stamps stand still with the value or are
+    absent. Changes keep the server's stamps, and hold while it answers. No value is held past a
+    lost connection. A value with a bad status is missing and reported.
 
     From the environment: FDI_OPCUA_USERNAME, FDI_OPCUA_PASSWORD and, to sign and encrypt, the
     files FDI_OPCUA_CERT, FDI_OPCUA_KEY (with FDI_OPCUA_KEY_PASSWORD) and FDI_OPCUA_SERVER_CERT.
@@ -33,7 +37,18 @@ class OpcUaSource(Source):
 
     kind = "opcua"
     schemes = ("opc.tcp",)
-    sends_changes = True  # so that the watch drops the values it holds when we reconnect
+    sends_changes = True  # when polling too, so that the watch drops what it holds if we reconnect
+    refuses = (
+        "delimiter",
+        "encoding",
+        "header",
+        "sheet",
+        "tag_column",
+        "time_column",
+        "time_unit",
+        "day_first",
+        "year_first",
+    )
 
     class Options(OpcUaOptions, Source.Options):
         nodes: str = "ns=2;s={signal}"
@@ -42,6 +57,8 @@ class OpcUaSource(Source):
         """SIGNAL:NODE_ID, for a signal that `nodes` does not fit. Repeat it for more."""
         uncertain: Literal["missing", "use"] = "missing"
         """What becomes of a value whose status is Uncertain."""
+        mode: Literal["poll", "subscribe"] = "poll"
+        """Whether to read every node each period, or to have the server send the changes."""
 
     def __init__(self, options: Options, address: Address, feed: Feed) -> None:
         super().__init__(options, address, feed)
@@ -53,7 +70,7 @@ class OpcUaSource(Source):
         self._is_first_start = True
 
     def open(self, position: Any) -> None:
-        self._rows: Queue[list[Message]] = Queue(_MOST_ROWS_WAITING)
+        self._rows: Queue[list[_Arrival]] = Queue(_MOST_ROWS_WAITING)
         self._stop, self._answered = Event(), Event()
         self._failure: Exception | None = None
         self._is_first_start = self._is_first_start and position is None
@@ -67,12 +84,12 @@ class OpcUaSource(Source):
     def read(self, timeout: float) -> Sequence[Message]:
         if self._failure and self._rows.empty():
             raise self._failure
-        messages: list[Message] = []
+        arrivals: list[_Arrival] = []
         with suppress(Empty):
-            messages += self._rows.get(timeout=timeout)
+            arrivals += self._rows.get(timeout=timeout)
             for _ in range(self._rows.qsize()):
-                messages += self._rows.get_nowait()
-        return messages
+                arrivals += self._rows.get_nowait()
+        return [message for arrival in arrivals for message in arrival()]
 
     def position(self) -> bool:
         """A server keeps nothing for us, so this says only that the nodes were once found."""
@@ -91,7 +108,7 @@ class OpcUaSource(Source):
             name, *node_id = _NODE_START.split(pair, maxsplit=1)
             if not node_id:
                 raise ConfigError(f"should be like level:ns=2;i=7, not {pair!r}", "node")
-            if name not in ids:
+            if signals and name not in ids:
                 raise ConfigError(f"{name!r} is not a signal; {suggest(name, signals)}", "node")
             ids[name] = node_id[0]
         if len(set(ids.values())) < len(ids):
@@ -102,7 +119,7 @@ class OpcUaSource(Source):
         import asyncio
 
         try:
-            asyncio.run(self._poll())
+            asyncio.run(self._follow())
         except ConfigError as error:
             self._failure = error
         except (Exception, asyncio.CancelledError) as error:  # asyncua's share no base
@@ -110,20 +127,53 @@ class OpcUaSource(Source):
         finally:
             self._answered.set()
 
-    async def _poll(self) -> None:
-        async with self._link.session() as read:
+    async def _follow(self) -> None:
+        async with self._link.session() as session:
             if self._is_first_start:
-                self._refuse_unknown_nodes(await read())
-            self._answered.set()
-            last: int | None = None
-            while tick := await self._next_tick():
-                messages = self._messages(await read(), tick)
-                if last is not None and tick > last + 1:  # rows that were not read are missing
-                    nothing = dict.fromkeys(self.feed.signals, math.nan)
-                    messages.insert(0, Message(nothing, self._time(last + 1), is_row=False))
-                with suppress(Full):
-                    self._rows.put_nowait(messages)
-                    last = tick
+                self._refuse_unknown_nodes(await session.read())
+            await (self._subscribe if self.options.mode == "subscribe" else self._poll)(session)
+
+    async def _poll(self, session: Session) -> None:
+        self._answered.set()
+        last: int | None = None
+        while tick := await self._next_tick():
+            found: list[_Arrival] = [
+                partial(self._messages, await session.read(), self._time(tick))
+            ]
+            if last is not None and tick > last + 1:  # rows that were not read are missing
+                nothing = dict.fromkeys(self.feed.signals, math.nan)
+                found.insert(0, partial(list, [Message(nothing, self._time(last + 1), False)]))
+            with suppress(Full):
+                self._rows.put_nowait(found)
+                last = tick
+
+    async def _subscribe(self, session: Session) -> None:
+        from asyncio import sleep
+
+        stamps: dict[str, datetime | None] = {}
+
+        def on_change(name: str, found: NodeValue) -> None:
+            time = None if found.time == stamps.get(name) else found.time
+            arrived.append(partial(self._change, name, found, time, is_first=name not in stamps))
+            stamps[name] = found.time
+
+        arrived: list[_Arrival] = []
+        await session.subscribe(self._period / 1e9, on_change)
+        self._answered.set()
+        while not self._stop.is_set():
+            await sleep(min(self._period / 2e9, _SECONDS_BETWEEN_CHECKS))
+            await session.confirm()
+            try:
+                self._rows.put_nowait([*arrived, partial(list, [Message(is_row=False)])])
+            except Full:
+                raise ConnectionError("changes came faster than they could be taken") from None
+            arrived.clear()
+
+    def _change(
+        self, name: str, found: NodeValue, time: datetime | None, *, is_first: bool
+    ) -> list[Message]:
+        """A node's first value may be from long ago."""
+        return [replace(m, is_retained=is_first) for m in self._messages({name: found}, time)]
 
     async def _next_tick(self) -> int | None:
         """Wait for the clock to enter another period, and give its number. None once closed."""
@@ -143,18 +193,22 @@ class OpcUaSource(Source):
     def _refuse_unknown_nodes(self, readings: dict[str, NodeValue]) -> None:
         """Only at the very first start: later, a server may just be loading its nodes."""
         for name, reading in readings.items():
-            if reading.status in ("BadNodeIdUnknown", "BadNodeIdInvalid", "BadAttributeIdInvalid"):
+            if name in self._link.node_ids and reading.status in (
+                "BadNodeIdUnknown",
+                "BadNodeIdInvalid",
+                "BadAttributeIdInvalid",
+            ):
                 node_id = self._link.node_ids[name]
                 raise ConfigError(f"the server has no variable {node_id} for {name!r}", "nodes")
 
-    def _messages(self, readings: dict[str, NodeValue], tick: int) -> list[Message]:
-        usable = ("Good", "Uncertain") if self.options.uncertain == "use" else ("Good",)
-        good = {
-            name: float(reading.value)
-            for name, reading in readings.items()
-            if reading.status.startswith(usable) and isinstance(reading.value, int | float)
-        }
-        bad = {name: math.nan for name in readings if name not in good}
-        parts = [(bad, "bad_status"), (good, None)]
-        now = self._time(tick)
-        return [Message(values, now, False, problem=problem) for values, problem in parts if values]
+    def _messages(self, values: dict[str, NodeValue], time: datetime | None) -> list[Message]:
+        """Those of bad status come first."""
+        readings = [Reading(name, v.value, time, self._status(v)) for name, v in values.items()]
+        message = self.feed.messages.take(readings)
+        return sorted([replace(message, more=()), *message.more], key=lambda m: m.problem is None)
+
+    def _status(self, found: NodeValue) -> str:
+        if not isinstance(found.value, int | float | str) and found.status.startswith("Good"):
+            return "BadTypeMismatch"
+        is_usable = found.status.startswith("Uncertain") and self.options.uncertain == "use"
+        return "Good" if is_usable else found.status

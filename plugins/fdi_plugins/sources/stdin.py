@@ -21,6 +21,7 @@ class StandardInput(Source):
 
     kind = "stdin"
     schemes = ("stdin",)
+    refuses = ("sheet",)
 
     def open(self, position: Any) -> None:
         self._rest, self._has_ended, self._total = b"", False, position or 0

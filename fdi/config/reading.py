@@ -1,0 +1,158 @@
+"""The options that settle what the data leave open."""
+
+import io
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from fdi._util import durations
+from fdi._util.zones import zone_named
+from fdi.errors import ConfigError, suggest
+
+TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d", "excel"]
+AS_WRITTEN = "none"
+"""The `timezone` of a plant whose times are read off its wall clock, in a zone that is unknown."""
+
+
+class Origin(BaseModel):
+    """Where a signal's readings are. A name alone stands for its `field`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    topic: str | None = Field(
+        default=None, min_length=1, description="The topic, which may have the wildcards + and #."
+    )
+    field: str | None = Field(
+        default=None, min_length=1, description="The column, tag or field, as in ANALOG.A0."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _names_something(cls, value: Any) -> Any:
+        value = {"field": value} if isinstance(value, str) else value
+        if isinstance(value, Mapping) and not any(map(value.get, cls.model_fields)):
+            raise ValueError("needs a topic, a field, or both")
+        return value
+
+
+class ReadOptions(BaseModel):
+    """How to read tables and messages. Whatever is left out is worked out from the data."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+    delimiter: str | None = Field(
+        default=None, description="What separates cells: one character, 'tab' or 'space'."
+    )
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
+    encoding: str | None = Field(default=None, description="The text encoding, such as cp1251.")
+    header: int | None = Field(
+        default=None, ge=0, description="The line that names the columns, from 1; 0 for none."
+    )
+    time_column: str | None = Field(
+        default=None, description="The column that holds the time, or 'none'."
+    )
+    time_unit: TimeUnit | None = Field(
+        default=None, description="The unit of a time that is a plain number."
+    )
+    day_first: bool | None = Field(
+        default=None, description="Whether 03/04/2024 is 3 April rather than March 4."
+    )
+    year_first: bool | None = Field(
+        default=None, description="Whether 24-03-04 starts with the year."
+    )
+    timezone: str | None = Field(
+        default=None, description="The zone of times that name none, such as Europe/Berlin."
+    )
+    missing: tuple[str, ...] = Field(
+        default=(), description="Values that stand for no reading, such as -9999."
+    )
+    tag_column: str | None = Field(
+        default=None, description="The column that names each row's signal, or 'none'."
+    )
+    good_quality: tuple[str, ...] = Field(
+        default=(), description="The codes in a quality column that mark a good value."
+    )
+    sheet: str | None = Field(default=None, description="The sheet of a workbook, by name.")
+    period: float | str | None = Field(
+        default=None, description="Line the tags up on this period, such as '10s', or 'auto'."
+    )
+    max_hold: float | str | None = Field(
+        default=None, description="The longest that a reading is held when tags are lined up."
+    )
+    signals: dict[str, Origin] | None = Field(
+        default=None, description="By signal, its topic and field, where their names do not say."
+    )
+
+    @classmethod
+    def checked(cls, options: Mapping[str, object]) -> Self:
+        """The options, or a ConfigError that names the one at fault."""
+        for name in options:
+            if name not in cls.model_fields:
+                raise ConfigError(f"unknown option; {suggest(name, cls.model_fields)}", name)
+        try:
+            return cls.model_validate(options)
+        except ValidationError as error:
+            first = error.errors()[0]
+            problem = first["msg"].removeprefix("Value error, ")
+            path = first["loc"] if first["loc"][0] == "signals" else first["loc"][:1]
+            raise ConfigError(problem, ".".join(map(str, path))) from None
+
+    @property
+    def sentinels(self) -> list[float]:
+        """The numbers among `missing`, which may be typed with either decimal mark."""
+        numbers = []
+        for word in self.missing:
+            with suppress(ValueError):
+                numbers.append(float(word.replace(",", ".").replace("−", "-")))
+        return numbers
+
+    @field_validator("missing", "good_quality", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: object) -> object:
+        return (value,) if isinstance(value, str | int | float) else value or ()
+
+    @field_validator("period", "max_hold", mode="before")
+    @classmethod
+    def _a_duration(cls, value: object, info: ValidationInfo) -> object:
+        if value is None or (value == "auto" and info.field_name == "period"):
+            return value
+        duration: Any = durations.normalise(value)
+        if not 1e-6 <= durations.seconds(duration) <= 1e8:
+            raise ValueError("must be from a microsecond to three years")
+        return duration
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, value: str | None) -> str | None:
+        if value is None:
+            return None
+        value = {"tab": "\t", r"\t": "\t", "space": " "}.get(value, value)
+        if len(value) != 1 or not value.isascii() or value in '"\r\n\0':
+            raise ValueError(f"{value!r} is not one plain character, 'tab' or 'space'")
+        return value
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str | None) -> str | None:
+        try:
+            io.TextIOWrapper(io.BytesIO(), value or "utf-8")
+        except LookupError:
+            raise ValueError(f"{value!r} is not an encoding such as utf-8 or cp1251") from None
+        return value
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, value: str | None) -> str | None:
+        if value not in (None, AS_WRITTEN):
+            zone_named(str(value))
+        return value

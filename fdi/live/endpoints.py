@@ -1,0 +1,66 @@
+"""Finding the plugins for a watch's source and sinks, and checking what they are given."""
+
+import logging
+import os
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from fdi.config.reading import ReadOptions
+from fdi.contracts import Address, Sink, Source, redact
+from fdi.errors import ConfigError
+from fdi.io.options import flag
+from fdi.registry import Registry
+
+Where = str | os.PathLike[str]
+Destination = Where | Sink | Callable[[dict[str, Any]], object]
+
+_log = logging.getLogger("fdi.live")
+# The watch applies these itself, to whatever a source delivers.
+_FOR_ANY_SOURCE = ("timezone", "missing", "max_hold", "signals", "period")
+
+
+def plugin_at(role: str, address: Address, registry: Registry) -> tuple[type[Any], Any]:
+    """The class, and its options."""
+    plugin = registry.for_scheme(role, address.scheme)
+    if address.had_credentials:
+        names = f"FDI_{plugin.kind.upper()}_USERNAME and _PASSWORD"
+        _log.warning("%s: the user and password in the URL are ignored; set %s", address, names)
+    try:
+        return plugin, plugin.Options.parse(address.query)
+    except ConfigError as error:
+        raise ConfigError(f"{address}: {redact(error)}") from None
+
+
+def check_options(source: type[Source], given: ReadOptions) -> None:
+    """No reading option is accepted and then ignored."""
+    for name in given.model_dump(exclude_defaults=True):
+        if source.refuses is None and name not in _FOR_ANY_SOURCE:
+            _log.warning("the %s source does not say that it applies %s", source.kind, flag(name))
+        elif name in (source.refuses or ()):
+            raise ConfigError(f"{flag(name)} means nothing for a source of kind {source.kind}")
+
+
+def named_sinks(
+    events: Where | None, others: Iterable[Destination], registry: Registry
+) -> dict[str, Sink]:
+    """A cursor goes by its sink's name, so the names must be the same at the next start."""
+    named = {} if events is None else {"events": _sink(events, registry)}
+    for sink in (_sink(other, registry) for other in others):
+        name = str(sink.address)
+        named[f"{name} ({len(named) + 1})" if name in named else name] = sink
+    if not named:
+        raise ConfigError("the events have nowhere to go; give `events` or `sinks`")
+    return named
+
+
+def _sink(destination: Destination, registry: Registry) -> Sink:
+    if isinstance(destination, Sink):
+        return destination
+    if callable(destination):
+        plugin = registry.find("sink", "callback")
+        options, address = plugin.Options(function=destination), Address("callback", "callback")
+    else:
+        address = Address.parse(destination)
+        plugin, options = plugin_at("sink", address, registry)
+    sink: Sink = plugin(options, address)
+    return sink
