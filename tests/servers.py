@@ -89,10 +89,12 @@ class Broker:
         return f"{scheme}://{HOST}:{self.port}/{topic}"
 
     def publish(self, topic, payloads, *, qos=1, retain=False, **access):
+        self.publish_each([(topic, each) for each in payloads], qos=qos, retain=retain, **access)
+
+    def publish_each(self, sent, *, qos=1, retain=False, **access):
         from paho.mqtt.publish import multiple
 
-        texts = [json.dumps(each) if isinstance(each, dict) else each for each in payloads]
-        messages = [(topic, text, qos, retain) for text in texts]
+        messages = [(t, json.dumps(p) if isinstance(p, dict) else p, qos, retain) for t, p in sent]
         multiple(messages, hostname=HOST, port=self.port, **access)
 
 
@@ -133,9 +135,10 @@ class OpcServer:
     def stop(self):
         self.call(self.server.stop())
 
-    def write(self, name, value, status="Good"):
+    def write(self, name, value, status="Good", time=None):
         ua = self.asyncua.ua
-        reading = ua.DataValue(ua.Variant(value), ua.StatusCode(getattr(ua.StatusCodes, status)))
+        code = ua.StatusCode(getattr(ua.StatusCodes, status))
+        reading = ua.DataValue(ua.Variant(value), code, SourceTimestamp=time)
         self.call(self.server.write_attribute_value(self.nodes[name].nodeid, reading))
 
 

@@ -4,11 +4,13 @@ import shutil
 import sys
 from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import fdi
 from fdi.spark import backfill, stream
+from tests import routes
 from tests.fleets import CONFIG, OTHER, assert_as_if_alone, histories, interleaved
 
 pytestmark = [pytest.mark.services, pytest.mark.filterwarnings("ignore::FutureWarning")]
@@ -98,3 +100,19 @@ def test_mistakes_are_refused_before_any_job_runs(spark):
         backfill(rows, CONFIG, by="asset")
     with pytest.raises(fdi.DataError, match="not a stream"):
         stream(rows, CONFIG, by="asset")
+
+
+def test_rows_are_read_as_a_files_are(spark, tmp_path):
+    """Epoch milliseconds, the detector's zone, words, sentinels, other names and a status."""
+    frame = routes.record(np.random.default_rng(0))
+    export = frame.rename(columns={"level1": "LT101", "level2": "Level2"}).assign(
+        pump=frame["pump"].map({0: "OFF", 1: "ON"}), Status="Good", asset="tank"
+    )
+    export.iloc[5, 1], frame.iloc[5, 1] = -9999, np.nan
+    export.iloc[30, 3], frame.iloc[30] = "Bad", np.nan
+    export.index = frame.index.as_unit("ms").astype("int64")
+    reading = routes.CONFIG["reading"] | {"missing": -9999, "signals": {"level1": "LT101"}}
+    rows = spark.read.parquet(write_shuffled(export, tmp_path / "rows.parquet"))
+    found = events_of(backfill(rows, routes.CONFIG | {"reading": reading}, by="asset"))
+    expected = fdi.load(routes.CONFIG).run(frame).events
+    assert {(e.type, e.index) for e in found} == {(e.type, e.index) for e in expected}

@@ -1,12 +1,15 @@
 """A faulty plant's record, and ways to watch it."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import fdi
+from fdi.contracts import Message, Source
 from tests.support import _flat, noise, tank
 
 _RULE = {"kind": "glr", "window": 10, "threshold": 12}
@@ -62,3 +65,52 @@ def assert_same_but_for_ids(found, expected):
         pytest.approx(leaf, rel=1e-9, abs=1e-9) if isinstance(leaf, float) else leaf
         for leaf in leaves(expected)
     ]
+
+
+def scripted(folder, script, where="script://plant", acknowledge=None, config=CONFIG, **options):
+    """A watch whose source gives each list in `script`, and raises each error.
+
+    A list holds messages, or pairs of a topic and a payload.
+    """
+    steps = iter(script)
+
+    class Scripted(Source):
+        kind = "script"
+        schemes = ("script",)
+        refuses = ()
+
+        def read(self, timeout):
+            if isinstance(step := next(steps, None), Exception):
+                raise step
+            return step and [self.message(each) for each in step]
+
+        def message(self, each):
+            if isinstance(each, Message):
+                return each
+            topic, payload = each
+            payload = payload if isinstance(payload, str | bytes) else json.dumps(payload)
+            return self.feed.messages.parse(payload, topic, is_ours=False)
+
+        def acknowledge(self, receipts):
+            if acknowledge:
+                acknowledge(receipts)
+
+    registry = fdi.Registry(only=["builtin"])
+    registry.register(Scripted)
+    return watch(folder, fdi.load(config, registry=registry), where, once=False, **options)
+
+
+def problems(folder):
+    events = events_in(written(folder))
+    return [(e["index"], e["signal"], e["problem"]) for e in events if "problem" in e]
+
+
+@contextmanager
+def running(live):
+    with ThreadPoolExecutor(1) as pool:
+        outcome = pool.submit(live.run)
+        try:
+            yield live
+        finally:
+            live.stop()
+            outcome.result()

@@ -148,6 +148,8 @@ class Messages:
         repeats: Counter[object] = Counter()
         for group, field, name, match in found:
             place = " ".join(filter(None, [topic, *dict.fromkeys([*group.context, name])]))
+            if match and not name:  # as if the topic's last word were a field
+                place = f"{place} {match.signal}"
             if match and (
                 match.rank < best[match.signal] or not self._claim(match, place, topic, doubts)
             ):

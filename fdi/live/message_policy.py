@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterable, Sequence
 from datetime import datetime
+from time import monotonic_ns
 from typing import Any
 
 from fdi.contracts import Message
@@ -45,6 +46,9 @@ class Intake:
         self._whole: list[str] = []  # the topics that have brought all the signals at once
         self._patience: int | None = None  # how long an idle row waits, by the stream's clock
         self.is_silent, self._lines_up_rows = False, options.period is not None
+        self._in_touch_since = monotonic_ns()
+        self.change_delay = assembler.delay if assembler else 0
+        """How long a change may take to arrive from a source that says it is alive."""
         self.stamps_rows = detector.needs_times
         self.events: list[Event] = []
         self.keys: list[str] = []
@@ -95,9 +99,9 @@ class Intake:
 
     def tick(self, *, is_alive: bool = False) -> None:
         """Nothing has arrived, so complete the rows whose time is up."""
-        assembler = self._assembler
-        if assembler and (is_alive or self._patience is not None):
-            wait = assembler.delay if is_alive else self._patience or 0
+        assembler, wait = self._assembler, self.change_delay if is_alive else self._patience
+        # What is known since we got in touch says nothing of the time before.
+        if assembler and wait is not None and monotonic_ns() - self._in_touch_since > wait:
             self._feed_rows(assembler.until(self._clock.peek() - wait, is_alive=is_alive))
         self._dropped.sum_up()
         self._ignored.sum_up()
@@ -110,6 +114,7 @@ class Intake:
     def lose_touch(self) -> None:
         """Changes may have been missed, so no value can be held any longer."""
         self.flush()
+        self._in_touch_since = monotonic_ns()
         if self._assembler:
             self._assembler.forget_held()
 

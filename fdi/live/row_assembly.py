@@ -141,6 +141,8 @@ class Assembler:
         if not self.is_waiting:
             return iter(())
         reached = min(tag.reached for tag in self._tags)
+        if max(tag.newest for tag in self._tags) > reached + self.delay:
+            reached = NEVER  # a wrong time does not show how far its tag has come
         return self.until(max(reached, (self.present or NEVER) - self.delay - 1))
 
     def flush(self) -> Iterator[Row]:

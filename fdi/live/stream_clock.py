@@ -30,12 +30,12 @@ class StreamClock:
             "zoned": self.is_zoned,
             "votes": self._votes,
             "ahead": self._ahead,
-            "last": self._zone.last,
+            "recent": self._zone.recent,
         }
 
     def load(self, saved: dict[str, Any]) -> None:
         self.is_zoned, self._votes = saved["zoned"], saved.get("votes", 0)
-        self._ahead, self._zone.last = saved.get("ahead"), saved.get("last")
+        self._ahead, self._zone.recent = saved.get("ahead"), saved.get("recent", [0, 0])
 
     def admit(self, moment: datetime) -> tuple[datetime, int]:
         """The time in our zone, and in nanoseconds. `is_zoned` may change."""

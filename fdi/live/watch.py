@@ -30,7 +30,7 @@ from fdi.live.stats import Stats
 _log = logging.getLogger("fdi.live")
 _POLL_SECONDS = 0.1
 _PERIODS_OF_SILENCE, _PERIODS_AWAITED, _SHORTEST_SILENCE = 10, 5, 30.0
-_MOST_NOTES = 100
+_LONGEST_TRANSIT, _MOST_NOTES = 10.0, 100
 
 
 class Watch:
@@ -91,6 +91,8 @@ class Watch:
             self._assembler = Assembler(in_nanoseconds(period), hold, in_nanoseconds(delay), paced)
         self._intake = Intake(self.detector, rules, self._assembler, self.stats)
         self._intake.stamps_rows &= not once  # old rows did not arrive when they were measured
+        if max_delay is None:
+            self._intake.change_delay = in_nanoseconds(min(delay, _LONGEST_TRANSIT + period / 10))
         self._lines, self._messages = Lines(rules), Messages(rules)
         self._notes_told: set[str] = set()
         self._workers: list[SinkWorker] = []

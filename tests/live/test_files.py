@@ -1,8 +1,6 @@
 import json
 import os
 import shutil
-import threading
-from contextlib import contextmanager
 
 import pandas as pd
 import pytest
@@ -19,6 +17,7 @@ from tests.watching import (
     csv_lines,
     events_in,
     record,
+    running,
     unbroken,
     watch,
     written,
@@ -61,17 +60,6 @@ def test_it_gives_the_events_of_run_however_the_file_grows(tmp_path, name):
     ran = CliRunner().invoke(main, ["run", str(config), str(data), "--json"])
     assert_same_but_for_ids(events_in(written(tmp_path)), events_in(ran.stdout))
     assert written(tmp_path) == unbroken(tmp_path, [content])
-
-
-@contextmanager
-def running(live):
-    thread = threading.Thread(target=live.run)
-    thread.start()
-    try:
-        yield live
-    finally:
-        live.stop()
-        thread.join()
 
 
 def rename(data):

@@ -5,44 +5,25 @@ from datetime import UTC, datetime
 import pytest
 
 import fdi
-from fdi.contracts import Message, Source
+from fdi.contracts import Message
 from tests.servers import wait_until
-from tests.watching import CONFIG, assert_same_but_for_ids, events_in, record, watch, written
+from tests.watching import (
+    CONFIG,
+    assert_same_but_for_ids,
+    events_in,
+    problems,
+    record,
+    scripted,
+    written,
+)
 
 FRAME = record(300).tz_localize(UTC)
 ROWS = [Message(dict(row), time, key=str(time), receipt=time) for time, row in FRAME.iterrows()]
 READINGS = [Message({tag: v}, row.time, False) for row in ROWS for tag, v in row.values.items()]
 
 
-def scripted(folder, script, where="script://plant", acknowledge=None, **options):
-    """A watch whose source gives each list in `script`, and raises each error."""
-    steps = iter(script)
-
-    class Scripted(Source):
-        kind = "script"
-        schemes = ("script",)
-
-        def read(self, timeout):
-            if isinstance(step := next(steps, None), Exception):
-                raise step
-            return step
-
-        def acknowledge(self, receipts):
-            if acknowledge:
-                acknowledge(receipts)
-
-    registry = fdi.Registry(only=["builtin"])
-    registry.register(Scripted)
-    return watch(folder, fdi.load(CONFIG, registry=registry), where, once=False, **options)
-
-
 def plain_events(frame=FRAME):
     return [event.to_dict() for event in fdi.load(CONFIG).run(frame).events]
-
-
-def problems(folder):
-    events = events_in(written(folder))
-    return [(e["index"], e["signal"], e["problem"]) for e in events if "problem" in e]
 
 
 def test_acknowledged_after_the_commit_and_redeliveries_dropped_after_a_restart(tmp_path):

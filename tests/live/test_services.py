@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
 import pytest
+from click.testing import CliRunner
 
 import fdi
 from fdi.cli import main
@@ -100,7 +101,10 @@ def test_fifty_kills_lose_and_double_nothing(tmp_path, is_timed):
 def test_a_broker_restart_loses_nothing_at_the_source_or_the_sink(tmp_path):
     data = rows(1000)
     (tmp_path / "unbroken").mkdir()
-    with Broker(tmp_path) as broker, closing(source(MqttSource, broker.url("alarms"))) as reader:
+    with (
+        Broker(tmp_path) as broker,
+        closing(source(MqttSource, broker.url("alarms"), ("index",))) as reader,
+    ):
         expected = unbroken(broker, data, tmp_path)
         reader.open(None)
         reader.close()
@@ -202,3 +206,44 @@ def test_an_opc_ua_restart_makes_tags_silent_and_is_survived(tmp_path):
     assert again.detector.index == live.detector.index + again.stats.samples
     numbers = [int(event["id"].split("-")[0]) for event in events(tmp_path)]
     assert numbers == list(range(1, len(numbers) + 1))
+
+
+def test_an_opc_ua_subscription_holds_values_while_the_server_answers(tmp_path):
+    def have(**fields):
+        return [event for event in events(tmp_path) if fields.items() <= event.items()]
+
+    with OpcServer({"level": 0.5, "flow": 0.5}) as server:
+        options = {"silent_after": "1s", "max_delay": "0.3s", "reading": {"missing": -77}}
+        with running(watch(f"{server.url}?mode=subscribe", tmp_path, **options)) as live:
+            wait_until(lambda: live.stats.samples >= 15)
+            assert not events(tmp_path)
+            server.write("flow", -77.0)
+            wait_until(lambda: have(problem="missing", signal="flow"))
+            server.stop()
+            wait_until(lambda: have(problem="silent", signal="level"))
+            server.write("flow", 9.0)
+            server.start()
+            wait_until(lambda: have(type="alarm"))
+
+
+def test_inspect_shows_what_arrives_and_leaves_no_session(tmp_path):
+    (config := tmp_path / "tank.json").write_text(json.dumps(CONFIG))
+    with Broker(tmp_path) as broker:
+        sent = [("a/b", {"Time": "2024-03-14T06:00:00", "ADC": {"level": 2, "x": 3}}), ("a/c", "{")]
+        broker.publish_each(sent, retain=True)
+        words = ["inspect", broker.url("a/#"), "--seconds", "0.5", "--config", str(config)]
+        lines = [
+            " ".join(line.split()) for line in CliRunner().invoke(main, words).output.splitlines()
+        ]
+        assert " c1," in broker.log()  # Mosquitto's mark of a clean start
+    assert "a/b ADC.level level 1 0 2 - 2024-03-14T06:00:00" in lines
+    assert "a/b ADC.x - 1 0 3 - 2024-03-14T06:00:00" in lines
+    assert "not heard: flow" in lines
+    assert any(line.startswith("dropped 1 on 'a/c': '{' is not JSON") for line in lines)
+
+
+def test_inspect_finds_a_servers_variables():
+    with OpcServer({"level": 0.5, "flow": "ON"}) as server:
+        ran = CliRunner().invoke(main, ["inspect", server.url, "--seconds", "1.5", "--json"])
+    found = {each["field"]: each["value"] for each in json.loads(ran.stdout)["fields"]}
+    assert found == {"ns=2;s=level": 0.5, "ns=2;s=flow": 1}

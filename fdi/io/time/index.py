@@ -23,6 +23,7 @@ EXCEL_DAYS_TO_EPOCH = 25_569
 NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": SECOND, "min": 60 * SECOND}
 NANOSECONDS |= {"h": HOUR, "d": DAY, "excel": DAY}
 THIS_CENTURY = 9e17, 4.2e18  # in nanoseconds
+_DISORDER = 60 * SECOND  # times may fall by less than this without the clocks having gone back
 _EPOCH_UNITS: dict[TimeUnit, float] = {"ns": 1e17, "us": 1e14, "ms": 1e11}
 
 
@@ -63,6 +64,12 @@ class TimeParser:
         self.wall.recent = np.array(saved["recent"])
 
 
+def is_second_pass(early: int, late: int, before: int, last: int) -> bool:
+    """Which of the two that a time in autumn's repeated hour may mean, after these two times."""
+    is_hourly = early == last and last - before == late - early
+    return is_hourly or early + _DISORDER <= last <= late + _DISORDER
+
+
 class WallClock:
     """Places local times in a zone. The hour that autumn repeats is told apart by row order."""
 
@@ -83,9 +90,7 @@ class WallClock:
         early, late = np.where(in_utc, times, np.sort([early, late], axis=0))
         placed = np.concatenate([self.recent, early])
         for i in np.flatnonzero(early != late):
-            before, last = int(placed[i]), int(placed[i + 1])
-            hourly_repeat = early[i] == last and last - before == late[i] - early[i]
-            if early[i] < last <= late[i] or hourly_repeat:
+            if is_second_pass(int(early[i]), int(late[i]), int(placed[i]), int(placed[i + 1])):
                 placed[i + 2] = late[i]
         self.recent = placed[-2:]
         return _naive(placed[2:]).tz_localize("UTC").tz_convert(self.zone)

@@ -11,7 +11,7 @@ from fdi.errors import DataError
 from fdi.io.notes import Notes, quote
 from fdi.io.options import Rules, flag
 from fdi.io.time.date_order import find_date_order
-from fdi.io.time.index import EXCEL_DAYS_TO_EPOCH, NANOSECONDS, unit_of
+from fdi.io.time.index import EXCEL_DAYS_TO_EPOCH, NANOSECONDS, is_second_pass, unit_of
 from fdi.io.time.stamps import DAY, DateOrder, midnight, split_stamp
 from fdi.io.values.cells import to_number
 
@@ -86,14 +86,18 @@ class Zone:
     def __init__(self, options: Rules) -> None:
         self.zone: tzinfo | None = zone_named(options.zone) if options.zone else None
         self._is_as_written = options.timezone == AS_WRITTEN
-        self.last: float | None = None
-        """In seconds since 1970. It tells apart the hour that autumn repeats."""
+        self.recent = [0, 0]
+        """The last two times, in nanoseconds."""
 
     def place(self, time: datetime) -> datetime:
         if self.zone is None:
             return time.replace(tzinfo=None) if self._is_as_written and time.utcoffset() else time
         if time.tzinfo is None:
-            both = (time.replace(tzinfo=self.zone, fold=fold) for fold in (0, 1))
-            time = min(both, key=lambda each: abs(each.timestamp() - (self.last or 0)))
-        self.last = time.timestamp()
+            early, late = (time.replace(tzinfo=self.zone, fold=fold) for fold in (0, 1))
+            time = late if is_second_pass(_stamp(early), _stamp(late), *self.recent) else early
+        self.recent = [self.recent[1], _stamp(time)]
         return time.astimezone(self.zone)
+
+
+def _stamp(time: datetime) -> int:
+    return round(time.timestamp() * 1e6) * 1000

@@ -78,3 +78,30 @@ def test_a_hold_carries_into_the_next_file():
 def test_files_that_cannot_follow(second, cause):
     with pytest.raises(DataError, match=cause):
         files("t,a\n0,1\n", second)
+
+
+@pytest.mark.parametrize("phase", [0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.999])
+def test_a_scan_shares_a_row_at_any_phase(read, phase):
+    rng = np.random.default_rng(0)
+    scans = [
+        (100 + n + phase + rng.uniform(-0.005, 0.005), tag, n) for n in range(40) for tag in "abc"
+    ]
+    frame = read(long(scans), period=1)
+    assert frame.to_numpy().tolist() == [[n] * 3 for n in range(40)]
+
+
+@pytest.mark.parametrize("pace", [0.99, 1.01])
+def test_scans_that_drift_past_a_tick_slip_once_and_together(read, pace):
+    rng = np.random.default_rng(0)
+    times = ((99.7 + 0.6 * (pace < 1) + n * pace, n) for n in range(60))
+    frame = read(
+        long((t + rng.uniform(-0.02, 0.02), g, n) for t, n in times for g in "ab"), period=1
+    )
+    slips = np.count_nonzero(frame.diff()[1:] != 1, axis=0)
+    assert slips.max() <= 2
+    assert np.count_nonzero(frame["a"] != frame["b"]) <= 1
+
+
+def test_a_fast_tag_gives_no_row_its_future(read):
+    frame = read(long((n / 50, "a", n) for n in range(151)), period=1)
+    assert frame["a"].tolist() == [0, 50, 100, 150]

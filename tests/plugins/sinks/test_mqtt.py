@@ -17,7 +17,10 @@ def sink(url):
 
 @pytest.mark.parametrize("version", ["5", "3.1.1"])
 def test_events_arrive_in_order_and_a_stopped_broker_is_an_error(tmp_path, version):
-    with Broker(tmp_path) as broker, closing(source(MqttSource, broker.url("events"))) as reader:
+    with (
+        Broker(tmp_path) as broker,
+        closing(source(MqttSource, broker.url("events"), ("index",))) as reader,
+    ):
         reader.open(None)
         writer = sink(broker.url(f"events?version={version}"))
         writer.open(None)

@@ -40,13 +40,14 @@ def test_what_was_not_acknowledged_comes_again_with_its_key(broker, version, pay
 
 
 @services
-def test_bad_messages_are_marked_and_retained_ones_are_left_out(broker):
+def test_bad_messages_are_marked_and_retained_ones_too(broker):
     broker.publish("plant/flow", ["9"], retain=True)
     with subscribed(broker.url("plant/+")) as opened:
         bad = ["{", b"\xff\xfe\xfd", "", "1" + " " * 2**20, {"value": 1, "status": "BadTimeout"}]
         broker.publish("plant/flow", [*bad, "2"])
-        *found, good = take(opened, 6)
+        retained, *found, good = take(opened, 7)
     assert [message.problem for message in found] == ["malformed"] * 4 + ["bad_status"]
+    assert (retained.values, retained.is_retained, good.is_retained) == ({"flow": 9}, True, False)
     assert good.values == {"flow": 2}
 
 

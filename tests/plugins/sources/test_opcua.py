@@ -14,7 +14,7 @@ services = pytest.mark.services
 
 @pytest.fixture(scope="module")
 def server():
-    with OpcServer({"level": 1.5, "flow": 2.0, "a,b": True, "text": "3"}) as running:
+    with OpcServer({"level": 1.5, "flow": 2.0, "a,b": True, "text": [3]}) as running:
         yield running
 
 
