@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import partial
+from operator import itemgetter
 from queue import Empty, Full, Queue
 from threading import Event, Thread
 from typing import Any, Literal
@@ -150,24 +151,28 @@ class OpcUaSource(Source):
     async def _subscribe(self, session: Session) -> None:
         from asyncio import sleep
 
-        stamps: dict[str, datetime | None] = {}
-
-        def on_change(name: str, found: NodeValue) -> None:
-            time = None if found.time == stamps.get(name) else found.time
-            arrived.append(partial(self._change, name, found, time, is_first=name not in stamps))
-            stamps[name] = found.time
-
-        arrived: list[_Arrival] = []
-        await session.subscribe(self._period / 1e9, on_change)
+        changes: list[tuple[str, NodeValue]] = []
+        await session.subscribe(self._period / 1e9, lambda *change: changes.append(change))
         self._answered.set()
+        stamps: dict[str, datetime | None] = {}
         while not self._stop.is_set():
             await sleep(min(self._period / 2e9, _SECONDS_BETWEEN_CHECKS))
             await session.confirm()
+            arrived: list[tuple[datetime, _Arrival]] = []
+            for name, found in changes:
+                time = None if found.time == stamps.get(name) else found.time
+                arrival = partial(self._change, name, found, time, is_first=name not in stamps)
+                arrived.append(
+                    (_EPOCH if name not in stamps else time or datetime.now(UTC), arrival)
+                )
+                stamps[name] = found.time
+            changes.clear()
+            # A server sends all of one node's changes, and then the next node's.
+            in_order = [arrival for _, arrival in sorted(arrived, key=itemgetter(0))]
             try:
-                self._rows.put_nowait([*arrived, partial(list, [Message(is_row=False)])])
+                self._rows.put_nowait([*in_order, partial(list, [Message(is_row=False)])])
             except Full:
                 raise ConnectionError("changes came faster than they could be taken") from None
-            arrived.clear()
 
     def _change(
         self, name: str, found: NodeValue, time: datetime | None, *, is_first: bool
