@@ -35,6 +35,12 @@ class Plugin:
 class Stage(Plugin):
     """A plugin that the samples flow through. All that it remembers is in `state`."""
 
+    strict_state: ClassVar[bool] = False
+    """Whether a snapshot is refused unless each entry has the type and shape that `setup` gave it.
+
+    `state.declare` gives the exceptions, and the ranges of indices. Subclasses do not inherit it.
+    """
+
     def __init__(self, options: Any) -> None:
         super().__init__(options)
         self.state = State()
