@@ -34,6 +34,8 @@ class Clock:
             recent=np.empty(0, dtype=np.int64),
             leapt_from=np.array([NO_TIME]),
         )
+        self.state.declare("marks", low=NO_TIME, high=-NO_TIME - 1)
+        self.state.declare("recent", shape=((0, _TIMES_KEPT),), low=NO_TIME, high=-NO_TIME - 1)
 
     def restart(self) -> None:
         self.state.marks[:] = NO_TIME, NO_TIME, 0

@@ -27,6 +27,7 @@ class LocalClock:
         self._distrusts_utc = zone == AS_WRITTEN and needed_by is not None
         self._period, self._needed_by = round((period or 0) * 1e9), needed_by
         self.state = State(latest=NO_TIME)
+        self.state.declare("latest", high=-NO_TIME - 1)
 
     def check(self, times: Times | None) -> None:
         """Refuse a stream that does not begin with a time, before anything changes."""
