@@ -39,11 +39,13 @@ def normalise(value: object) -> object:
         try:
             value = float(value)
         except ValueError:
-            if seconds(str(value)) > 0:
+            if 0 < seconds(str(value)) < float("inf"):
                 return value
             value = 0.0
     try:
         number = float(value)  # type: ignore[arg-type]
+    except OverflowError:
+        number = float("inf")
     except TypeError:
         raise ValueError('must be a number or a duration such as "30d"') from None
     if not 0 < number < float("inf"):

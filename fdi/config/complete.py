@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from fdi.config.defaults import DEFAULTS
 from fdi.config.detector import DetectorConfig, MonitorConfig, Section, SignalsConfig
 from fdi.config.preprocessors import steps_of
@@ -16,11 +18,17 @@ from fdi.registry import Registry
 
 @contextmanager
 def within(key: str) -> Iterator[None]:
-    """Report a ConfigError as one of the section `key`."""
+    """Report a ConfigError as one of the section `key`, and arithmetic that overflows too."""
     try:
         yield
     except ConfigError as error:
         raise error.under(key) from None
+    except (OverflowError, ValueError) as error:
+        # SciPy has no class of its own for a matrix that is not finite.
+        if isinstance(error, OverflowError | np.linalg.LinAlgError) or "infs or NaNs" in str(error):
+            problem = f"its numbers are too large or too small to work with ({error})"
+            raise ConfigError(problem, key) from error
+        raise
 
 
 def plugin_of(role: str, section: Section, registry: Registry) -> tuple[type[Any], Options]:

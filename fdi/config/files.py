@@ -120,7 +120,16 @@ def _parse_yaml(text: str) -> Any:
     import yaml
 
     class Loader(yaml.SafeLoader):
+        def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+            try:
+                return super().construct_object(node, deep)
+            except (ArithmeticError, AttributeError, LookupError, TypeError):  # as for `!!bool 7`
+                line, kind = node.start_mark.line + 1, node.tag.rpartition(":")[2]
+                raise ValueError(f"the value on line {line} is no {kind}") from None
+
         def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+            if not isinstance(node, yaml.MappingNode):
+                raise ValueError(f"the value on line {node.start_mark.line + 1} is no table")
             for key, _ in node.value:
                 if not isinstance(key, yaml.ScalarNode):
                     raise ValueError(f"the key on line {key.start_mark.line + 1} is not plain text")

@@ -13,10 +13,13 @@ from fdi.models.moves import Moves
 from fdi.registry import Registry
 
 _USUAL_HOLD = 50.0
+_LONGEST_PERIOD = 1e100
 
 
 def bare_plant(config: DetectorConfig) -> Plant:
     """The signals alone, as a model is given them."""
+    if (config.signals.seconds or 0) > _LONGEST_PERIOD:
+        raise ConfigError("is too long to count in nanoseconds", "signals.period")
     return Plant(config.signals.inputs, config.signals.outputs, config.signals.seconds)
 
 

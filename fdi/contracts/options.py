@@ -82,7 +82,9 @@ def _path(error: ErrorDetails, values: Any) -> str:
         is_absent_key = error["type"] == "missing" and position == len(error["loc"])
         if isinstance(part, int):
             path += f"[{part}]"
-            values = values[part] if isinstance(values, list | tuple) else None
+            values = (
+                values[part] if isinstance(values, list | tuple) and part < len(values) else None
+            )
         elif is_absent_key or (isinstance(values, Mapping) and part in values):
             path += f".{part}"
             values = None if is_absent_key else values[part]

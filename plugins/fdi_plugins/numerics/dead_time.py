@@ -51,12 +51,12 @@ def in_periods(
         raise ConfigError(f"{problem}, but has {len(given)}", key)
     texts = (f"{own!r}s" if continuous and not isinstance(own, str) else own for own in given)
     periods = np.round([plant.samples(own, key) for own in texts], _DIGITS)
-    if not continuous and np.any(periods % 1):
-        problem = f"is {periods[periods % 1 > 0][0]:g} samples, but a discrete model's are whole"
-        raise ConfigError(f"{problem}; round it, or write the model in continuous time", key)
     if periods.max(initial=0) > _MOST_STATES:
         problem = f"is {periods.max():g} samples, and each takes a state"
         raise ConfigError(f"{problem}; at most {_MOST_STATES} are allowed, so sample slower", key)
+    if not continuous and np.any(periods % 1):
+        problem = f"is {periods[periods % 1 > 0][0]:g} samples, but a discrete model's are whole"
+        raise ConfigError(f"{problem}; round it, or write the model in continuous time", key)
     return periods
 
 

@@ -67,6 +67,8 @@ def smallest_relations(relations: FloatArray) -> FloatArray:
         members = np.flatnonzero(labels == label)
         _, strengths, directions = np.linalg.svd(relations[:, members], full_matrices=False)
         own = directions[strengths > 0.5]
+        if not len(own):
+            raise ConfigError("the sensors' deviations are too far apart in size to vote with")
         if math.comb(len(members), len(own) - 1) > _MOST_SUBSETS:
             raise ConfigError(
                 f"{len(members)} linked sensors have too many subsets to vote on; use glr_bank"
