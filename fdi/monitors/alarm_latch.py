@@ -13,6 +13,7 @@ import numpy as np
 from fdi._util.arrays import FloatArray, IntArray
 from fdi._util.jit import compiled
 from fdi.contracts import State
+from fdi.contracts.state import LARGEST_COUNT
 
 _CALM_SAMPLE = 10
 _PHASE, _CALM, _WATCHED, _WAS_SEEN = range(4)
@@ -30,9 +31,11 @@ class Phase(IntEnum):
 class AlarmLatch:
     """Goes from ARMED to HELD at `hold`, and back in `scan`. A held alarm is reviewed regularly."""
 
-    def __init__(self, clear_after: int) -> None:
+    def __init__(self, clear_after: int, size: int) -> None:
         self.clear_after = clear_after
         self.state = State(latch=np.zeros(4, dtype=np.int64), review_every=0, review_in=0)
+        low = Phase.ARMED, -LARGEST_COUNT, _ANY_COMPONENT, 0
+        self.state.declare("latch", low=low, high=(Phase.HELD, LARGEST_COUNT, size - 1, 1))
 
     @property
     def phase(self) -> Phase:

@@ -16,6 +16,9 @@ from fdi.monitors.verdict_log import VerdictLog
 
 AlarmsAt = Callable[[int], Mapping[str, bool]]
 
+# A diagnosis squares and multiplies what it is shown, which must not overflow.
+_LARGEST = 1e60
+
 
 class Finding(NamedTuple):
     position: int
@@ -61,6 +64,11 @@ class DiagnosisRunner:
             component=-1,
             weight=1.0,
         )
+        self.state.declare("alarm", high=lambda saved: max(saved.seen - 1, 0))
+        self.state.declare("relevant_from", high=lambda saved: saved.seen)
+        self.state.declare("look_at", valid=self._has_evidence)
+        self.state.declare("component", high=diagnosis.residual.size - 1)
+        self.state.declare("weight", valid=lambda saved: saved.weight != 0)
         self.log = VerdictLog(diagnosis.plant, self.state)
         self.other_logs: list[VerdictLog] = []
 
@@ -137,6 +145,11 @@ class DiagnosisRunner:
             reinstate(state, captured)
         return findings
 
+    def _has_evidence(self, saved: State) -> bool:
+        """A look that is planned has a row to look at, unless another monitor holds the alarm."""
+        first = 0 if self.diagnosis.watches else saved.relevant_from
+        return bool(saved.look_at < 0 or first < saved.seen)
+
     def _look(self, position: int, last: bool, alarms: Mapping[str, bool]) -> list[Finding]:
         state = self.state
         now = state.seen - 1
@@ -148,7 +161,7 @@ class DiagnosisRunner:
         component = None if state.component < 0 else int(state.component)
         episode = Episode(
             recent,
-            now - state.onset,
+            max(now - state.onset, 0),
             now - state.alarm,
             last,
             alarms,
@@ -192,7 +205,8 @@ def _store(ring: FloatArray, rows: FloatArray, seen: int) -> None:
 
 
 def _latest(ring: FloatArray, first: int, seen: int) -> FloatArray:
-    return ring[np.arange(max(seen - len(ring), first), seen) % len(ring)]
+    rows = ring[np.arange(max(seen - len(ring), first), seen) % len(ring)]
+    return rows.clip(-_LARGEST, _LARGEST, out=rows)
 
 
 def _by_position(

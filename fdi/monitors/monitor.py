@@ -58,7 +58,7 @@ class Monitor:
         self.adapts = config.after_alarm == "adapt"
         self.clear_after = config.clear_after
         self.threshold = self.clear_below = math.inf
-        self._latch = AlarmLatch(config.clear_after)
+        self._latch = AlarmLatch(config.clear_after, generator.residual.size)
         self._adaptation = Adaptation(generator.residual.size, rule.sees_spread)
         self._clip, self._clips = Clipper(config, generator.residual), bool(config.clip)
         self._weighting = Weighting(generator.plant, generator.residual)

@@ -6,6 +6,7 @@ from typing import get_args
 import numpy as np
 
 from fdi.contracts import Candidate, PastVerdict, Plant, State
+from fdi.contracts.state import LARGEST_COUNT
 from fdi.models.faults import Profile
 
 _KEPT = 4
@@ -18,6 +19,7 @@ class VerdictLog:
     def __init__(self, plant: Plant, state: State) -> None:
         self._names, self._state = [fault.name for fault in plant.faults], state
         state.verdicts = np.empty((0, 6))
+        state.declare("verdicts", shape=(range(_KEPT + 1), 6), valid=self._can_be_recalled)
 
     def add(self, best: Candidate, onset: int, now: int) -> None:
         if best.fault in self._names and best.profile in _PROFILES and best.size is not None:
@@ -36,3 +38,11 @@ class VerdictLog:
             for fault, profile, probability, size, onset, said in self._state.verdicts.tolist()
             if said < before
         ]
+
+    def _can_be_recalled(self, saved: State) -> bool:
+        return all(
+            0 <= fault < len(self._names)
+            and 0 <= profile < len(_PROFILES)
+            and abs(onset) <= LARGEST_COUNT
+            for fault, profile, _, _, onset, _ in saved.verdicts.tolist()
+        )

@@ -50,7 +50,7 @@ def one_time(time: object) -> Times | None:
 
 
 def to_datetime(nanoseconds: int, zone: tzinfo | None) -> datetime | None:
-    if nanoseconds == NO_TIME:
+    if not NO_TIME < nanoseconds < -NO_TIME:  # an estimate may lie beyond what can be kept
         return None
     since_epoch = timedelta(microseconds=nanoseconds // 1000)
     return _EPOCH + since_epoch if zone is None else (_EPOCH_IN_UTC + since_epoch).astimezone(zone)

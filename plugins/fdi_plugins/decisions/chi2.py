@@ -24,6 +24,7 @@ class Chi2(DecisionRule):
     """
 
     kind = "chi2"
+    strict_state = True
     sees_spread = True
     recovers = True
     grows_with_variance = True
@@ -42,6 +43,12 @@ class Chi2(DecisionRule):
         self.state.sums = np.zeros(window + 1)
         self.state.gaps = np.zeros(window, dtype=np.int64)
         self.state.counters = np.zeros(2, dtype=np.int64)
+        self.state.declare("gaps", high=self.residual.size)
+        self.state.declare(
+            "counters",
+            high=(window - 1, self._freedom),
+            valid=lambda saved: saved.counters[_ABSENT] == saved.gaps.sum(),
+        )
 
     def process(self, residuals: FloatArray) -> FloatArray:
         state = self.state

@@ -57,6 +57,7 @@ class KernelCusum(DecisionRule):
     """
 
     kind = "kcusum"
+    strict_state = True
     accepts = ("standard", "llr", "raw")
     sees_spread = True
     recovers = True

@@ -35,6 +35,7 @@ class Kernel(DecisionRule):
     """
 
     kind = "kernel"
+    strict_state = True
     accepts = ("standard", "llr", "raw")
     sees_spread = True
     recovers = True
@@ -66,6 +67,7 @@ class Kernel(DecisionRule):
         self.state.leader = np.zeros(2, dtype=np.int64)  # the view and memory that score highest
         self.state.recent = np.zeros((searched, self.residual.size))  # a ring
         self.state.count = 0
+        self.state.declare("leader", high=(len(views) - 1, len(self._weights) - 1))
 
     def process(self, residuals: FloatArray) -> FloatArray:
         statistics, state = np.empty(len(residuals)), self.state

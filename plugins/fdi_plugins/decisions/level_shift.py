@@ -19,6 +19,7 @@ from fdi.contracts import (
     matrix,
     vector,
 )
+from fdi_plugins.numerics.counts import are_counts
 
 # Each chart's memory, that of its baseline, and its margin over the healthy extreme. A level that
 # is wrong stays wrong, and a jump is seen by other monitors too, so those two must be surer.
@@ -51,6 +52,7 @@ class LevelShift(DecisionRule):
     """
 
     kind = "level_shift"
+    strict_state = True
     recovers = True
 
     class Options(DecisionRule.Options):
@@ -107,6 +109,7 @@ class LevelShift(DecisionRule):
         spacing = vector("spacing", self.options.spacing, self.residual.size, "component")
         self._gaps = _longest_gaps(spacing)
         self.state.memory = np.zeros((self.residual.size, _BASE + 3))
+        self.state.declare("memory", valid=lambda saved: are_counts(saved.memory[:, _AGE]))
 
     def process(self, residuals: FloatArray) -> FloatArray:
         statistics, memory = np.empty(len(residuals)), self.state.memory

@@ -20,6 +20,7 @@ class Llr(DecisionRule):
     """
 
     kind = "llr"
+    strict_state = True
     recovers = True
 
     class Options(DecisionRule.Options):

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from fdi.contracts import Change, DecisionRule, FloatArray, IntArray, Matrix, compiled, matrix
+from fdi_plugins.numerics.counts import are_counts
 
 _SEEN, _STORED, _AGE, _CLOCK = range(4)
 _FEWEST_REFERENCES, _QUANTILES = 20, 100
@@ -33,6 +34,7 @@ class MannWhitney(DecisionRule):
     """
 
     kind = "mann_whitney"
+    strict_state = True
     accepts = ("standard", "llr", "raw")
     recovers = True
 
@@ -59,6 +61,7 @@ class MannWhitney(DecisionRule):
         state.windows = np.zeros((size, 3, options.window))
         state.counters = np.zeros((size, 4), dtype=np.int64)
         state.latest = np.zeros(size)
+        state.declare("windows", valid=lambda saved: are_counts(saved.windows[:, 2]))
         self.warm_up = options.window + _FEWEST_REFERENCES
         if options.quantiles is not None:
             given = matrix("quantiles", options.quantiles, (size, _QUANTILES), "components × 100")

@@ -30,6 +30,7 @@ class Mixed(PageHinkley):
     """
 
     kind = "mixed"
+    strict_state = True
     accepts = ("standard",)  # type: ignore[assignment]
 
     class Options(PageHinkley.Options):
@@ -59,7 +60,7 @@ class Mixed(PageHinkley):
         ratios = matches**2 / np.where(energies > 0, energies, np.inf)
         # Rows with no residual, such as those before the start, are no evidence of an onset.
         ratios[:, np.isnan(recent).all(axis=1)] = 0
-        if not ratios.any():
+        if not ratios.max() > 0:
             return super().change()
         fault, onset = np.unravel_index(ratios.argmax(), ratios.shape)
         size, energy = float(matches[fault, onset]), float(energies[fault, onset])

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from fdi.contracts import Change, ConfigError, DecisionRule, FloatArray, compiled
+from fdi_plugins.numerics.counts import are_counts
 from fdi_plugins.numerics.run_length.cusum_chi2 import cusum_run_length, threshold_with
 
 _TOTAL, _LENGTH = range(2)
@@ -32,6 +33,7 @@ class PageHinkley(DecisionRule):
     """
 
     kind = "page_hinkley"
+    strict_state = True
     accepts = ("standard", "llr", "raw")
     recovers = True
 
@@ -56,6 +58,7 @@ class PageHinkley(DecisionRule):
         self._up = math.inf if sides == "down" else self._drift
         self._down = math.inf if sides == "up" else self._drift
         self.state.sums = np.zeros((2, self.residual.size, 2))
+        self.state.declare("sums", valid=lambda saved: are_counts(saved.sums[_LENGTH]))
 
     def process(self, residuals: FloatArray) -> FloatArray:
         statistics, ceiling = np.empty(len(residuals)), 2 * self.held_threshold

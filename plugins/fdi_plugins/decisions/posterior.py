@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fdi.contracts import Change, ConfigError, DecisionRule, FloatArray, compiled
+from fdi_plugins.numerics.counts import are_counts
 from fdi_plugins.numerics.kalman.model_bank import LogOdds
 
 _LAST, _EVIDENCE, _AGE = range(3)
@@ -20,6 +21,7 @@ class Posterior(DecisionRule):
     """
 
     kind = "posterior"
+    strict_state = True
     accepts = ("log_odds",)
     recovers = True
 
@@ -29,6 +31,7 @@ class Posterior(DecisionRule):
         self._odds = self.residual
         self.state.memory = np.zeros((self.residual.size, 3))
         self.state.memory[:, _LAST] = -np.inf
+        self.state.declare("memory", valid=lambda saved: are_counts(saved.memory[:, _AGE]))
 
     def process(self, residuals: FloatArray) -> FloatArray:
         odds, statistics = self._odds, np.empty(len(residuals))

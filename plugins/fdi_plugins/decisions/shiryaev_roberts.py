@@ -27,6 +27,7 @@ class ShiryaevRoberts(DecisionRule):
     """
 
     kind = "shiryaev_roberts"
+    strict_state = True
     accepts = ("standard", "llr")
     recovers = True
 

@@ -26,6 +26,7 @@ class VarianceCusum(DecisionRule):
     """
 
     kind = "variance_cusum"
+    strict_state = True
     sees_spread = True
     recovers = True
 

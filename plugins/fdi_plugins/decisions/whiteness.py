@@ -21,6 +21,7 @@ class Whiteness(DecisionRule):
     """
 
     kind = "whiteness"
+    strict_state = True
     recovers = True
 
     class Options(DecisionRule.Options):

@@ -76,6 +76,7 @@ class Contribution(Diagnosis):
     """
 
     kind = "contribution"
+    strict_state = True
     learns_from_values = True
     history = 2 * _LOOK_BACK
 

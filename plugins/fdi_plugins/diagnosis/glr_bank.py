@@ -16,6 +16,7 @@ from fdi.contracts import (
     Residual,
     Verdict,
 )
+from fdi_plugins.numerics.counts import LARGEST_COUNT
 from fdi_plugins.numerics.doubt import UNKNOWN
 from fdi_plugins.numerics.glr.explanations import TOGETHER, Named
 from fdi_plugins.numerics.glr.fault_bank import FaultBank
@@ -24,7 +25,7 @@ from fdi_plugins.numerics.glr.signatures import match
 from fdi_plugins.numerics.glr.stretch import Onset, Rows, stretch_of
 from fdi_plugins.numerics.identification.whitening import fit_whitening
 
-_MOST_STEPS = 8
+_MOST_STEPS, _MOST_KNOWN = 8, 1000
 # Two or three large samples fit a step, a ramp and noise alike.
 _SHORTEST_WAIT = 4
 _FEWEST_BACKGROUND_ROWS, _MOST_STRETCHES = 20, 600
@@ -42,6 +43,7 @@ class GlrBank(Diagnosis):
     """
 
     kind = "glr_bank"
+    strict_state = True
 
     class Options(Diagnosis.Options):
         lookback: int = Field(100, ge=2, le=10_000)
@@ -96,6 +98,11 @@ class GlrBank(Diagnosis):
         self._judge = Judge(self._bank, *standards, options.healthy_evidence, self._is_fitted)
         self.value_history = (self.history + self._bank.before) * self._bank.needs_values
         self._begin()
+        state, last = self.state, len(self._bank.faults) - 1
+        low, high = (-1, -LARGEST_COUNT), (last, LARGEST_COUNT)
+        state.declare("known", shape=(range(_MOST_KNOWN), 2), low=low, high=high)
+        state.declare("reported", "leaning", "suspect", high=last)
+        state.declare("opened", low=-1)
 
     def diagnose(self, episode: Episode) -> Verdict | None:
         state = self.state

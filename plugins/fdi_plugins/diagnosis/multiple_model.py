@@ -31,6 +31,7 @@ class MultipleModel(Diagnosis):
     """
 
     kind = "multiple_model"
+    strict_state = True
     history = 1
 
     class Options(BankOptions, Diagnosis.Options):
@@ -56,6 +57,7 @@ class MultipleModel(Diagnosis):
         faults = len(described.names)
         prior = [1 - described.failing] + [described.failing / faults] * faults
         self.state.recent, self.state.reported = np.array([prior]), -1
+        self.state.declare("recent", shape=(range(1, self.options.window + 1), len(prior)))
 
     def observe(self, values: FloatArray, residuals: FloatArray) -> FloatArray:
         if self._bank is None:

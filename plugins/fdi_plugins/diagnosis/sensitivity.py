@@ -55,6 +55,7 @@ class Sensitivity(Diagnosis):
     """
 
     kind = "sensitivity"
+    strict_state = True
 
     class Options(Diagnosis.Options):
         parameters: list[Parameter] | None = Field(None, min_length=1, max_length=200)

@@ -29,6 +29,7 @@ class SignatureMatrix(Diagnosis):
     """
 
     kind = "signature_matrix"
+    strict_state = True
     history = 1
 
     class Options(Diagnosis.Options):

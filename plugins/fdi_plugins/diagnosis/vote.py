@@ -33,6 +33,7 @@ class Vote(Diagnosis):
     """
 
     kind = "vote"
+    strict_state = True
 
     class Options(Diagnosis.Options):
         bound: float = Field(3.0, gt=0)

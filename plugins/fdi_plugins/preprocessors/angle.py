@@ -32,6 +32,7 @@ class Angle(Preprocessor):
     """
 
     kind = "angle"
+    strict_state = True
 
     class Options(Preprocessor.Options):
         signals: dict[str, Circle] | None = None

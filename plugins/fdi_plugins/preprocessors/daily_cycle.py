@@ -16,6 +16,7 @@ class DailyCycles(Preprocessor):
     """
 
     kind = "daily_cycle"
+    strict_state = True
 
     class Options(Preprocessor.Options):
         signals: dict[str, DailyCycle] | None = None

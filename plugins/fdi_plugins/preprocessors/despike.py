@@ -19,6 +19,7 @@ class Despike(Preprocessor):
     """
 
     kind = "despike"
+    strict_state = True
     hides_outliers = True
 
     class Options(Preprocessor.Options):

@@ -36,6 +36,7 @@ class InputRange(Preprocessor):
     """
 
     kind = "input_range"
+    strict_state = True
     is_guard = True
     is_for_learned_models = True
 

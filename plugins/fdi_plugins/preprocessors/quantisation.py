@@ -23,6 +23,7 @@ class Quantisation(Preprocessor):
     """
 
     kind = "quantisation"
+    strict_state = True
     is_guard = True
 
     class Options(Preprocessor.Options):

@@ -50,6 +50,7 @@ class Sentinel(Preprocessor):
     """
 
     kind = "sentinel"
+    strict_state = True
     hides_outliers = True
 
     class Options(Preprocessor.Options):

@@ -24,6 +24,7 @@ class WeeklyCycle(Preprocessor):
     """
 
     kind = "weekly_cycle"
+    strict_state = True
 
     class Options(Preprocessor.Options):
         signals: (

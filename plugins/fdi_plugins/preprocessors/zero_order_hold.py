@@ -15,6 +15,7 @@ class ZeroOrderHold(Preprocessor):
     """
 
     kind = "zero_order_hold"
+    strict_state = True
 
     class Options(Preprocessor.Options):
         signals: tuple[str, ...] | None = None

@@ -31,6 +31,7 @@ class Ekf(ResidualGenerator):
     """
 
     kind = "ekf"
+    strict_state = True
 
     def setup(self) -> None:
         model = self.plant.model

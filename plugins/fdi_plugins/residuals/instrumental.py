@@ -14,6 +14,7 @@ from fdi.contracts import (
     IntArray,
     Matrix,
     ResidualGenerator,
+    State,
     Vector,
     compiled,
     vector,
@@ -47,6 +48,7 @@ class Instrumental(ResidualGenerator):
     """
 
     kind = "instrumental"
+    strict_state = True
 
     class Options(ResidualGenerator.Options):
         order: int | None = Field(None, ge=1, le=200)
@@ -101,6 +103,9 @@ class Instrumental(ResidualGenerator):
         self.state.store, self.state.reduced_store = self._sum.new_store(), np.zeros(0)
         self.state.counters = np.zeros((2, m), dtype=np.int64)
         self.state.working = np.ones(m, dtype=bool)
+        # Some output always works, since time passes only while one does.
+        self.state.declare("counters", valid=lambda saved: not saved.counters[1].all())
+        self.state.declare("reduced_store", shape=self._reduced_shape)
 
     def describe(self) -> LocalResidual:
         return LocalResidual(
@@ -134,6 +139,11 @@ class Instrumental(ResidualGenerator):
 
     def _centred(self, values: FloatArray) -> FloatArray:
         return values[:, len(self.plant.inputs) :] - self._y0
+
+    def _reduced_shape(self, saved: State) -> tuple[int, ...]:
+        if saved.working.all():  # what an earlier outage left is not read again
+            return (len(saved.reduced_store),)
+        return self._sum_over(tuple(np.flatnonzero(saved.working))).new_store().shape
 
     def _reduced_sum(self, subset: tuple[int, ...]) -> InstrumentalSum:
         """The same test on some of the outputs, which takes a higher order."""

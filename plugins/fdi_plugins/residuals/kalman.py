@@ -1,6 +1,7 @@
 """The innovations of a Kalman filter."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from fdi.contracts import (
     FloatArray,
     Residual,
     ResidualGenerator,
+    State,
 )
 from fdi_plugins.numerics.kalman.fault_augmentation import FaultLearner, directions_of
 from fdi_plugins.numerics.kalman.filter import KalmanFilter, Matrices, covariance_factor, unsettle
@@ -19,6 +21,7 @@ from fdi_plugins.numerics.kalman.impulse_responses import Linearisation, impulse
 
 _LONGEST_GAP_PREDICTED = 1000
 _LEARNING_SAMPLES = 1000
+_OLDEST_FAULT_FOLLOWED = 100_000
 _TIME_RESOLUTION = 2e-6
 _MOST_STATES_FOLLOWED = 60
 
@@ -35,6 +38,7 @@ class Kalman(ResidualGenerator):
     """
 
     kind = "kalman"
+    strict_state = True
 
     def setup(self) -> None:
         self._filter = KalmanFilter(self.plant.system)
@@ -45,6 +49,7 @@ class Kalman(ResidualGenerator):
         if continuous is not None:
             self.timing_tolerance = min(_TIME_RESOLUTION / continuous.period, 0.01)
             self._remember_last(np.empty((0, len(self.plant.signals))))
+        self._declare()
 
     def describe(self) -> Residual:
         is_small = self.plant.system.n_states <= _MOST_STATES_FOLLOWED
@@ -86,6 +91,7 @@ class Kalman(ResidualGenerator):
         if not adapt:
             return
         state, fault, error = self.state, change.fault, None
+        change = replace(change, age=min(change.age, _OLDEST_FAULT_FOLLOWED))
         # A second alarm while learning says that the first estimate was wrong.
         if state.learning_for:
             self._learner.finish(state)
@@ -99,6 +105,23 @@ class Kalman(ResidualGenerator):
     @cached_property
     def _learner(self) -> FaultLearner:
         return FaultLearner(self._filter, self.plant.faults)
+
+    def _declare(self) -> None:
+        state, n = self.state, self.plant.system.n_states
+        extended = n + len(self.plant.faults)
+
+        def size(saved: State) -> int:
+            return extended if saved.learning_for else n
+
+        state.declare("learning_for", high=_LEARNING_SAMPLES)
+        state.declare("x", "drift", shape=lambda saved: (size(saved),))
+        state.declare("factor", "excess", shape=lambda saved: (size(saved), size(saved)))
+        state.declare("rank", high=size)
+        if self._is_continuous:
+            state.declare("last_row", shape=((0, 1), len(self.plant.signals)))
+            state.declare("last_x", shape=((n, extended),))
+            widths = range(2 * extended + 1)
+            state.declare("last_factor", shape=lambda saved: (len(saved.last_x), widths))
 
     def _run(self, values: FloatArray) -> FloatArray:
         state = self.state

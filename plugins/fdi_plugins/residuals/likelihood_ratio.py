@@ -22,6 +22,7 @@ class LikelihoodRatio(ResidualGenerator):
     """
 
     kind = "likelihood_ratio"
+    strict_state = True
 
     class Options(ResidualGenerator.Options):
         alternative: Changes
@@ -59,6 +60,13 @@ class _Share:
     def __init__(self, state: State, prefix: str) -> None:
         vars(self).update(_state=state, _prefix=prefix)
 
+    def declare(self, *names: str, **limits: Any) -> None:
+        def of_share(limit: Any) -> Any:
+            return (lambda saved: limit(_Share(saved, self._prefix))) if callable(limit) else limit
+
+        limits = {key: of_share(limit) for key, limit in limits.items()}
+        self._state.declare(*(self._prefix + name for name in names), **limits)
+
     def __getattr__(self, name: str) -> Any:
         return getattr(self._state, self._prefix + name)
 
@@ -75,3 +83,4 @@ class _Densities(Kalman):
         self.setup()
         self._filter = DensityFilter(plant.system)
         self._filter.start(self.state)
+        self.state.declare("learning_for", high=0)

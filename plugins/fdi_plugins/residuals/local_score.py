@@ -53,6 +53,7 @@ class LocalScore(ResidualGenerator):
     """
 
     kind = "local_score"
+    strict_state = True
 
     class Options(ResidualGenerator.Options):
         order: int | None = Field(None, ge=0, le=200)
@@ -210,6 +211,7 @@ class LocalScore(ResidualGenerator):
         self._filter = KalmanFilter(arma.system())
         self._filter.start(self.state)
         self.state.gradient = np.zeros(len(F))
+        self.state.declare("rank", high=len(self.state.x))
         by_output = np.kron(np.linalg.inv(noise_root), root.T).reshape(m * len(F), m, -1, m)
         return by_output.transpose(0, 2, 1, 3).reshape(m * len(F), -1)
 

@@ -20,6 +20,7 @@ class Luenberger(Observer):
     """
 
     kind = "luenberger"
+    strict_state = True
 
     class Options(Observer.Options):
         order: Literal["full", "reduced"] = "full"

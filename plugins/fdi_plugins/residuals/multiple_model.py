@@ -18,6 +18,7 @@ class ModelOdds(ResidualGenerator):
     """
 
     kind = "multiple_model"
+    strict_state = True
 
     class Options(BankOptions, ResidualGenerator.Options):
         pass

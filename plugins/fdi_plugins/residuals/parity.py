@@ -47,6 +47,7 @@ class Parity(ResidualGenerator):
     """
 
     kind = "parity"
+    strict_state = True
 
     class Options(ResidualGenerator.Options):
         order: int | None = Field(None, ge=0, le=_HIGHEST_ORDER)

@@ -31,6 +31,7 @@ class Raw(ResidualGenerator):
     """
 
     kind = "raw"
+    strict_state = True
     assumes_white_readings = True
 
     class Options(ResidualGenerator.Options):

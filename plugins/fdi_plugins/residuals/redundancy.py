@@ -45,6 +45,7 @@ class Redundancy(ResidualGenerator):
     """
 
     kind = "redundancy"
+    strict_state = True
 
     class Options(ResidualGenerator.Options):
         groups: list[list[str]] = Field(default_factory=list, max_length=1000)

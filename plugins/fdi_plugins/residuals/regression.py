@@ -43,6 +43,7 @@ class Regression(SoftSensor):
     """
 
     kind = "regression"
+    strict_state = True
 
     class Options(SoftSensor.Options):
         curves: bool = True

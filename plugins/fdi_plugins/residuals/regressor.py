@@ -21,6 +21,7 @@ class Regressor(SoftSensor):
     """
 
     kind = "regressor"
+    strict_state = True
 
     class Options(SoftSensor.Options):
         estimator: Estimator | None = None

@@ -20,6 +20,7 @@ class UnknownInput(Observer):
     """
 
     kind = "unknown_input"
+    strict_state = True
 
     class Options(Observer.Options):
         decouple: list[str] = Field(default_factory=list)

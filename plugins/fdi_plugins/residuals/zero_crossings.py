@@ -39,6 +39,7 @@ class ZeroCrossings(ResidualGenerator):
     """
 
     kind = "zero_crossings"
+    strict_state = True
 
     class Options(ResidualGenerator.Options):
         orders: int = Field(3, ge=1, le=10)

@@ -197,12 +197,13 @@ def _again(
         )
     traces = stretch.traces([number], age)
     match, energy = (float(own.item()) for own in _sums(traces, left, basis))
-    energy, spread = max(energy, 0.0), (_SIZE_DRIFT * named.size) ** 2
+    before = np.float64(named.size)  # whose square may overflow without raising
+    energy, spread = max(energy, 0.0), (_SIZE_DRIFT * before) ** 2
     variance = 1 / (energy + 1 / spread)
-    size = (match + named.size / spread) * variance
-    log_odds = (size**2 / variance - named.size**2 / spread + np.log(variance / spread)) / 2
+    size = (match + before / spread) * variance
+    log_odds = (size**2 / variance - before**2 / spread + np.log(variance / spread)) / 2
     # One whose trace has died away raises no alarms.
-    prior = _NAMED_BEFORE * -np.expm1(-(named.size**2) * energy / 2)
+    prior = _NAMED_BEFORE * -np.expm1(-(before**2) * energy / 2)
     margin = NORMAL_95 * np.sqrt(variance)
     return np.array([log_odds + np.log(max(prior, 1e-300)), size, margin, age])
 

@@ -7,9 +7,11 @@ corner of that path's convex hull, and a random walk's hull has about log n corn
 import numpy as np
 
 from fdi.contracts import FloatArray, IntArray, State, compiled
+from fdi_plugins.numerics.counts import are_counts
 
 _MATCH, _ENERGY, _SAMPLE = range(3)
-_FIRST_CAPACITY, _MOST_CORNERS = 32, 4096
+_FIRST_CAPACITY, _DOUBLINGS = 32, 7
+_MOST_CORNERS = _FIRST_CAPACITY << _DOUBLINGS
 
 
 class FocusScan:
@@ -20,6 +22,14 @@ class FocusScan:
         state.totals = np.zeros((len(directions), 3))
         state.corners = np.zeros((len(directions), 2, _FIRST_CAPACITY, 3))
         state.counts = np.ones((len(directions), 2), dtype=np.int64)
+        capacities = tuple(_FIRST_CAPACITY << n for n in range(_DOUBLINGS + 1))
+        state.declare("totals", valid=lambda saved: are_counts(saved.totals[:, _SAMPLE]))
+        state.declare(
+            "corners",
+            shape=(len(directions), 2, capacities, 3),
+            valid=lambda saved: are_counts(saved.corners[..., _SAMPLE]),
+        )
+        state.declare("counts", low=1, high=lambda saved: saved.corners.shape[2])
 
     def run(self, residuals: FloatArray, sizes: FloatArray) -> FloatArray:
         """Each sample's log-likelihood ratio. Fills `sizes` with its estimates, unless empty."""

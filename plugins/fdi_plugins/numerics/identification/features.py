@@ -15,6 +15,8 @@ NEVER_SEEN = 1e9
 # A reading this far beyond the healthy range and the recent mean counts fully only in its own row.
 _WILD = 5.0
 _FORGOTTEN_AFTER = 150
+# A regressor may work in 32 bits.
+_LARGEST = 1e30
 _LAST, _AGE = 0, 1
 
 
@@ -32,6 +34,7 @@ class Features(NamedTuple):
 def start(state: State, n_signals: int) -> None:
     state.signals, state.running = np.zeros((2 + len(MEMORIES), n_signals)), np.zeros(1)
     state.signals[_AGE] = NEVER_SEEN
+    state.declare("signals", low=-_LARGEST, high=_LARGEST)
 
 
 def elapse(state: State, periods: float) -> None:

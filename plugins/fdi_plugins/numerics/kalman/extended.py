@@ -41,6 +41,15 @@ class ExtendedFilter:
             none = np.zeros_like(state.factor)
             state.factor = propagate(none, none, np.ascontiguousarray(square_root(self.model.P0)))
             state.warming = 0
+        n, whole = len(state.x), len(state.x) + len(self.model.u0)
+        state.declare("warming", high=n)
+        state.declare("corrected", shape=((0, whole),))
+
+        def square(saved: State) -> tuple[int, int]:
+            size = whole if len(saved.corrected_factor) > n else n
+            return (size, size) if len(saved.corrected) else (0, 0)
+
+        state.declare("corrected_factor", shape=square)
 
     def forget(self, state: State) -> None:
         """Start again from a rough guess, with no residuals until the outputs have refined it."""

@@ -33,6 +33,7 @@ class SeparateFilters:
             own.drift = mode.drift.copy()
             self._entries = tuple(vars(own))
             self._keep(own, number)
+            state.declare(f"rank_{number}", high=len(own.x))
         state.log_posteriors = np.log(transition[0])
 
     def run(self, values: FloatArray) -> FloatArray:
