@@ -22,6 +22,7 @@ from fdi.detector import snapshot
 from fdi.detector.event_loop import EventLoop
 from fdi.detector.expectations import Expectations
 from fdi.detector.result import Result, TraceRecorder
+from fdi.detector.state_check import StateCheck, is_strict
 from fdi.errors import ConfigError, SnapshotError, warn
 from fdi.events import DiagnosisEvent, Event
 from fdi.monitors.builder import Blueprint
@@ -179,7 +180,11 @@ class Detector:
         if states.keys() != self._first_states.keys():
             raise SnapshotError("the snapshot does not hold this detector's stages")
         # An entry that a plugin has gained since the snapshot was made starts afresh.
-        self._reinstate({name: first | states[name] for name, first in self._first_states.items()})
+        states = {name: first | states[name] for name, first in self._first_states.items()}
+        for name, check in self._state_checks.items():
+            if problem := check.problem(states[name]):
+                raise snapshot.refusal(name, problem)
+        self._reinstate(states)
 
     def reset(self) -> None:
         """Forget every sample, as if just loaded. What was learned stays."""
@@ -242,6 +247,14 @@ class Detector:
             gates["model_uncertainty"] = self.config.model_uncertainty
         mark = f"-{zlib.crc32(json.dumps(gates, sort_keys=True).encode()):08x}" if gates else ""
         return digest(self.config, self.config.monitors, self.registry) + mark
+
+    @cached_property
+    def _state_checks(self) -> dict[str, StateCheck]:
+        loose = {id(own.state) for own in self._loop.plugins() if not is_strict(type(own))}
+        return {
+            name: StateCheck(state, self._first_states[name], strict=id(state) not in loose)
+            for name, state in self._loop.states().items()
+        }
 
     def _capture(self) -> dict[str, dict[str, Any]]:
         return {name: capture(state) for name, state in self._loop.states().items()}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fdi._util.arrays import FloatArray
-from fdi.contracts import State
+from fdi.contracts import Stage, State
 from fdi.detector.result import TraceRecorder
 from fdi.events import AlarmEvent, ClearEvent, DataQualityEvent, DiagnosisEvent, Event
 from fdi.monitors.blindness import BlindWatch
@@ -50,6 +50,13 @@ class EventLoop:
                 own |= self.runners[monitor.name].states()
             states |= {f"monitors[{number}].{stage}": state for stage, state in own.items()}
         return states
+
+    def plugins(self) -> list[Stage]:
+        return [
+            *self.pipeline.preprocessors.values(),
+            *(stage for monitor in self.monitors for stage in (monitor.generator, monitor.rule)),
+            *(runner.diagnosis for runner in self.runners.values()),
+        ]
 
     def advance(
         self,
@@ -153,7 +160,7 @@ class EventLoop:
         index = self.clock.state.index + position
         if self.pipeline.suspension is not None:
             age = self.pipeline.suspension.full_age(index, int(age))
-        age = min(int(age), index)
+        age = max(min(int(age), index), 0)
         return {"onset_index": index - age, "onset_time": self.clock.time_of(times, position, age)}
 
     def _transition_event(

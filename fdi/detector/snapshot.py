@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -12,6 +13,7 @@ from fdi.errors import SnapshotError
 
 FORMAT = 1
 _KIND = "fdi snapshot"
+_NUMERIC = re.compile(r"[<|][biufc]\d\d?")
 
 Captured = dict[str, dict[str, Any]]
 
@@ -37,7 +39,7 @@ def decode(blob: bytes, config_digest: str) -> Captured:
                 "monitors differ from this detector's"
             )
         return {
-            stage: {name: _decode_entry(entry) for name, entry in entries.items()}
+            stage: {name: _decode_entry(stage, name, entry) for name, entry in entries.items()}
             for stage, entries in snapshot["stages"].items()
         }
     except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
@@ -54,8 +56,14 @@ def with_current_names(states: Captured, wanted: Collection[str]) -> Captured:
         renamed |= {"local_clock": states.pop("daily"), "signals.daily": {}}
     if "tidying" in states:
         both = states.pop("tidying")
+        if np.shape(both.get("signals", 0))[1:] != (2,):
+            raise refusal("tidying", "'signals' is not an array of two columns")
         renamed |= {"signals.spikes": both, "signals.hold": {"last": both["signals"][:, 0]}}
     return states | {name: state for name, state in renamed.items() if name in wanted}
+
+
+def refusal(stage: str, problem: str) -> SnapshotError:
+    return SnapshotError(f"the snapshot is damaged: in stage {stage!r}, entry {problem}")
 
 
 def check_header(header: dict[str, Any], kind: str, newest: int) -> None:
@@ -80,11 +88,16 @@ def _encode_entry(value: Any) -> dict[str, Any]:
     }
 
 
-def _decode_entry(entry: dict[str, Any]) -> Any:
-    if "random" in entry:
-        return entry["random"]
-    array = np.frombuffer(base64.b64decode(entry["data"]), dtype=np.dtype(entry["dtype"]))
-    return array.item() if entry["shape"] is None else array.reshape(entry["shape"])
+def _decode_entry(stage: str, name: str, entry: Any) -> Any:
+    try:
+        if isinstance(entry.get("random"), dict):
+            return entry["random"]
+        if _NUMERIC.fullmatch(entry["dtype"]):
+            array = np.frombuffer(base64.b64decode(entry["data"]), dtype=entry["dtype"])
+            return array.item() if entry["shape"] is None else array.reshape(entry["shape"])
+    except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
+        pass
+    raise refusal(stage, f"{name!r} is not a number, an array of numbers or a random generator")
 
 
 def _dump(value: Any) -> bytes:

@@ -6,8 +6,9 @@ import numpy as np
 
 from fdi._util.arrays import FloatArray
 from fdi.contracts.preprocessor import has_undo
-from fdi.contracts.state import capture, reinstate
+from fdi.contracts.state import capture, limits_of, reinstate
 from fdi.detector import snapshot
+from fdi.detector.state_check import StateCheck, is_strict
 from fdi.errors import PluginError
 from fdi.testing import _memory
 from fdi.testing._bench import LENGTH, ONSET, Bench
@@ -44,6 +45,9 @@ def check_stage(bench: Bench) -> None:
     )
     with checking("missing data", advice):
         _missing_data(trial, expected, advice)
+    if is_strict(bench.plugin):
+        with checking("strict state"):
+            _strict_state(trial)
     if bench.plugin.role == "decision":
         with checking("onset"):
             _onset(trial)
@@ -158,6 +162,25 @@ def _missing_data(trial: Trial, expected: FloatArray, advice: str) -> None:
         "when a stream with NaN is cut into blocks",
         "treat each row's NaN by itself, and carry held values over in `self.state`",
     )
+
+
+def _strict_state(trial: Trial) -> None:
+    advice = "give each entry its lasting type in `setup`, and allow the rest by `state.declare`"
+    for stream in (trial.stream, trial.holed):
+        driver = trial.fresh()
+        state = driver.stage.state
+        first = capture(state)
+        if strays := limits_of(state).keys() - first.keys():
+            raise BreachError("strict state", f"{min(strays)!r} is declared, but no entry", advice)
+        check = StateCheck(state, first, strict=True)
+        for start, stop in pairwise(_CUTS):
+            driver.feed(stream, start, stop)
+            saved = snapshot.decode(snapshot.encode({"": capture(state)}, ""), "")[""]
+            if late := saved.keys() - first.keys():
+                raise BreachError("strict state", f"{min(late)!r} appears after `setup`", advice)
+            if problem := check.problem(first | saved):
+                problem = f"its own snapshot after {stop} samples would be refused: {problem}"
+                raise BreachError("strict state", problem, advice)
 
 
 def _onset(trial: Trial) -> None:

@@ -52,6 +52,33 @@ class Undocumented(Sum):
         gain: float = 1.0
 
 
+@fails("strict state", "'total' holds .* not from -1 to 1")
+class OutOfItsRange(Sum):
+    strict_state = True
+
+    def setup(self):
+        super().setup()
+        self.state.declare("total", low=-1, high=1)
+
+
+@fails("strict state", "'totals' is declared, but no entry")
+class Misspelt(Sum):
+    strict_state = True
+
+    def setup(self):
+        super().setup()
+        self.state.declare("totals", low=0)
+
+
+@fails("strict state", "'last' appears after `setup`")
+class Latecomer(Sum):
+    strict_state = True
+
+    def step(self, residual):
+        self.state.last = residual[0]
+        return super().step(residual)
+
+
 @fails("stated size", "root mean square of 0, not 1")
 class Silent(Generator):
     def process(self, values):
