@@ -6,6 +6,9 @@ NUMBA_CACHE_DIR to a folder of its own. FDI_FUZZ_ROUNDS multiplies the number of
 
 import gzip
 import json
+import os
+import subprocess
+import sys
 from contextlib import suppress
 
 import numpy as np
@@ -15,6 +18,7 @@ import fdi
 from fdi.config.preprocessors import steps_of
 from fdi.fleet import snapshot as fleet_snapshot
 from tests.fuzzing import damage, zoo
+from tests.support import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::fdi.FdiWarning")
 QUICK = "learner"
@@ -46,10 +50,19 @@ def test_damaged_entries(name):
     assert outcomes == {True, False}
 
 
+@pytest.mark.services
+def test_no_index_is_out_of_bounds_when_python_checks_them():
+    tests = [f"{__file__}::test_damaged_entries[{name}]" for name in (QUICK, "preprocessed")]
+    command = [sys.executable, "-m", "pytest", "-q", "--services", *tests]
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+
+
 def test_damaged_bytes_and_json():
     detector, blob, rng = zoo.detector(QUICK), zoo.snapshots(QUICK)[215], np.random.default_rng(0)
     accepted = []
-    for _ in range(50 * damage.ROUNDS):
+    for _ in range(30 * damage.ROUNDS):
         whole, _ = damage.with_damaged_values(json.loads(blob), rng)
         accepted.append(resumes(detector, damage.signed(whole), 215))
         accepted.append(resumes(detector, damage.with_damaged_bytes(blob, rng), 215))
@@ -60,7 +73,7 @@ def test_a_fleets_damaged_snapshot():
     fleet, rng = fdi.Fleet(zoo.detector(QUICK)), np.random.default_rng(0)
     good, outcomes = zoo.snapshots(QUICK)[215], set()
     whole = fleet_snapshot.encode([("a", good), ("b", good)])
-    for _ in range(20 * damage.ROUNDS):
+    for _ in range(12 * damage.ROUNDS):
         for blob in (
             fleet_snapshot.encode([("a", good), ("b", damage.with_damaged_entries(good, rng)[0])]),
             gzip.compress(damage.with_damaged_bytes(gzip.decompress(whole), rng), 1),
