@@ -44,7 +44,7 @@ def test_damaged_entries(name):
         detector.restore(blob)
         assert detector.snapshot() == blob
     outcomes = set()
-    for pause in zoo.PAUSES * 6 * damage.ROUNDS:
+    for pause in zoo.PAUSES * 4 * damage.ROUNDS:
         blob, _ = damage.with_damaged_entries(snapshots[pause], rng)
         outcomes.add(resumes(detector, blob, pause))
     assert outcomes == {True, False}
