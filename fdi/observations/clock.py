@@ -34,7 +34,7 @@ class Clock:
             recent=np.empty(0, dtype=np.int64),
             leapt_from=np.array([NO_TIME]),
         )
-        self.state.declare("marks", low=NO_TIME, high=-NO_TIME - 1)
+        self.state.declare("marks", "leapt_from", low=NO_TIME, high=-NO_TIME - 1)
         self.state.declare("recent", shape=((0, _TIMES_KEPT),), low=NO_TIME, high=-NO_TIME - 1)
 
     def restart(self) -> None:
