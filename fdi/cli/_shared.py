@@ -31,6 +31,13 @@ _READING = (
     click.option("--tag-column", help="The column that names each row's signal, or 'none'."),
     click.option("--good-quality", multiple=True, help="A code for a good value. Repeatable."),
     click.option("--sheet", help="The sheet of a workbook, by name."),
+    click.option(
+        "--signal",
+        "signals",
+        multiple=True,
+        metavar="NAME=FIELD",
+        help="The column, tag or field of a signal. Repeatable.",
+    ),
     click.option("--max-hold", metavar="TIME", help="The longest that a lined-up reading is held."),
 )
 _PERIOD = click.option(

@@ -121,6 +121,15 @@ class ReadOptions(BaseModel):
     def _one_or_many(cls, value: object) -> object:
         return (value,) if isinstance(value, str | int | float) else value or ()
 
+    @field_validator("signals", mode="before")
+    @classmethod
+    def _pairs(cls, value: object) -> object:
+        if not isinstance(value, tuple):
+            return value
+        if odd := [pair for pair in value if "=" not in str(pair)]:
+            raise ValueError(f"should be like level=LT101, not {odd[0]!r}")
+        return dict(pair.split("=", 1) for pair in value) or None
+
     @field_validator("period", "max_hold", mode="before")
     @classmethod
     def _a_duration(cls, value: object, info: ValidationInfo) -> object:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 NO_COLUMN = "none"
 # These say what readings mean. The others say how one export was written, and the next may differ.
-_ALWAYS_KEPT = ("timezone", "good_quality", "period", "max_hold", "signals")
+_ALWAYS_KEPT = ("timezone", "good_quality", "period", "max_hold")
 
 
 class Rules(ReadOptions):
@@ -39,6 +39,7 @@ class Rules(ReadOptions):
         kept, signals = config.reading or ReadOptions(), config.signals
         merged = {name: getattr(given, name) or getattr(kept, name) for name in _ALWAYS_KEPT}
         merged["missing"] = tuple(dict.fromkeys(kept.missing + given.missing))
+        merged["signals"] = (kept.signals or {}) | (given.signals or {}) or None
         return cls(
             **dict(given) | merged,
             kept=kept,

@@ -129,15 +129,14 @@ def _measure(
                 problem = _GAP if step >= 1.5 else 0
             leapt_from[0] = latest if step > _LEAP else NO_TIME
             marks[_LATEST], marks[_BEHIND] = stamp, 0
-        elif leapt_from[0] != NO_TIME and 0 < stamp - leapt_from[0] < latest - stamp:
-            problem = _SET_BACK  # the times go on from before the last row, so that was wrong
-            marks[_LATEST], marks[_BEHIND], leapt_from[0] = stamp, 0, NO_TIME
         else:
             step, problem = late_step, _REPEATED if stamp == latest else _LATE
             if stamp != marks[_PREVIOUS]:
                 marks[_BEHIND] = marks[_BEHIND] + 1 if stamp > marks[_PREVIOUS] else 1
-            if marks[_BEHIND] > _LATE_ROWS_THAT_RESET_THE_CLOCK:
-                step, problem = 1.0, _SET_BACK
+            # Times that go on from before a leap soon show that it was the leap that was wrong.
+            goes_on = leapt_from[0] != NO_TIME and 0 < stamp - leapt_from[0] < latest - stamp
+            if marks[_BEHIND] > (1 if goes_on else _LATE_ROWS_THAT_RESET_THE_CLOCK):
+                step, problem, leapt_from[0] = 1.0, _SET_BACK, NO_TIME
                 marks[_LATEST], marks[_BEHIND] = stamp, 0
         marks[_PREVIOUS], steps[t] = stamp, step
         if problem:

@@ -63,7 +63,7 @@ def test_one_reading_from_the_future_costs_no_other(tmp_path, place):
 
 
 @pytest.mark.parametrize("is_row", [True, False])
-def test_a_whole_scan_from_the_future_costs_no_other(tmp_path, is_row):
+def test_a_whole_scan_from_the_future_costs_one_more(tmp_path, is_row):
     script = [
         replace(row, is_row=is_row)
         for row in (*ROWS[:50], replace(ROWS[50], time=FUTURE), *ROWS[50:])
@@ -71,7 +71,7 @@ def test_a_whole_scan_from_the_future_costs_no_other(tmp_path, is_row):
     live = scripted(tmp_path, [script])
     assert live.run().samples == len(FRAME) + 1
     assert alarms(tmp_path) == [101]
-    assert not [found for found in problems(tmp_path) if found[1:] == (None, "late")]
+    assert (52, None, "clock_set_back") in problems(tmp_path)
 
 
 def test_an_outage_is_a_gap_as_in_a_file(tmp_path):
