@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from fdi.fitting.accept import accept
     from fdi.fitting.calibrate import calibrate
     from fdi.fitting.fit import fit
+    from fdi.fitting.fit_page import save_fit_report
     from fdi.fitting.learn_faults import learn_faults
     from fdi.fleet.fleet import Fleet, FleetResult
     from fdi.io import read_table
@@ -75,6 +76,7 @@ _HOMES = {
     "load": "fdi.detector.detector",
     "read_table": "fdi.io",
     "register": "fdi.registry",
+    "save_fit_report": "fdi.fitting.fit_page",
     "segment": "fdi.segmentation",
     "simulate": "fdi.simulation",
 }
@@ -119,6 +121,7 @@ __all__ = [
     "load",
     "read_table",
     "register",
+    "save_fit_report",
     "segment",
     "simulate",
 ]

@@ -6,6 +6,29 @@ from dataclasses import dataclass, fields, is_dataclass
 from datetime import datetime
 from typing import Any, ClassVar
 
+UNKNOWN = "unknown"
+"""The candidate that stands for any cause but the listed faults."""
+
+# What the monitors that `fit` and `load` set up are there for.
+_SEES = {
+    "mean": "shift in mean",
+    "variance": "rise in variance",
+    "level": "shift in level",
+    "range": "departure from the healthy range",
+}
+_SIZES = {
+    "step": "a bias of {:+.3g}{}",
+    "impulse": "an impulse of {:+.3g}{}",
+    "ramp": "a drift of {:+.3g}{} a sample",
+    "noise": "extra noise of {:.3g}{} rms",
+    "stuck": "stuck at {:.4g}{}",
+    "oscillation": "an oscillation of ±{:.3g}{}",
+}
+
+
+def what_it_sees(monitor: str) -> str:
+    return _SEES.get(monitor, f"change seen by {monitor}")
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Event:
@@ -45,7 +68,8 @@ class AlarmEvent(Event):
 
     def _details(self) -> str:
         return (
-            f"{self.monitor}: {self.statistic:.4g} > {self.threshold:.4g}, "
+            f"{what_it_sees(self.monitor)} "
+            f"(statistic {self.statistic:.4g}, threshold {self.threshold:.4g}), "
             f"began at {_moment(self.onset_index, self.onset_time)}"
         )
 
@@ -63,20 +87,27 @@ class Candidate:
     interval: tuple[float, float] | None = None
     profile: str | None = None
     same_as: tuple[str, ...] = ()
+    unit: str | None = None
+
+    @property
+    def extent(self) -> str:
+        """Its size in words, or "" if it has none."""
+        if self.size is None:
+            return ""
+        if self.profile == "gain":
+            return f"a gain error of {100 * self.size:+.3g}%"
+        return _SIZES.get(self.profile or "", "size {:+.3g}{}").format(self.size, _after(self.unit))
+
+    @property
+    def certainty(self) -> str:
+        """No verdict is certain, so it never rounds up to that."""
+        return "probability " + (
+            f"{self.probability:.0%}" if self.probability < 0.995 else "over 99%"
+        )
 
     def __str__(self) -> str:
-        if self.size is None:
-            return f"{self.fault} ({self.probability:.0%})"
-        size = {
-            "step": f"a bias of {self.size:+.3g}",
-            "impulse": f"an impulse of {self.size:+.3g}",
-            "ramp": f"a drift of {self.size:+.3g} a sample",
-            "noise": f"extra noise of {self.size:.3g} rms",
-            "gain": f"a gain error of {100 * self.size:+.3g}%",
-            "stuck": f"stuck at {self.size:.4g}",
-            "oscillation": f"an oscillation of ±{self.size:.3g}",
-        }.get(self.profile or "", f"size {self.size:+.3g}")
-        return f"{self.fault}, {size} ({self.probability:.0%})"
+        fault = "none of the known faults" if self.fault == UNKNOWN else self.fault
+        return f"{', '.join(filter(None, [fault, self.extent]))} ({self.certainty})"
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,9 +116,10 @@ class Deviation:
 
     signal: str
     size: float
+    unit: str | None = None
 
     def __str__(self) -> str:
-        return f"{self.signal} by {self.size:+.3g}"
+        return f"{self.signal} by {self.size:+.3g}{_after(self.unit)}"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -115,7 +147,7 @@ class DiagnosisEvent(Event):
         rivals = "".join(f"; or {other}" for other in others[:2] if other.probability >= 0.05)
         since = _moment(self.onset_index, self.onset_time)
         off = f"; off are {', '.join(map(str, self.deviations))}" if self.deviations else ""
-        return f"{self.monitor}: most likely {best}{rivals}, since {since}{off}"
+        return f"most likely {best}{rivals}, since {since}{off} (monitor {self.monitor})"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -126,7 +158,7 @@ class ClearEvent(Event):
     monitor: str
 
     def _details(self) -> str:
-        return self.monitor
+        return f"the {what_it_sees(self.monitor)} has ended"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -171,13 +203,19 @@ class FailureEvent(Event):
         return f"{self.problem}: {self.message}"
 
 
+def _after(unit: str | None) -> str:
+    return f" {unit}" if unit else ""
+
+
 def _moment(index: int, time: datetime | None) -> str:
     return f"sample {index}" if time is None else time.isoformat(sep=" ")
 
 
 def _to_plain(value: Any) -> Any:
     if is_dataclass(value):
-        return {field.name: _to_plain(getattr(value, field.name)) for field in fields(value)}
+        entries = ((field.name, getattr(value, field.name)) for field in fields(value))
+        # Without a unit, an event keeps the id that it has had.
+        return {name: _to_plain(own) for name, own in entries if name != "unit" or own}
     if isinstance(value, tuple):
         return [_to_plain(item) for item in value]
     if isinstance(value, datetime):

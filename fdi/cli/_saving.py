@@ -33,3 +33,17 @@ def save(detector: "fdi.Detector", out: str) -> None:
     for monitor, calibration in detector.calibration.items():
         note(f"{monitor}: threshold {calibration.threshold:.4g} ({calibration.method})")
     note(f"saved {out}")
+
+
+def check_targets(targets: list[str], sources: list[str]) -> None:
+    """Before the work, so that none is wasted and no input is lost."""
+    taken = {Path(source).resolve() for source in sources}
+    for target in targets:
+        path = Path(target).resolve()
+        if path.is_dir():
+            raise fdi.FdiError(f"cannot write {target}: it is a folder")
+        if not path.parent.is_dir():
+            raise fdi.FdiError(f"cannot write {target}: its folder does not exist")
+        if path in taken:
+            raise fdi.FdiError(f"cannot write {target}: this run already reads or writes it")
+        taken.add(path)

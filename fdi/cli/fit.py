@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import fdi
-from fdi.cli._saving import check_target, output_option, save
+from fdi.cli._saving import check_target, check_targets, output_option, save
 from fdi.cli._shared import (
     budget_option,
     note,
@@ -44,6 +44,7 @@ def _print_recipe(context: click.Context, _: click.Parameter, is_asked: bool) ->
     "Default: from the times.",
 )
 @click.option("--name", help="The detector's name in events.")
+@click.option("--report", metavar="FILE", help="Write an HTML page of what was learned.")
 @reading_options_but_period
 def fit(
     data: tuple[str, ...],
@@ -54,10 +55,12 @@ def fit(
     false_alarm_every: str | None,
     period: str | None,
     name: str | None,
+    report: str | None,
     **reading: Any,
 ) -> None:
     """Learn a detector from healthy DATA. Several files are separate periods."""
     check_target(out, *data)
+    check_targets([report] if report else [], [out, *data, *([config] if config else [])])
     period = None if period == "auto" else period
     commands = (*inputs, *(split_names(inputs, []) or ()))
     healthy = read_each(data, reading, config, period=period, inputs=commands)
@@ -74,3 +77,6 @@ def fit(
     for line in str(detector.report).splitlines():
         note(line)
     save(detector, out)
+    if report:
+        fdi.save_fit_report(detector, healthy, report)
+        note(f"saved {report}")

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 import fdi
+from fdi.cli._saving import check_targets
 from fdi.cli._shared import note, printable, read_in_pieces, reading_options, streamed
 
 _CONFIG_SUFFIXES = (".json", ".toml", ".yaml", ".yml")
@@ -42,7 +43,7 @@ def run(
     from fdi.report.tables import TableWriter, events_table, trace_table
 
     targets = [path for path in (report_path, events, trace) if path]
-    _check_targets(targets, [config, *data])
+    check_targets(targets, [config, *data])
     if by is not None:
         if report_path or trace:
             raise fdi.FdiError("--report and --trace are for one asset, so cannot go with --by")
@@ -153,17 +154,3 @@ def _with_asset(event: fdi.Event) -> str:
 
 def _counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
-def _check_targets(targets: list[str], sources: list[str]) -> None:
-    """Before the work, so that none is wasted and no input is lost."""
-    taken = {Path(source).resolve() for source in sources}
-    for target in targets:
-        path = Path(target).resolve()
-        if path.is_dir():
-            raise fdi.FdiError(f"cannot write {target}: it is a folder")
-        if not path.parent.is_dir():
-            raise fdi.FdiError(f"cannot write {target}: its folder does not exist")
-        if path in taken:
-            raise fdi.FdiError(f"cannot write {target}: this run already reads or writes it")
-        taken.add(path)

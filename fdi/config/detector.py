@@ -93,6 +93,10 @@ class SignalsConfig(Options):
     """Signals that drive the plant: commands, set points, measured disturbances."""
     outputs: Names = ()
     """Signals that are monitored."""
+    units: dict[str, str] | None = None
+    """By signal, its unit, for reports and messages. `fit` takes them from the export."""
+    descriptions: dict[str, str] | None = None
+    """By signal, what it measures, likewise."""
     period: Duration | None = None
     """The time between samples: a duration such as "1s", or a number of seconds."""
     out_of_order: Literal["skip", "keep"] = "skip"

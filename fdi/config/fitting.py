@@ -44,6 +44,8 @@ class FitReport(Options):
     """For each monitor that should have white residuals, the components that did not."""
     set_aside: tuple[str, ...] = ()
     """The upsets that it learned nothing from."""
+    set_aside_rows: tuple[tuple[int, int], ...] = ()
+    """The first and the last row of each."""
     likely_inputs: dict[str, str] = Field(default_factory=dict)
     """With no inputs named, the tags that look like inputs, and why."""
     in_alarm: float | None = None

@@ -30,6 +30,8 @@ class Rows:
     readings: FloatArray | None = None
     uncertainty: FloatArray | None = None
     """What `widen` has gathered: samples × (in all, within one sample) × outputs."""
+    unfamiliar: NDArray[np.bool_] | None = None
+    """The rows in which the plant is unlike the healthy record, for a report to shade."""
 
     def widen(self, uncertainty: FloatArray, pace: FloatArray | float = 1.0) -> None:
         """Say how far off each output may be on a healthy plant, beyond its usual noise.

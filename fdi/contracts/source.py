@@ -1,14 +1,18 @@
 """Where live samples come from."""
 
+import json
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from datetime import datetime
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from fdi.contracts.address import Address
 from fdi.contracts.plugin import Plugin
 
 IGNORED = "ignored"
+_TIME_KEYS = ("time", "timestamp", "ts")
+_WHOLE_MILLISECONDS_FROM = 1e11
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +43,8 @@ class Message:
     is_retained: bool = False
     """Whether it is an old value, handed over on connecting. That only fills in for a signal that
     has no other."""
+    is_change: bool = False
+    """Whether its tags are sent only when they change, as all are under `Source.sends_changes`."""
     more: tuple["Message", ...] = ()
     """The rest of the same delivery: readings with another time or status."""
 
@@ -47,10 +53,27 @@ class Message:
         """A row, `{"time": …, "level": 1.2}`, or one tag's reading. It never raises.
 
         A reading is `{"tag": "level", "value": 1.2, "time": …, "status": "good"}`; where `tag` is
-        given, it may leave that out or be a bare number. `more` sets `key` and `receipt`.
-        `Feed.messages` does the same, and applies the user's reading options too.
+        given, it may leave that out or be a bare number. A time is ISO 8601, or seconds or
+        milliseconds since 1970. `more` sets `key` and `receipt`.
+
+        It reads just these two forms, as sources written for release 1 expect. `Feed.messages`
+        knows the signals, the gateways' forms and the user's reading options.
         """
-        return replace(_plain_parser(()).parse(payload, tag or ""), **{"topic": "", **more})
+        try:
+            record = json.loads(payload)
+            if not isinstance(record, dict):
+                record = {"value": record}
+            time = _time(next((record[key] for key in _TIME_KEYS if key in record), None))
+            tag = record.get("tag", tag)
+            if "value" not in record or tag is None:
+                return cls({k: _number(v) for k, v in record.items()}, time, **more)
+            if not isinstance(tag, str) or isinstance(record["value"], dict | list):
+                raise ValueError
+            status = str(record.get("status", record.get("quality", "good"))).lower()
+            problem = None if status.startswith(("good", "ok", "true", "192")) else "bad_status"
+            return cls({tag: _number(record["value"])}, time, False, problem=problem, **more)
+        except (ValueError, TypeError, OverflowError, OSError, RecursionError):
+            return cls(problem="malformed", **more)
 
 
 class Reading(NamedTuple):
@@ -134,7 +157,7 @@ class Source(Plugin):
     """How many messages it can deliver before the first of them is acknowledged."""
     refuses: ClassVar[tuple[str, ...] | None] = None
     """The reading options that mean nothing for it. None says that it may not apply any."""
-    sends_changes: bool = False
+    sends_changes: ClassVar[bool] = False
     """Whether a tag sends nothing while its value stays the same. Its reading is then held until
     a bad status or a lost connection, and the source must send heartbeats."""
 
@@ -161,3 +184,18 @@ class Source(Plugin):
 
     def close(self) -> None:
         """Let go of everything. Also called after an `open` that failed."""
+
+
+def _number(value: object) -> float:
+    try:
+        return float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def _time(value: Any) -> datetime | None:
+    if value is None:
+        return None
+    if isinstance(value, str):
+        return datetime.fromisoformat(value.strip())
+    return datetime.fromtimestamp(value / 1000 if value >= _WHOLE_MILLISECONDS_FROM else value, UTC)

@@ -17,10 +17,12 @@ from fdi.config.files import ConfigSource, read_config, write_config
 from fdi.config.fitting import FitReport
 from fdi.config.plant import build_plant
 from fdi.contracts import Calibration
+from fdi.contracts.residual import can_expect
 from fdi.contracts.state import capture, reinstate
 from fdi.detector import snapshot
 from fdi.detector.event_loop import EventLoop
 from fdi.detector.expectations import Expectations
+from fdi.detector.hindsight import Hindsight
 from fdi.detector.result import Result, TraceRecorder
 from fdi.detector.state_check import StateCheck, is_strict
 from fdi.errors import ConfigError, SnapshotError, warn
@@ -73,7 +75,7 @@ class Detector:
             settled.append(monitor_config.model_copy(update={"calibration": calibration}))
 
         self.config = config.model_copy(update={"monitors": tuple(settled)})
-        self._loop = EventLoop(config.name, pipeline, monitors, runners)
+        self._loop = EventLoop(config.name, pipeline, monitors, runners, _units(config))
         self._first_states = self._capture()
         self._last_times: Times | None = None
         sees_readings = not self.plant.model and pipeline.keeps_readings
@@ -141,7 +143,7 @@ class Detector:
 
         held = [monitor.name for monitor in self._loop.monitors if monitor.in_alarm]
         events: list[Event] = []
-        skipped = self._loop.pipeline.skipped
+        skipped, hindsight = self._loop.pipeline.skipped, self._hindsight()
         numbers, stride = range(self.index, self.index + len(values)), self._rows_per_block
         for start in range(0, len(values), stride):
             rows = slice(start, start + stride)
@@ -157,7 +159,9 @@ class Detector:
             held=held,
             skipped=self._loop.pipeline.skipped - skipped,
             unsure=self.open_diagnoses(),
-            notes=getattr(data, "attrs", {}).get("notes"),
+            attrs=getattr(data, "attrs", {}),
+            conditions=trace.conditions,
+            forecast=hindsight.forecast,
         )
         return Result(events, trace.columns(), numbers if labels is None else labels, context)
 
@@ -189,6 +193,11 @@ class Detector:
     def reset(self) -> None:
         """Forget every sample, as if just loaded. What was learned stays."""
         self._reinstate(self._first_states)
+
+    def start_at(self, index: int) -> None:
+        """Forget every sample, as `reset` does, but give the next one this number."""
+        self.reset()
+        self._loop.clock.state.index = index
 
     def restart_clock(self) -> None:
         """Let the next time be any time, with a zone or without, as after a clock was set."""
@@ -223,6 +232,13 @@ class Detector:
             runner = self._loop.runners.get(monitor.name)
             trace.declare(monitor, runner.diagnosis.columns if runner else ())
         return trace
+
+    def _hindsight(self) -> Hindsight:
+        stages = {name: capture(state) for name, state in self._loop.pipeline.states().items()}
+        generators = enumerate(monitor.generator for monitor in self._loop.monitors)
+        expecting = {n: capture(own.state) for n, own in generators if can_expect(type(own))}
+        registry = None if self.registry is default_registry() else self.registry
+        return Hindsight(self.config, registry, stages, expecting)
 
     def _check_whiteness(self, values: FloatArray) -> None:
         if self._takes_whiteness_on_trust and len(values) >= FEWEST_ROWS_JUDGED:
@@ -262,6 +278,13 @@ class Detector:
     def _reinstate(self, states: dict[str, dict[str, Any]]) -> None:
         for name, state in self._loop.states().items():
             reinstate(state, states[name])
+
+
+def _units(config: DetectorConfig) -> dict[str, str]:
+    units = config.signals.units or {}
+    of_faults = ((str(f.name), units.get(f.sensor or f.actuator or "", "")) for f in config.faults)
+    drifts = {f"{name} drift": unit for name, unit in units.items()}
+    return {name: unit for name, unit in (drifts | units | dict(of_faults)).items() if unit}
 
 
 def _resumed(config: DetectorConfig, blob: bytes, registry: Registry | None = None) -> Detector:

@@ -2,22 +2,33 @@
 
 from bisect import bisect_right
 from collections.abc import Mapping
+from dataclasses import replace
 from operator import attrgetter
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fdi._util.arrays import FloatArray
 from fdi.contracts import Stage, State
 from fdi.detector.result import TraceRecorder
-from fdi.events import AlarmEvent, ClearEvent, DataQualityEvent, DiagnosisEvent, Event
+from fdi.events import (
+    AlarmEvent,
+    Candidate,
+    ClearEvent,
+    DataQualityEvent,
+    Deviation,
+    DiagnosisEvent,
+    Event,
+)
 from fdi.monitors.blindness import BlindWatch
 from fdi.monitors.diagnosis_runner import DiagnosisRunner, Finding, finish
 from fdi.monitors.monitor import Alarm, Clear, Monitor, Outcome
 from fdi.observations.pipeline import Pipeline
 from fdi.observations.timestamps import Times
+from fdi.report.conditions import Condition
 
 _POSITION = attrgetter("position")
+_Sized = TypeVar("_Sized", Candidate, Deviation)
 
 
 class EventLoop:
@@ -27,7 +38,10 @@ class EventLoop:
         pipeline: Pipeline,
         monitors: list[Monitor],
         runners: dict[str, DiagnosisRunner],
+        units: Mapping[str, str],
     ) -> None:
+        """`units` has those of signals and of faults, by name."""
+        self._units = units
         self.name, self.monitors, self.runners = name, monitors, runners
         self.pipeline, self.clock = pipeline, pipeline.clock
         self._with_watches = [
@@ -88,6 +102,10 @@ class EventLoop:
                     for row, name in watch.inspect(stretch.values, stretch.steps, outcome):
                         where = self._at(stretch.times, row) | {"monitor": monitor.name}
                         events.append(DataQualityEvent(**where, signal=name, problem="blind"))
+                    if trace is not None and watch.blind_rows is not None:
+                        trace.mark(start + stretch.first, watch.blind_rows, Condition.BLIND)
+                if trace is not None and stretch.unfamiliar is not None:
+                    trace.mark(start + stretch.first, stretch.unfamiliar, Condition.UNFAMILIAR)
                 if is_eventful:
                     first = start + stretch.first
                     events += self._report(stretch.values, stretch.times, outcomes, trace, first)
@@ -101,6 +119,7 @@ class EventLoop:
         assert self.pipeline.suspension is not None
         self.pipeline.suspension.note_stop(self.clock.state.index, length)
         if trace is not None:
+            trace.mark(start, np.ones(length, bool), Condition.SUSPENDED)
             for monitor in self.monitors:
                 nothing = np.broadcast_to(np.nan, (length, monitor.generator.residual.size))
                 outcome = Outcome(nothing, nothing[:, 0], None, [])
@@ -182,9 +201,12 @@ class EventLoop:
             **self._at(times, finding.position),
             **self._onset(times, finding.position, finding.age),
             monitor=name,
-            candidates=finding.candidates,
-            deviations=finding.deviations,
+            candidates=tuple(self._with_unit(each, each.fault) for each in finding.candidates),
+            deviations=tuple(self._with_unit(each, each.signal) for each in finding.deviations),
         )
+
+    def _with_unit(self, sized: _Sized, name: str) -> _Sized:
+        return replace(sized, unit=self._units[name]) if name in self._units else sized
 
 
 def _is_in_alarm(monitor: Monitor, outcome: Outcome, position: int) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fdi._util.arrays import FloatArray
-from fdi.contracts import Rows
+from fdi.contracts import ResidualGenerator, Rows
 from fdi.contracts.residual import can_expect
 from fdi.contracts.state import capture, reinstate
 from fdi.errors import ConfigError
@@ -30,19 +30,8 @@ class Expectations:
 
     def record(self, start: int, stretch: Stretch) -> None:
         """Call it before the monitors see the stretch."""
-        generator, width = self._generator, self._values.shape[2]
-        before = capture(generator.state)
-        found = generate(generator, stretch.values, stretch.steps, generator.expect, 3 * width)
-        reinstate(generator.state, before)
-        expected, low, high = np.hsplit(found, 3)
-        if stretch.uncertainty is not None:
-            extra = _BAND_IN_DEVIATIONS * stretch.uncertainty[:, 0]
-            low = expected - np.hypot(expected - low, extra)
-            high = expected + np.hypot(high - expected, extra)
-        for column, part in zip(self._values, (expected, low, high), strict=True):
-            rows = Rows(np.hstack([stretch.values[:, :-width], part]), stretch.local_times)
-            self._pipeline.transform_rows(rows, undo=True)
-            column[start + stretch.first :][: len(part)] = rows.values[:, -width:]
+        found = in_own_units(expected_by(self._generator, stretch), stretch, self._pipeline)
+        self._values[:, start + stretch.first :][:, : found.shape[1]] = found
 
     def columns(self) -> dict[str, FloatArray]:
         return {
@@ -50,3 +39,26 @@ class Expectations:
             for i, name in enumerate(self._generator.plant.outputs)
             for number, part in enumerate(_PARTS)
         }
+
+
+def expected_by(generator: ResidualGenerator, stretch: Stretch) -> FloatArray:
+    """Expected, low and high × rows × outputs. The generator's state stays as it is."""
+    before, width = capture(generator.state), len(generator.plant.outputs)
+    found = generate(generator, stretch.values, stretch.steps, generator.expect, 3 * width)
+    reinstate(generator.state, before)
+    return np.array(np.hsplit(found, 3))
+
+
+def in_own_units(parts: FloatArray, stretch: Stretch, pipeline: Pipeline) -> FloatArray:
+    """With the band widened for readings in doubt, and what the preprocessors took out put back."""
+    (expected, low, high), width = parts, parts.shape[2]
+    if stretch.uncertainty is not None:
+        extra = _BAND_IN_DEVIATIONS * stretch.uncertainty[:, 0]
+        low = expected - np.hypot(expected - low, extra)
+        high = expected + np.hypot(high - expected, extra)
+    found = []
+    for part in (expected, low, high):
+        rows = Rows(np.hstack([stretch.values[:, :-width], part]), stretch.local_times)
+        pipeline.transform_rows(rows, undo=True)
+        found.append(rows.values[:, -width:])
+    return np.array(found)

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fdi._util.arrays import FloatArray
+from fdi._util.arrays import BoolArray, FloatArray
 from fdi.detector.expectations import Expectations
 from fdi.events import Event
 from fdi.monitors.monitor import Alarm, Monitor, Outcome
-from fdi.report.figure import draw
+from fdi.report.conditions import Condition
+from fdi.report.figure import draw, draw_episode
 from fdi.report.html import Report, notebook_html
 from fdi.report.plot_data import PlotData
 from fdi.report.run import Context, Run
@@ -49,11 +50,15 @@ class Result(Run):
         columns = {name: np.require(c, requirements="W") for name, c in self._columns.items()}
         return pd.DataFrame(columns, index=self._labels, copy=False)
 
-    def plot(self, signals: Sequence[str] | None = None) -> "Figure":
-        """Draw `signals`, or those concerned, and each statistic. It needs matplotlib."""
+    def plot(self, signals: Sequence[str] | None = None, *, episode: int | None = None) -> "Figure":
+        """Draw `signals`, or those concerned, against their healthy bands, and each statistic.
+
+        With `episode`, counted from 1, draw only the tags that were most off in that one. It needs
+        matplotlib.
+        """
         data = PlotData(self._context)
         data.add(self)
-        return draw(data, signals)
+        return draw(data, signals) if episode is None else draw_episode(data, episode)
 
     def save_report(
         self, path: str | os.PathLike[str], *, title: str | None = None, notes: Sequence[str] = ()
@@ -61,7 +66,8 @@ class Result(Run):
         """Write an HTML report that works offline. `notes` are shown with the data's quality."""
         report = Report(title)
         report.add(self)
-        of_reading = self._context.notes if isinstance(self._context.notes, list) else []
+        of_reading = self._context.attrs.get("notes")
+        of_reading = of_reading if isinstance(of_reading, list) else []
         own = [notes] if isinstance(notes, str) else notes
         report.save(path, notes=[*map(str, of_reading), *own])
 
@@ -100,6 +106,11 @@ class TraceRecorder:
         self._length, self._keeps_residuals = length, keeps_residuals
         self._columns: dict[str, Any] = {}
         self._any_alarm = np.zeros(length, dtype=bool)
+        self.conditions = np.zeros(length, dtype=np.uint8)
+
+    def mark(self, start: int, rows: BoolArray, condition: Condition) -> None:
+        own = self.conditions[start : start + len(rows)]
+        own[rows] = np.maximum(own[rows], condition)
 
     def declare(self, monitor: Monitor, extra: tuple[str, ...]) -> None:
         residuals = monitor.generator.residual.names if self._keeps_residuals else ()

@@ -15,7 +15,7 @@ from fdi.fitting.calibrate import Budget, calibrate_on, with_budget
 from fdi.fitting.columns import choose_signals
 from fdi.fitting.cross_validation import Learner
 from fdi.fitting.healthy_record import FEWEST_ROWS, HealthyRecord, periods_of
-from fdi.fitting.kept_reading import with_reading, with_zone
+from fdi.fitting.kept_reading import with_reading, with_units, with_zone
 from fdi.fitting.likely_inputs import likely_inputs
 from fdi.fitting.memory import remember
 from fdi.fitting.preprocessing import learn_preprocessing
@@ -55,7 +55,7 @@ def fit(
     draft, moved = with_recipe(draft, switches, registry)
     remarks |= dict.fromkeys(moved, "on/off, so taken as an input")
 
-    draft = with_reading(draft, frames)
+    draft = with_units(with_reading(draft, frames), frames)
     zoned = with_zone(draft, frames)
     detector = learn(zoned, frames, registry, remarks, suggests_inputs=not signals.inputs)
     if zoned is not draft and not detector.needs_times:  # so later data may keep their own zone
@@ -86,7 +86,10 @@ def learn(
     detector = calibrate_on(config, registry, lambda number, _: learner.held_out(number))
 
     periods = _without_what_was_set_aside(tables, config, record)
-    found: dict[str, Any] = {"set_aside": set_aside}
+    found: dict[str, Any] = {
+        "set_aside": tuple(set_aside),
+        "set_aside_rows": tuple(set_aside.values()),
+    }
     if suggests_inputs:
         outputs = record.values[:, len(config.signals.inputs) :]
         found["likely_inputs"] = likely_inputs(outputs, config.signals.outputs)

@@ -1,4 +1,4 @@
-"""The reading options and the zone that a fitted detector keeps of its healthy data."""
+"""The reading options, units and zone that a fitted detector keeps of its healthy data."""
 
 from collections.abc import Sequence
 
@@ -19,6 +19,16 @@ def with_reading(config: DetectorConfig, frames: Sequence[pd.DataFrame]) -> Dete
     if options.get("period") == "auto":
         options["period"] = config.signals.seconds
     return config.model_copy(update={"reading": ReadOptions.checked(options) if options else None})
+
+
+def with_units(config: DetectorConfig, frames: Sequence[pd.DataFrame]) -> DetectorConfig:
+    """With the units and descriptions that `read_table` found, where it has none of its own."""
+    signals, found = config.signals, {}
+    for kind in ("units", "descriptions"):
+        noted = [own for frame in frames if isinstance(own := frame.attrs.get(kind), dict)]
+        known = {name: str(own[name]) for own in noted for name in signals.columns if name in own}
+        found[kind] = known | (getattr(signals, kind) or {}) or None
+    return config.model_copy(update={"signals": signals.model_copy(update=found)})
 
 
 def with_zone(config: DetectorConfig, frames: Sequence[pd.DataFrame]) -> DetectorConfig:

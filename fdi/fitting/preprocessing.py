@@ -21,7 +21,7 @@ from fdi.registry import Registry
 
 def learn_preprocessing(
     config: DetectorConfig, healthy: Table, registry: Registry, *, finds_upsets: bool
-) -> tuple[DetectorConfig, HealthyRecord, tuple[str, ...]]:
+) -> tuple[DetectorConfig, HealthyRecord, dict[str, tuple[int, int]]]:
     """The config with its preprocessors learned, what the monitors see, and the upsets left out."""
     sentinels: dict[int, FloatArray] = {}
 
@@ -45,7 +45,7 @@ def learn_preprocessing(
         if _has_work(config, number, registry):
             ready.append(number)
             record = read(ready)
-    upsets = drop_upsets(record, config.signals.outputs) if finds_upsets else ()
+    upsets = drop_upsets(record, config.signals.outputs) if finds_upsets else {}
     for own in (readings, *guards.values()):
         own[np.isnan(record.values)] = np.nan
     for number, own in guards.items():

@@ -22,12 +22,12 @@ class Upset(NamedTuple):
     signal: str
 
 
-def drop_upsets(record: HealthyRecord, outputs: tuple[str, ...]) -> tuple[str, ...]:
-    """Blank them in the record, and say where they were."""
+def drop_upsets(record: HealthyRecord, outputs: tuple[str, ...]) -> dict[str, tuple[int, int]]:
+    """Blank them in the record. Gives each in words, with its first and last row in the tables."""
     taken = np.flatnonzero(~np.isnan(record.values).all(axis=1))
     if len(taken) < _FEWEST_ROWS or record.values.size > _MOST_CELLS:
-        return ()
-    values, said = pd.DataFrame(record.values[taken]), []
+        return {}
+    values, said = pd.DataFrame(record.values[taken]), dict[str, tuple[int, int]]()
     scaled = ((values - values.mean()) / (values.std() + 1e-300)).ffill().bfill().fillna(0)
     views = [_static_residuals(scaled.to_numpy())]
     n_features = (1 + len(_MEMORIES)) * values.shape[1]
@@ -36,9 +36,9 @@ def drop_upsets(record: HealthyRecord, outputs: tuple[str, ...]) -> tuple[str, .
     residuals = np.hstack([np.where(values.isna(), 0, own)[:, -len(outputs) :] for own in views])
     for upset in _find(residuals, outputs * len(views)):
         rows = taken[upset.rows]
-        said.append(_described(rows, upset.signal, record))
+        said.update([_described(rows, upset.signal, record)])
         record.values[rows] = np.nan
-    return tuple(said)
+    return said
 
 
 def _static_residuals(values: FloatArray) -> FloatArray:
@@ -103,10 +103,13 @@ def _find(residuals: FloatArray, names: tuple[str, ...]) -> list[Upset]:
     return sorted(upsets, key=lambda upset: upset.rows.start)
 
 
-def _described(rows: IntArray, signal: str, record: HealthyRecord) -> str:
+def _described(rows: IntArray, signal: str, record: HealthyRecord) -> tuple[str, tuple[int, int]]:
     """With the rows' numbers in the user's tables, and their times if they have any."""
     inside = np.flatnonzero((record.rows >= rows[0]) & (record.rows <= rows[-1]))
     first, last = record.samples[inside[[0, -1]]]
     times = record.times[record.rows[inside[[0, -1]]]].astype("datetime64[s]")
     when = "" if np.isnat(times).any() else f" ({times[0]} to {times[1]})".replace("T", " ")
-    return f"rows {first:,} to {last:,}{when}, an upset that shows most in {signal}"
+    return f"rows {first:,} to {last:,}{when}, an upset that shows most in {signal}", (
+        int(first),
+        int(last),
+    )

@@ -10,6 +10,7 @@ from fdi._util.names import spelling
 from fdi.config.reading import ReadOptions
 from fdi.errors import DataError
 from fdi.io.formats.sniff import Source, name_of, open_source
+from fdi.io.layout.units import About
 from fdi.io.notes import Notes
 from fdi.io.options import Rules, in_nanoseconds
 from fdi.io.table import TextTable
@@ -50,6 +51,7 @@ class Reading:
         self._last: pd.Index | None = None
         self._rows, self._latest = 0, NEVER
         self._zone: str | None = None
+        self._about: About = {}
         self._given = options.model_dump(mode="json", include=_GIVEN, exclude_defaults=True)
 
     @property
@@ -64,6 +66,7 @@ class Reading:
         frame.attrs = {"has_header": self.choices[0]["has_header"], "notes": self.notes}
         if self._given:
             frame.attrs["reading"] = dict(self._given)
+        frame.attrs |= {kind: dict(own) for kind, own in self._about.items() if own}
         if self._zone:
             frame.attrs["zone"] = self._zone
         return frame
@@ -80,6 +83,7 @@ class Reading:
                 table = TextTable(opened, self._options, notes, self._label)
                 if table.has_readings:  # which any command lines up, so the detector need not say
                     self._given.pop("period", None)
+                self._about = {k: own | self._about.get(k, {}) for k, own in table.about.items()}
                 aligner = self._aligner_for(table, notes)
                 if aligner is not self._aligner:
                     yield from self._rest()

@@ -3,8 +3,8 @@
 import json
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from fdi.contracts import Message
 from fdi.contracts.source import IGNORED, Reading
 from fdi.errors import DataError
 from fdi.io.formats.records import Field, Group, Records
+from fdi.io.layout.claims import Claims
 from fdi.io.layout.matching import MAPPED, Match
 from fdi.io.notes import Notes, quote
 from fdi.io.options import Rules
@@ -23,7 +24,6 @@ from fdi.io.values.quality import Quality, disowns_row
 _VALUES = (Kind.NUMBER, Kind.NO_READING)
 _LARGEST_PAYLOAD = 1 << 20
 _MOST_TOPICS_KEPT = 10_000
-_BRIEF_VISIT, _READINGS_THAT_END_A_CLAIM = 3, 100
 
 
 class Sighting(NamedTuple):
@@ -35,18 +35,6 @@ class Sighting(NamedTuple):
     value: float
     time: datetime | None
     is_good: bool
-
-
-@dataclass
-class _Claim:
-    """Which of the fields that fit a signal gives its readings."""
-
-    place: str
-    rank: float
-    before: str | None = None
-    is_contested: bool = False
-    run: int = 0
-    """The readings in a row from `place` or, once contested, from elsewhere."""
 
 
 def plain_parser(signals: tuple[str, ...]) -> "Messages":
@@ -64,22 +52,31 @@ class Messages:
         self._records, self._moments = Records(options), Moments(options, self.notes)
         self._numbers = Numbers(options.either("decimal") or ".", options, self.notes)
         self._quality = Quality(options, self.notes)
-        self._claims: dict[str, _Claim] = {}
+        # The codes that one export had for good say nothing about a server's own.
+        own = () if options.good_quality == options.kept.good_quality else options.good_quality
+        self._server_quality = Quality(options.model_copy(update={"good_quality": own}), self.notes)
+        self._claims = Claims()
         self._numeric: set[str] = set()
         self._fruitful: set[str] = set()
 
     def save(self) -> Any:
-        return {"quality": dict(self._quality.learned), "order": self._moments.order}
+        return {
+            "quality": dict(self._quality.learned),
+            "order": self._moments.order,
+            "claims": self._claims.save(),
+            "numeric": sorted(self._numeric),
+        }
 
     def load(self, saved: Any) -> None:
         if saved:
             self._quality.learned, self._moments.order = dict(saved["quality"]), saved["order"]
+            self._claims, self._numeric = Claims(saved["claims"]), set(saved["numeric"])
 
     def parse(self, payload: bytes | str, topic: str = "", *, is_ours: bool = True) -> Message:
         is_ours = is_ours or topic in self._fruitful or bool(self._options.matcher.match("", topic))
         try:
             groups = self._records.groups(self._document(payload, is_ours), topic)
-            message = self._message(groups, topic)
+            message = self._message(groups, topic, self._quality)
         except DataError as error:
             return Message(problem="malformed", topic=topic, reason=str(error))
         if message.values or message.problem:
@@ -103,7 +100,7 @@ class Messages:
     def take(self, readings: Iterable[Reading], topic: str = "") -> Message:
         groups = [Group([Field((r.name,), r.value)], False, r.time, r.quality) for r in readings]
         try:
-            message = self._message(groups, topic)
+            message = self._message(groups, topic, self._server_quality)
         except DataError as error:
             return Message(problem="malformed", topic=topic, reason=str(error))
         if message.values or message.problem:
@@ -131,45 +128,24 @@ class Messages:
             text = payload.decode(self._options.kept.encoding or "cp1252", "replace")
         return text.lstrip("\ufeff").rstrip("\0")
 
-    def _message(self, groups: list[Group], topic: str) -> Message:
+    def _message(self, groups: list[Group], topic: str, quality: Quality) -> Message:
         """Readings of one time and quality share a part."""
         self.is_used = True
-        found = [
-            (group, field, *self._match(field, group, topic))
-            for group in groups
-            for field in group.fields
-        ]
-        best: dict[str, float] = {}
-        for *_, match in found:
-            if match:
-                best[match.signal] = max(match.rank, best.get(match.signal, 0))
         parts: dict[tuple[datetime | None, bool, bool, int], dict[str, float]] = {}
         doubts: list[Message] = []
         repeats: Counter[object] = Counter()
-        for group, field, name, match in found:
-            place = " ".join(filter(None, [topic, *dict.fromkeys([*group.context, name])]))
-            if match and not name:  # as if the topic's last word were a field
-                place = f"{place} {match.signal}"
-            if match and (
-                match.rank < best[match.signal] or not self._claim(match, place, topic, doubts)
-            ):
-                match = None
-            if match is None and self._on_sighting is None:
+        for group, name, cell, signal in self._matched(groups, topic, doubts):
+            time, is_good = self._moments.read(group.time), self._is_good(group, quality)
+            value = self._value(cell, signal or name, group.is_row)
+            is_text = isinstance(cell, str) and math.isnan(value)
+            if is_text and not (signal and self._options.expected):
                 continue
-            time, is_good = self._moments.read(group.time), self._is_good(group)
-            value = self._value(field.value, match.signal if match else name, group.is_row)
-            if match and (self._options.expected or not math.isnan(value)):
-                repeats[time, match.signal] += 1
-                key = time, group.is_row, is_good, repeats[time, match.signal]
-                parts.setdefault(key, {})[match.signal] = value
-            if self._on_sighting and not (
-                isinstance(field.value, str)
-                and math.isnan(value)
-                and not (match and self._options.expected)
-            ):
-                self._on_sighting(
-                    Sighting(topic, name, match.signal if match else None, value, time, is_good)
-                )
+            if signal:
+                repeats[time, signal] += 1
+                key = time, group.is_row, is_good, repeats[time, signal]
+                parts.setdefault(key, {})[signal] = value
+            if self._on_sighting:
+                self._on_sighting(Sighting(topic, name, signal, value, time, is_good))
         messages = [
             Message(values, time, is_row, problem=None if is_good else "bad_status", topic=topic)
             for (time, is_row, is_good, _), values in parts.items()
@@ -177,46 +153,41 @@ class Messages:
         first, *more = [*messages, *doubts] or [Message(topic=topic)]
         return replace(first, more=tuple(more)) if more else first
 
+    def _matched(
+        self, groups: list[Group], topic: str, doubts: list[Message]
+    ) -> Iterator[tuple[Group, str, object, str | None]]:
+        """Each field's name, cell and signal. Those with no signal only if someone is looking."""
+        found = [(g, f.value, *self._match(f, g, topic)) for g in groups for f in g.fields]
+        best: dict[str, float] = {}
+        for match in (match for *_, match in found if match):
+            best[match.signal] = max(match.rank, best.get(match.signal, 0))
+        for group, cell, name, match in found:
+            is_used = False
+            if match and match.rank == best[match.signal]:
+                # The config may name many topics at once. With no field, the topic's end is one.
+                where = (topic, *group.context) if match.rank < MAPPED else ()
+                place = " ".join(dict.fromkeys(filter(None, [*where, name or match.signal])))
+                is_used, rival = self._claims.admit(match.signal, place, match.rank)
+                if rival:
+                    doubts.append(
+                        _doubt(match.signal, topic, *(place, rival)[:: 1 if is_used else -1])
+                    )
+            if is_used or self._on_sighting:
+                yield group, name, cell, match.signal if match and is_used else None
+
     def _match(self, field: Field, group: Group, topic: str) -> tuple[str, Match | None]:
         if not self._options.expected:
             return field.names[0], Match(MAPPED, field.names[0] or topic)
-        for name in field.names:
-            if (name or topic) and (
-                match := self._options.matcher.match(name, topic, group.context)
-            ):
-                return name, match
-        return field.names[0], None
+        match = self._options.matcher.match
+        found = ((name, match(name, topic, group.context)) for name in field.names if name or topic)
+        return next((pair for pair in found if pair[1]), (field.names[0], None))
 
-    def _claim(self, match: Match, place: str, topic: str, doubts: list[Message]) -> bool:
-        """A signal may move to another field, but two that take turns must not be mixed."""
-        claim = self._claims.setdefault(match.signal, _Claim(place, match.rank))
-        if match.rank == MAPPED:
-            return True
-        if place == claim.place:
-            claim.run = 0 if claim.is_contested else claim.run + 1
-            return True
-        is_return = place == claim.before and claim.run < _BRIEF_VISIT
-        is_refused = (claim.is_contested and match.rank <= claim.rank) or match.rank < claim.rank
-        if match.rank == claim.rank and (is_return or is_refused):
-            kept, other = (claim.place, place) if is_refused else (place, claim.place)
-            reason = (
-                f"both {quote(kept)} and {quote(other)} fit the signal {match.signal!r}, which is "
-                "read from the first; name its topic and field under reading.signals in the config"
-            )
-            values = {match.signal: math.nan}
-            doubts.append(Message(values, problem="ambiguous", topic=topic, reason=reason))
-        if is_refused and (claim.run < _READINGS_THAT_END_A_CLAIM or not claim.is_contested):
-            claim.run, claim.is_contested = claim.run * claim.is_contested + 1, True
-            return False
-        self._claims[match.signal] = _Claim(place, match.rank, claim.place, is_return)
-        return True
-
-    def _is_good(self, group: Group) -> bool:
+    def _is_good(self, group: Group, quality: Quality) -> bool:
         if group.quality is None:
             return True
         if group.is_row:
             return not disowns_row(group.quality, self._options)
-        return self._quality.is_good(group.quality)
+        return quality.is_good(group.quality)
 
     def _value(self, cell: object, name: str, is_in_row: bool) -> float:
         """Among a column's numbers, "Off" says that the instrument is off, not that it reads 0."""
@@ -231,3 +202,11 @@ class Messages:
         ):
             self._numeric.add(name)
         return value
+
+
+def _doubt(signal: str, topic: str, kept: str, other: str) -> Message:
+    reason = (
+        f"both {quote(kept)} and {quote(other)} fit the signal {signal!r}, which is read from the "
+        "first; name its topic and field under reading.signals in the config"
+    )
+    return Message({signal: math.nan}, problem="ambiguous", topic=topic, reason=reason)

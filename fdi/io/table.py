@@ -24,6 +24,7 @@ from fdi.io.layout.names import find_column, kept_column
 from fdi.io.layout.row_order import oldest_first
 from fdi.io.layout.signals import find_signals, find_status, take_turns
 from fdi.io.layout.tags import LongColumns, find_long_columns
+from fdi.io.layout.units import About, about_columns, about_tags
 from fdi.io.notes import Notes
 from fdi.io.options import Rules, flag
 from fdi.io.time.alignment import BAD, nanoseconds, usual_period
@@ -129,7 +130,7 @@ class TextTable:
         self._signals, self._worded = find_signals(
             self._grid, columns, options, notes, can_wait=self._sees_all
         )
-        self._status = find_status(layout, columns, self._signals, options)
+        self._status = find_status(layout, columns, self._signals, self._worded, options)
         self._signals = {i: name for i, name in self._signals.items() if i not in self._status}
         if self._other_times and label is not None:
             raise DataError(f"a label needs one column of times; see {flag('time_column')}")
@@ -142,6 +143,13 @@ class TextTable:
     @property
     def columns(self) -> list[str]:
         return self.pivot.tags if self.pivot else [*self._signals.values(), *self._as_text.values()]
+
+    @property
+    def about(self) -> About:
+        """The units and descriptions, by column or tag."""
+        if self._long:
+            return about_tags(self.layout, self._long)
+        return about_columns(self.layout, self._signals)
 
     @cached_property
     def zone(self) -> str | None:

@@ -3,12 +3,14 @@
 import csv
 import io
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fdi._util.names import folded
 from fdi.contracts import Message, Reading
 from fdi.errors import DataError
 from fdi.io.formats.json_lines import JsonLines
@@ -19,11 +21,12 @@ from fdi.io.messages import Messages
 from fdi.io.notes import Notes, quote
 from fdi.io.options import Rules
 from fdi.io.table import TextTable
+from fdi.io.values.quality import QUALITY
 from fdi.observations.samples import read_block
 
 UNREADABLE = "unreadable_line"
 _NO_ROW = "it has the wrong number of cells, or no valid time"
-_ROWS_KEPT = 40
+_ROWS_KEPT, _LONGEST_HEAD = 40, HEAD_LINES - 10
 _ROWS_THAT_PROVE_A_MISTAKE = 10
 
 
@@ -43,6 +46,7 @@ class Lines:
             "is_new_file": self._is_new_file,
             "clock": table.times.save() if table and table.times else None,
             "decimal": self._decimal,
+            "tags": self._tags.save(),
             "quality": table and dict(table.quality.learned),
         }
 
@@ -53,6 +57,7 @@ class Lines:
         self._is_new_file: bool = saved["is_new_file"]
         self._decimal: str | None = self._options.decimal or saved.get("decimal")
         self._keys: list[str] = []
+        self._tags.load(saved.get("tags"))
         self._table = table = self._table_of(self._head) if self._head else None
         if table and table.times and saved["clock"]:
             table.times.load(saved["clock"])
@@ -68,11 +73,33 @@ class Lines:
         self._waiting += map(self._decoded, lines)
         if self._is_new_file:
             self._judge_new_file()
+        is_first = self._table is None
         if not self._is_new_file and (self._table or self._settle(is_last)):
             waiting, self._waiting = self._waiting, []
+            self._widen_head(waiting[len(self._head) :] if is_first else waiting)
             for is_whole, run in groupby(filter(self._is_data, waiting), self._is_whole):
                 own = list(run)
                 yield from self._messages(own) if is_whole else map(_skipped, own)
+
+    def _widen_head(self, lines: list[str]) -> None:
+        """Until it has its rows, and for a field that matters and has not been seen before."""
+        assert self._table is not None
+        layout, before = self._table.layout, self.save()
+        room = max(layout.first_line + _ROWS_KEPT - len(self._head), 0)
+        more, known = [line for line in lines[:room] if self._is_whole(line)], set(self._keys)
+        if self._keys and not known >= set(filter(self._matters, self._json.keys(lines))):
+            for line in lines:
+                if new := set(filter(self._matters, self._json.keys([line]))) - known:
+                    more, known = [*more, line], known | new
+        if more and len(self._head) < _LONGEST_HEAD:
+            with suppress(DataError):
+                self.load(before | {"head": self._head + more})
+                if self._table and self._table.layout.first_line == layout.first_line:
+                    return
+            self.load(before)
+
+    def _matters(self, key: str) -> bool:
+        return bool(self._options.matcher.match(key) or QUALITY.fullmatch(folded(key)))
 
     def _is_data(self, line: str) -> bool:
         assert self._table is not None

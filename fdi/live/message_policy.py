@@ -22,7 +22,7 @@ from fdi.live.stats import Stats
 from fdi.live.stream_clock import StreamClock
 from fdi.observations.quality import EPISODE_ENDS_AFTER
 
-_MOST_TOPICS_KEPT = 100
+_MOST_TOPICS_KEPT, _ROWS_ON_A_RETAINED_VALUE = 100, 100
 _REASONS = {
     "late": "its row was complete before it came; its clock may be behind, or --max-delay short",
     "repeated": "it has the time of the reading before",
@@ -46,7 +46,8 @@ class Intake:
         self._whole: list[str] = []  # the topics that have brought all the signals at once
         self._patience: int | None = None  # how long an idle row waits, by the stream's clock
         self.is_silent, self._lines_up_rows = False, options.period is not None
-        self._in_touch_since = monotonic_ns()
+        self._in_touch_since, self._idle_from = monotonic_ns(), 0
+        self._unconfirmed: dict[str, int] = {}  # the outputs with only a retained value, and since
         self.change_delay = assembler.delay if assembler else 0
         """How long a change may take to arrive from a source that says it is alive."""
         self.stamps_rows = detector.needs_times
@@ -101,7 +102,12 @@ class Intake:
         """Nothing has arrived, so complete the rows whose time is up."""
         assembler, wait = self._assembler, self.change_delay if is_alive else self._patience
         # What is known since we got in touch says nothing of the time before.
-        if assembler and wait is not None and monotonic_ns() - self._in_touch_since > wait:
+        if (
+            assembler
+            and wait is not None
+            and monotonic_ns() - self._in_touch_since > wait
+            and (is_alive or monotonic_ns() > self._idle_from)
+        ):
             self._feed_rows(assembler.until(self._clock.peek() - wait, is_alive=is_alive))
         self._dropped.sum_up()
         self._ignored.sum_up()
@@ -111,12 +117,15 @@ class Intake:
         if self._assembler:
             self._feed_rows(self._assembler.flush())
 
-    def lose_touch(self) -> None:
-        """Changes may have been missed, so no value can be held any longer."""
-        self.flush()
-        self._in_touch_since = monotonic_ns()
-        if self._assembler:
-            self._assembler.forget_held()
+    def get_in_touch(self, *, sends_changes: bool = False, has_lost_all: bool = False) -> None:
+        """Changes may have been missed meanwhile, so their tags cannot be held any longer."""
+        self._in_touch_since, assembler = monotonic_ns(), self._assembler
+        self._clock.doubt()
+        if assembler and sends_changes:
+            assembler.expect_changes(self._places.values())
+        if assembler and (lost := self._places.values() if has_lost_all else assembler.on_change):
+            self.flush()
+            assembler.forget(lost)
 
     def fall_silent(self) -> None:
         self.flush()
@@ -140,7 +149,7 @@ class Intake:
     def _take_part(self, part: Message, message: Message) -> dict[int, int]:
         """Gives the stamp of each tag whose reading now waits for its row."""
         if part.problem == "session_lost":
-            self.lose_touch()
+            self.get_in_touch(has_lost_all=True)
         if part.problem not in (None, "bad_status"):
             self._drop(
                 str(part.problem), message.topic, part.reason, next(iter(self._named(part)), None)
@@ -164,10 +173,14 @@ class Intake:
             stamp, self._patience = self._clock.stamp(), assembler.period // 3
         else:  # a file gives the same rows however slowly it is written
             self._patience = assembler.delay if message.topic else None
+            self._idle_from = monotonic_ns() + assembler.delay
+        if message.is_change:
+            assembler.expect_changes(map(self._places.__getitem__, values))
         if not values:
             self._feed_rows(assembler.until(stamp - 1, is_alive=True))
         for signal, value in values.items():
             self.is_silent = False
+            self._unconfirmed.pop(signal, None)
             if mistake := assembler.add(self._places[signal], value, stamp):
                 self._drop(mistake, message.topic, _REASONS[mistake], signal, time)
         return {self._places[signal]: stamp for signal in values}
@@ -177,6 +190,8 @@ class Intake:
             if self._assembler and part.problem in (None, "bad_status"):
                 for signal, value in self._named(part).items():
                     self._assembler.seed(self._places[signal], math.nan if part.problem else value)
+                    if self._assembler.is_paced(self._places[signal]):
+                        self._unconfirmed.setdefault(signal, self._detector.index)
 
     def _admit(self, time: datetime) -> tuple[datetime, int]:
         was_zoned, admitted = self._clock.is_zoned, self._clock.admit(time)
@@ -206,9 +221,7 @@ class Intake:
             self._drop("ahead", "", _REASONS["ahead"], signal, self._clock.moment(stamp))
         self._feed_rows(assembler.complete())
         if is_timed:
-            stamp = max(heard.values())
-            is_believable = abs(stamp - self._clock.peek()) <= assembler.delay
-            self._clock.set(stamp if is_believable else assembler.present or stamp)
+            self._clock.follow(max(heard.values()), assembler.delay, lambda: assembler.present)
 
     def _needed_assembler(self) -> Assembler:
         if self._assembler is None:
@@ -222,11 +235,18 @@ class Intake:
             match = None if name in self._places else self._matcher.match(str(name))
             if match and match.rank >= SPELT:
                 values.setdefault(match.signal, value)
-        return {name: math.nan if v in self._sentinels else v for name, v in values.items()}
+        return {
+            name: math.nan if v is None or v in self._sentinels else float(v)
+            for name, v in values.items()
+        }
 
     def _feed_rows(self, rows: Iterable[Row]) -> None:
         for stamp, values in rows:
-            self._count_row(values, self._clock.moment(stamp))
+            self._count_row(values, time := self._clock.moment(stamp))
+            for signal, since in list(self._unconfirmed.items()):
+                if self._detector.index - since >= _ROWS_ON_A_RETAINED_VALUE:
+                    del self._unconfirmed[signal]
+                    self.events.append(self._event("silent", signal, time))
 
     def _count_row(self, values: list[float], time: datetime | None) -> None:
         self.feed(values, time)

@@ -3,8 +3,9 @@
 import heapq
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from statistics import median_low
 from typing import Any
 
@@ -18,7 +19,7 @@ Row = tuple[int, list[float]]
 
 _log = logging.getLogger("fdi.live")
 _LATE_READINGS_THAT_RESET_THE_CLOCK = 10
-_PERIODS_HELD_IN_RELEASE_1 = 10
+_VOTES_IN_A_SCAN, _MARKS_IN_A_DELAY = 20, 20
 
 
 @dataclass
@@ -43,7 +44,7 @@ class Assembler:
         self, period: int, max_hold: int | None, max_delay: int, paced: Sequence[bool]
     ) -> None:
         self.period, self.delay, self._max_hold = period, max_delay, max_hold
-        self._paced, self.sends_changes = list(paced), False
+        self._paced, self.on_change = list(paced), set[int]()
         self.restart()
 
     def restart(self) -> None:
@@ -53,12 +54,18 @@ class Assembler:
         self._waiting: list[tuple[int, int, int, float]] = []  # stamp, number, tag and value
         self._seeds: dict[int, float] = {}
         self._corrections: dict[int, float] = {}
-        self._count = self._horizon = self._settled = 0
+        self._count = self._horizon = self._settled = self._voted = self._laggard = 0
+        self._furthest, self._may_be_outvoted = NEVER, False
 
-    def hold_all(self) -> None:
-        """The source sends only changes, so no tag has a pace."""
-        self._paced, self.sends_changes = [False] * len(self._paced), True
-        self._aligner.expect(self._paced)
+    def expect_changes(self, tags: Iterable[int]) -> None:
+        """These are sent only when they change, so they have no pace."""
+        if new := set(tags) - self.on_change:
+            self.on_change |= new
+            self._paced = [own and tag not in new for tag, own in enumerate(self._paced)]
+            self._aligner.expect(self._paced)
+
+    def is_paced(self, tag: int) -> bool:
+        return self._paced[tag] and self._max_hold is None
 
     def save(self) -> dict[str, Any]:
         return {
@@ -67,7 +74,8 @@ class Assembler:
             "waiting": list(self._waiting),
             "seeds": list(self._seeds.items()),
             "corrections": list(self._corrections.items()),
-            "counts": [self._count, self._horizon],
+            "counts": [self._count, self._horizon, self._voted, self._furthest],
+            "on_change": sorted(self.on_change),
         }
 
     def load(self, saved: dict[str, Any], signals: Sequence[str]) -> None:
@@ -78,7 +86,8 @@ class Assembler:
         self._tags = [_Tag(*tag) for tag in saved["tags"]]
         self._waiting = [tuple(reading) for reading in saved["waiting"]]
         self._seeds, self._corrections = dict(saved["seeds"]), dict(saved["corrections"])
-        self._count, self._horizon = saved["counts"]
+        self._count, self._horizon, self._voted, self._furthest = saved["counts"]
+        self.expect_changes(saved["on_change"])
         self._settled = self._count
 
     @property
@@ -94,9 +103,10 @@ class Assembler:
         """An old value, which stands in from the next reading on if the tag has no other."""
         self._seeds[tag] = BAD if math.isnan(value) else value
 
-    def forget_held(self) -> None:
-        self._aligner.forget()
-        self._tags = [_Tag() for _ in self._paced]
+    def forget(self, tags: Iterable[int]) -> None:
+        for tag in tags:
+            self._aligner.forget(tag)
+            self._tags[tag] = _Tag()
 
     def add(self, tag: int, value: float, stamp: int) -> str | None:
         """Take a reading, or say what is wrong with it: "late" or "repeated"."""
@@ -105,15 +115,19 @@ class Assembler:
             return "repeated"
         self._hear(own, stamp)
         if closed is not None and stamp <= closed * self.period:
+            self._may_be_outvoted = True
             own.late = [*own.late, (stamp, value)][-_LATE_READINGS_THAT_RESET_THE_CLOCK:]
             if stamp > own.newest:  # what is held is out of date, and a command is not sent again
                 own.newest = stamp
                 self._corrections[tag] = BAD if self._paced[tag] or math.isnan(value) else value
-                if self.sends_changes:
+                if tag in self.on_change:
                     return None
             return "late"
-        is_slow = own.newest != NEVER and 2 * (stamp - own.newest) > self.period
-        own.newest, own.reached, own.late = stamp, stamp + is_slow * jitter_of(self.period), []
+        # A tag that is read once a period will not be read again just before the tick.
+        jitter = jitter_of(self.period)
+        is_steady = abs(stamp - own.newest - self.period) <= jitter
+        own.newest, own.reached, own.late = stamp, stamp + is_steady * jitter, []
+        self._furthest = max(self._furthest, stamp)
         heapq.heappush(
             self._waiting, (stamp, self._count, tag, BAD if math.isnan(value) else value)
         )
@@ -125,25 +139,44 @@ class Assembler:
         fresh = [
             t.newest for t in map(self._tags.__getitem__, tags) if len(t.recent) > 1 and not t.late
         ]
-        if not fresh or not self._waiting or max(self._waiting)[0] <= max(fresh) + self.delay:
+        if not fresh or not self._waiting or self._furthest <= max(fresh) + self.delay:
             return []
         limit = max(*fresh, self.present or NEVER) + self.delay
         ahead = [
             (tag, stamp) for stamp, n, tag, _ in self._waiting if stamp > limit and n <= earlier
         ]
         self._waiting = sorted(r for r in self._waiting if r[0] <= limit or r[1] > earlier)
+        self._furthest = max(self._waiting)[0] if self._waiting else NEVER
         self._corrections |= {tag: BAD for tag, _ in ahead}
         return ahead
 
     def complete(self) -> Iterator[Row]:
-        """The rows that need wait no longer."""
-        self._go_back_if_outvoted()
-        if not self.is_waiting:
+        """The rows that need wait no longer. Most readings complete none, and must cost little."""
+        if self._may_be_outvoted:
+            self._go_back_if_outvoted()
+        aligner, tags = self._aligner, self._tags
+        firsts = np.sort(aligner.open_rows)[:1].tolist() if len(aligner.open_rows) else []
+        firsts += [
+            -((aligner.scans.reach - first[0]) // self.period) for first in self._waiting[:1]
+        ]
+        if not firsts:
             return iter(())
-        reached = min(tag.reached for tag in self._tags)
-        if max(tag.newest for tag in self._tags) > reached + self.delay:
-            reached = NEVER  # a wrong time does not show how far its tag has come
-        return self.until(max(reached, (self.present or NEVER) - self.delay - 1))
+        due, through = min(firsts) * self.period, NEVER
+        others = chain(range(self._laggard, len(tags)), range(self._laggard))
+        if (laggard := next((n for n in others if tags[n].reached < due), None)) is not None:
+            self._laggard = laggard
+        else:
+            through = min(tag.reached for tag in tags)
+            if max(tag.newest for tag in tags) > through + self.delay:
+                through = NEVER  # a wrong time does not show how far its tag has come
+        if self._furthest > due + self.delay and self._is_time_to_vote:
+            self._voted = self._count
+            through = max(through, (self.present or NEVER) - self.delay - 1)
+        return self.until(through) if through >= due else iter(())
+
+    @property
+    def _is_time_to_vote(self) -> bool:
+        return self._count - self._voted > len(self._tags) // _VOTES_IN_A_SCAN
 
     def flush(self) -> Iterator[Row]:
         """All the rows that have readings, but for any that are far ahead."""
@@ -174,6 +207,8 @@ class Assembler:
         """Tags that were silent while this one went on for the whole delay are not waited for."""
         self._count += 1
         recent = tag.recent = tag.recent if tag.recent and tag.recent[-1][1] <= stamp else []
+        if len(recent) > 2 and recent[-1][1] - recent[-2][1] <= self.delay // _MARKS_IN_A_DELAY:
+            recent.pop()
         recent.append((self._count, stamp))
         while len(recent) > 3 and stamp - recent[1][1] > self.delay:
             del recent[0]
@@ -184,7 +219,7 @@ class Assembler:
         return [tag for tag in self._tags if tag.recent and tag.recent[-1][0] >= self._horizon]
 
     def _go_back_if_outvoted(self) -> None:
-        heard = self._heard()
+        heard, self._may_be_outvoted = self._heard(), False
         if 2 * sum(len(t.late) >= _LATE_READINGS_THAT_RESET_THE_CLOCK for t in heard) <= len(heard):
             return
         _log.warning(
@@ -198,6 +233,7 @@ class Assembler:
             for stamp, value in t.late
         )
         self._aligner.go_back()
+        self._furthest = NEVER
         self._tags, self._waiting, self._corrections = [_Tag() for _ in self._paced], [], {}
         for stamp, tag, value in late:
             self.add(tag, value, stamp)
@@ -206,11 +242,11 @@ class Assembler:
         closed, aligner = saved["closed"], self._aligner
         for name, (stamp, value) in saved["held"].items():
             tag, row = signals.index(name), -(-stamp // self.period)
-            if not self._paced[tag] or closed - row <= _PERIODS_HELD_IN_RELEASE_1:
-                aligner.assume(row, tag, BAD if math.isnan(value) else value)
+            aligner.assume(row, tag, BAD if math.isnan(value) else value)
         if closed is not None:
             list(aligner.rows(closed))  # they were given out before
             aligner.closed = closed
+            aligner.presume_pace()
         readings = (item for slot in saved["waiting"].values() for item in slot.items())
         for name, (stamp, value) in sorted(readings, key=lambda item: item[1][0]):
             self.add(signals.index(name), value, stamp)

@@ -1,6 +1,7 @@
 """The time by a stream's own stamps, which may be in another zone than ours, or in the past."""
 
 import time
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
@@ -9,7 +10,7 @@ from fdi.io.options import Rules, flag
 from fdi.io.time.moments import Zone
 from fdi.observations.timestamps import one_time, to_datetime
 
-_LEAD_THAT_UNSEATS_A_ZONE = 3
+_LEAD_THAT_UNSEATS_A_ZONE = _STAMPS_THAT_SET_IT_BACK = 3
 
 
 class StreamClock:
@@ -22,7 +23,7 @@ class StreamClock:
         self._zone, self._prefers_local = Zone(options), goes_by_wall_clock and not options.zone
         self._most_votes = 10 + 2 * len(options.expected)
         self.is_zoned: bool | None = None
-        self._votes = self._latest = 0
+        self._votes = self._latest = self._behind = 0
         self._ahead: int | None = None  # of the computer's clock, in nanoseconds
 
     def save(self) -> dict[str, Any]:
@@ -57,6 +58,22 @@ class StreamClock:
 
     def set(self, stamp: int) -> None:
         self._ahead = stamp - time.time_ns()
+
+    def doubt(self) -> None:
+        """The next stamps may be those of a backlog."""
+        self._behind = _STAMPS_THAT_SET_IT_BACK
+
+    def follow(self, stamp: int, tolerance: int, present: Callable[[], int | None]) -> None:
+        """One stamp that is far off may be wrong or delayed. `present` is what most tags say."""
+        now = self.peek()
+        self._behind = self._behind + 1 if stamp < now - tolerance else 0
+        if abs(stamp - now) <= tolerance:
+            self.set(stamp)
+        elif stamp > now:
+            usual = present() or stamp
+            self.set(usual if self._ahead is None else max(usual, now))
+        elif self._ahead is None or self._behind >= _STAMPS_THAT_SET_IT_BACK:
+            self.set(max(stamp, present() or stamp))
 
     def peek(self) -> int:
         if self._ahead is None and not self._has_zone:

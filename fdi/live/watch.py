@@ -146,8 +146,7 @@ class Watch:
             try:
                 self._lines.load(self._progress["lines"])
                 source.open(self._progress["position"])
-                if source.sends_changes:
-                    self._intake.lose_touch()
+                self._intake.get_in_touch(sends_changes=source.sends_changes)
                 self.stats.connected = True
                 self.stats.reconnections += failures > 0
                 self._pump(source)
@@ -178,7 +177,7 @@ class Watch:
                 raise
             self._take(source, messages)
             if messages is None:
-                return
+                break
             new = [m.receipt for m in messages if m.receipt is not None]
             receipts += new
             # If nothing comes, the window may be narrower than the source believes.
@@ -191,8 +190,6 @@ class Watch:
 
     def _take(self, source: Source, messages: Sequence[Message] | None) -> None:
         intake, stats, progress = self._intake, self.stats, self._progress
-        if source.sends_changes and self._assembler and not self._assembler.sends_changes:
-            self._assembler.hold_all()
         before = stats.messages, stats.samples
         for message in messages or ():
             intake.take(message)

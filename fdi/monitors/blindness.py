@@ -32,12 +32,15 @@ class BlindWatch:
         waits = (own for own in (generator.warm_up, rule.warm_up) if isinstance(own, Integral))
         self._limit, size = PATIENCE + int(sum(waits)), len(self._names)
         self.state = State(unjudged=np.zeros(size), last=np.zeros(size), is_counting=False)
+        self.blind_rows: BoolArray | None = None
+        """Those of the last block that were within an episode, if any were."""
 
     def inspect(
         self, values: FloatArray, steps: FloatArray | None, outcome: Outcome
     ) -> list[tuple[int, str | None]]:
         """The row and the output of each episode that begins."""
         state, residuals, statistics = self.state, outcome.residuals, outcome.statistics
+        self.blind_rows = None
         if outcome.trust is not None:
             statistics = np.where(outcome.trust[:, 0] < _LEAST_TRUST, np.nan, statistics)
         if not state.is_counting:
@@ -52,9 +55,16 @@ class BlindWatch:
         residuals = np.where(np.isnan(statistics)[:, None], np.nan, residuals)
         if not self._is_by_output:
             readings, residuals = (_any_of_each_row(own) for own in (readings, np.abs(residuals)))
-        began = np.zeros(readings.shape, dtype=bool)
+        began, self.blind_rows = np.zeros(readings.shape, bool), np.zeros(len(values), bool)
         state.is_counting, is_news = _count(
-            readings, residuals, self._nothing, self._limit, state.unjudged, state.last, began
+            readings,
+            residuals,
+            self._nothing,
+            self._limit,
+            state.unjudged,
+            state.last,
+            began,
+            self.blind_rows,
         )
         places = np.argwhere(began).tolist() if is_news else []
         return [(row, self._names[i]) for row, i in places]
@@ -74,6 +84,7 @@ def _count(
     unjudged: FloatArray,
     last: FloatArray,
     began: BoolArray,
+    is_blind: BoolArray,
 ) -> tuple[bool, bool]:
     """Returns whether any count is running, and whether any episode began."""
     is_news = False
@@ -86,4 +97,5 @@ def _count(
                 unjudged[i], last[i] = unjudged[i] + 1, reading
                 if unjudged[i] == limit:
                     began[t, i] = is_news = True
+            is_blind[t] |= unjudged[i] >= limit
     return bool(unjudged.any()), is_news

@@ -42,6 +42,7 @@ class Stretch:
     local_times: NDArray[np.datetime64] | None
     is_suspended: bool = False
     uncertainty: FloatArray | None = None
+    unfamiliar: NDArray[np.bool_] | None = None
 
 
 class Pipeline:
@@ -144,6 +145,7 @@ class Pipeline:
             if step.process(rows) is not None or rows.values is not values:  # type: ignore[func-returns-value]
                 raise PluginError(f"{type(step).__name__}.process must change rows.values in place")
         stretch.problems, stretch.uncertainty = rows.problems, rows.uncertainty
+        stretch.unfamiliar = rows.unfamiliar
         if self._has_listed_steps:  # the logarithm of 0 must not get into a filter's state
             values[np.isinf(values)] = np.nan
 

@@ -1,14 +1,14 @@
 """From events to episodes: alarms that overlap are one thing that happened to the plant."""
 
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from fdi.events import AlarmEvent, Candidate, ClearEvent, DiagnosisEvent, Event
+from fdi.events import UNKNOWN, AlarmEvent, Candidate, ClearEvent, DiagnosisEvent, Event
 from fdi.report.text import Moment
 
 KEPT_AT_EACH_END = 500
-_WORTH_NAMING = 0.05
+_WORTH_NAMING, _LAG_OF_A_MONITOR = 0.05, 30
 
 
 @dataclass
@@ -24,6 +24,27 @@ class AlarmEpisode:
     held: set[str] = field(default_factory=set)
     verdicts: dict[str, DiagnosisEvent] = field(default_factory=dict)
     unsure: set[str] = field(default_factory=set)
+    off: list[str] = field(default_factory=list)
+    """The tags that were furthest out of their bands, once that has been worked out."""
+    suspects: list[str] = field(default_factory=list)
+    """The signals of the best candidate."""
+
+    def samples(self, first: int, last: int) -> tuple[int, int]:
+        """Its first sample and the one after its end, in data that run from `first` to `last`."""
+        begin = (
+            min(moment.sample for moment in (self.began, self.alarm, Moment(last, None)) if moment)
+            if self.alarm
+            else first
+        )
+        return begin, (last if self.held or self.end is None else self.end.sample) + 1
+
+    @property
+    def subjects(self) -> list[str]:
+        """What it points to: a fault, or else the tags that were off."""
+        if self.best and self.best.fault != UNKNOWN:
+            return [self.best.fault]
+        named = [each.signal for event in self.verdicts.values() for each in event.deviations]
+        return list(dict.fromkeys(self.off or named))[:3] if self.verdict or self.off else []
 
     @property
     def verdict(self) -> DiagnosisEvent | None:
@@ -74,11 +95,15 @@ class AlarmEpisode:
 class EpisodeLog:
     """Counts every episode, and keeps the first and the last few hundred."""
 
-    def __init__(self, holding: Iterable[str], held_already: Iterable[str]) -> None:
-        self._holding = set(holding)
+    def __init__(
+        self,
+        holding: Iterable[str],
+        held_already: Iterable[str],
+        signals_of: Mapping[str, list[str]],
+    ) -> None:
+        self._holding, self._signals_of = set(holding), signals_of
         self._first: list[AlarmEpisode] = []
         self._last: deque[AlarmEpisode] = deque(maxlen=KEPT_AT_EACH_END)
-        self._earlier_faults: Counter[str] = Counter()
         self.latest: AlarmEpisode | None = None
         self.count = self.alarms = 0
         if held := list(held_already):
@@ -91,9 +116,8 @@ class EpisodeLog:
 
     @property
     def faults(self) -> Counter[str]:
-        """How many episodes each fault is the best explanation of."""
-        best = self.latest and self.latest.best
-        return self._earlier_faults + Counter([best.fault] if best else [])
+        """How many of the kept episodes point to each fault or tag."""
+        return Counter(name for episode in self.kept for name in episode.subjects)
 
     def add(self, event: Event) -> None:
         episode, now = self.latest, Moment(event.index, event.time)
@@ -102,6 +126,7 @@ class EpisodeLog:
         elif episode and isinstance(event, DiagnosisEvent):
             episode.verdicts[event.monitor] = event
             episode.unsure.discard(event.monitor)
+            self._name_suspects(episode)
         elif episode and isinstance(event, ClearEvent):
             episode.held.discard(event.monitor)
             episode.end = episode.clear = now
@@ -111,6 +136,11 @@ class EpisodeLog:
             if self.latest:
                 self.latest.verdicts[event.monitor] = event
                 self.latest.unsure.add(event.monitor)
+                self._name_suspects(self.latest)
+
+    def _name_suspects(self, episode: AlarmEpisode) -> None:
+        fault = episode.best.fault if episode.best else ""
+        episode.suspects = self._signals_of.get(fault, [fault])
 
     def _alarm(self, event: AlarmEvent, now: Moment) -> None:
         self.alarms += 1
@@ -124,16 +154,13 @@ class EpisodeLog:
         episode.end, episode.clear = now, None
 
     def _goes_on(self, episode: AlarmEpisode, event: AlarmEvent) -> bool:
-        """An alarm that is not held lasts one sample, so it reaches back to its onset."""
+        """Monitors see one fault at their own pace, so a slow one may come after the rest."""
         if episode.held or episode.end is None:
             return True
-        if event.monitor in self._holding:
-            return event.index <= episode.end.sample
-        return event.onset_index <= episode.end.sample + 1
+        is_another = event.monitor not in episode.monitors
+        return event.onset_index <= episode.end.sample + (_LAG_OF_A_MONITOR if is_another else 1)
 
     def _open(self, onset: Moment | None, alarm: Moment | None) -> AlarmEpisode:
-        if self.latest and (best := self.latest.best):
-            self._earlier_faults[best.fault] += 1
         self.count += 1
         self.latest = AlarmEpisode(self.count, onset, alarm)
         (self._first if self.count <= KEPT_AT_EACH_END else self._last).append(self.latest)

@@ -1,17 +1,15 @@
 """The HTML report: one file that needs nothing else."""
 
-import base64
 import os
 from collections.abc import Iterable
 from functools import cache
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
-from fdi._util.arrays import FloatArray
 from fdi._util.files import write_atomically
 from fdi.errors import FdiError
-from fdi.report.downsampling import MARGIN
-from fdi.report.plot_data import MOST_MONITORS, MOST_SIGNALS, Line, PlotData, linear_below
+from fdi.report.drawing import page_of, page_of_fit
+from fdi.report.plot_data import PlotData
 from fdi.report.run import Run
 from fdi.report.summary import Summary, row_of
 from fdi.report.text import counted, length, printable
@@ -21,7 +19,6 @@ if TYPE_CHECKING:
 
     from fdi.config.detector import DetectorConfig
 
-_FEWEST_SIGNALS_OPEN, _MOST_SIGNALS_OPEN = 2, 4
 _MOST_CELLS_SHOWN, _LONGEST_CONFIG = 150, 100_000
 _EPISODES_IN_A_NOTEBOOK = 20
 _PROBLEMS = {
@@ -35,6 +32,10 @@ _PROBLEMS = {
     "gap": "Rows are absent; predicted across",
     "late": "A time before the one above it",
     "repeated": "The same time twice",
+    "silent": "The source gave no samples",
+    "bad_status": "The source marked it as not good; taken as missing",
+    "malformed": "A message could not be read",
+    "ahead": "Its clock is ahead of the others'; taken as missing",
     "clock_set_back": "The clock went back, and was followed",
 }
 
@@ -62,7 +63,7 @@ class Report:
         data = self._data
         if data is None:
             raise FdiError("there is nothing to report on: no data were run")
-        summary = data.summary.concluded()
+        summary, exhibits = data.concluded()
         start, stop = data.extent
         return _render(
             "report.html",
@@ -74,63 +75,18 @@ class Report:
             notes=[notes] if isinstance(notes, str) else list(notes),
             meanings=_PROBLEMS,
             config_text=_config_text(summary.config),
-            **_plots(data, summary),
+            **page_of(data, summary, exhibits),
         )
+
+
+def fit_html(data: PlotData) -> str:
+    summary = data.concluded()[0]
+    return _render("fit.html", config=summary.config, summary=summary, **page_of_fit(data, summary))
 
 
 def notebook_html(summary: Summary) -> str:
     rows = [row_of(episode) for episode in summary.episodes.kept[:_EPISODES_IN_A_NOTEBOOK]]
     return _render("notebook.html", summary=summary, rows=rows)
-
-
-def _plots(data: PlotData, summary: Summary) -> dict[str, Any]:
-    ranked, named = data.ranked_signals(summary)
-    signals, monitors = ranked[:MOST_SIGNALS], data.ranked_monitors()[:MOST_MONITORS]
-    columns = [f"{name}.{column}" for name in monitors for column in ("statistic", "threshold")]
-    readings, (*traces, alarm), is_complete = data.lines(signals, [*columns, "alarm"])
-
-    def plot(name: str, role: str, *lines: Line, **more: Any) -> dict[str, Any]:
-        packed = [[_packed(line.x), _packed(line.y)] for line in lines]
-        return {"name": printable(name), "role": role, "lines": packed, **more}
-
-    inputs = summary.config.signals.inputs
-    of_signals = [
-        plot(name, "input" if name in inputs else "signal", line)
-        for name, line in zip(signals, readings, strict=True)
-    ]
-    of_monitors = [
-        plot(name, "monitor", statistic, threshold, linear=linear_below(statistic, threshold))
-        for name, statistic, threshold in zip(monitors, traces[::2], traces[1::2], strict=True)
-    ]
-    if unlisted := data.unlisted(summary):
-        of_monitors.append(plot("any alarm", "all episodes", alarm))
-    shown = min(max(named, _FEWEST_SIGNALS_OPEN), _MOST_SIGNALS_OPEN)
-    first = of_signals[:shown] + of_monitors
-
-    # A browser knows zones by name only; any other is drawn at its offset at the start.
-    zone = getattr(data.zone, "key", None) if data.has_times else None
-    offset = data.datetime_at(data.extent[0]).utcoffset() if data.has_times else None
-    return {
-        "drawing": {
-            "plots": first + of_signals[shown:],
-            "spans": data.spans(summary),
-            "unlisted": unlisted,
-            "extent": data.extent,
-            "step": (data.extent[1] - data.extent[0]) / max(summary.samples - 1, 1),
-            "hasTimes": data.has_times,
-            "zone": zone,
-            "offset": offset.total_seconds() if offset else 0,
-        },
-        "open_plots": len(first),
-        "left_out": (len(ranked) - len(signals), len(data.monitors) - len(monitors)),
-        "bin_width": data.envelope.width,
-        "margin": MARGIN,
-        "is_complete": is_complete,
-    }
-
-
-def _packed(values: FloatArray) -> str:
-    return base64.b64encode(values.astype("<f8").tobytes()).decode()
 
 
 def _config_text(config: "DetectorConfig") -> str:

@@ -1,22 +1,28 @@
 """All that a report or a plot shows, gathered in bounded memory as the results go by."""
 
+from collections import Counter
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
 
-from fdi._util.arrays import FloatArray
+from fdi._util.arrays import BoolArray, FloatArray
+from fdi.observations.timestamps import Times
+from fdi.report.bands import EXPECTED, HIGH, MEASURED, NUMBER, TIME, Curve, Window
+from fdi.report.conditions import Condition, Stretches
 from fdi.report.downsampling import Details, Envelope, Samples, joined
 from fdi.report.episodes import KEPT_AT_EACH_END
+from fdi.report.evidence import Evidence, Exhibit
 from fdi.report.run import Context, Run
-from fdi.report.summary import Summary
+from fdi.report.summary import Summary, judged_rows
 from fdi.report.text import Moment
 
 MOST_SIGNALS, MOST_MONITORS = 16, 8
 _MOST_DRAWN = MOST_SIGNALS + 2 * MOST_MONITORS + 1
 _DRAWN_BINS, _KEPT_BINS, _FEWEST_BINS = 2**17, 2**19, 256  # over all series; then for each
-_MOST_POINTS = 340_000  # 22 bytes each in the report
+_CELLS_OF_THE_WHOLE = 2**17
+_MOST_POINTS = 240_000  # 22 bytes each in the report
 _CELLS_PER_BLOCK = 2**18
 _MOST_DISORDER = 0.02
 _NO_TIME = np.iinfo(np.int64).min
@@ -34,7 +40,15 @@ class PlotData:
         self.summary, self.zone = Summary(context), context.zone
         self.signals = context.config.signals.columns
         self.monitors = [str(monitor.name) for monitor in context.config.monitors]
-        self._faults = {fault.name: fault for fault in context.faults}
+        self.outputs, self._forecast = context.config.signals.outputs, context.forecast()
+        self.sources = self._forecast.sources
+        columns = len(self.sources) * len(self.outputs)
+        self.whole = Window(columns, int(np.clip(_CELLS_OF_THE_WHOLE // columns, 100, 1000)))
+        self.evidence, self.stretches = Evidence(self.outputs, columns), Stretches()
+        self.units, self.descriptions = (
+            _noted(context.attrs.get(kind)) | (getattr(context.config.signals, kind) or {})
+            for kind in ("units", "descriptions")
+        )
         self._columns = [f"{m}.{c}" for m in self.monitors for c in ("statistic", "threshold")]
         self._columns.append("alarm")
         self._series = len(self.signals) + len(self._columns)
@@ -44,12 +58,23 @@ class PlotData:
         self._alarmed: dict[str, None] = dict.fromkeys(context.held)
         self._start, self._latest, self._disordered = np.nan, -np.inf, 0
 
-    def add(self, result: Run) -> None:
+    def add(self, result: Run, *, is_separate: bool = False) -> None:
+        """A result that `is_separate` began from a fresh state, perhaps after a refit."""
+        if is_separate:
+            self._forecast = result._context.forecast()
         self.summary.add(result)
         context, alarms = result._context, result.alarms
         self.zone = self.zone or context.zone
         self._alarmed |= dict.fromkeys(alarm.monitor for alarm in alarms)
         marks = np.array([alarm.index for alarm in alarms], dtype=np.int64)
+        conditions = np.maximum(
+            context.conditions, ~judged_rows(result) * np.uint8(Condition.UNJUDGED)
+        )
+        is_faulty, last = np.zeros(len(conditions), bool), context.first + len(conditions) - 1
+        for episode in self.summary.episodes.kept:
+            begin, stop = episode.samples(context.first, last)
+            is_faulty[max(begin - context.first, 0) : max(stop - context.first, 0)] = True
+        is_faulty |= result._columns["alarm"]
         stride = max(_CELLS_PER_BLOCK // self._series, 1)
         for start in range(0, len(context.values), stride):
             rows = slice(start, start + stride)
@@ -64,6 +89,45 @@ class PlotData:
             block = Samples(numbers, self._in_order(times), np.ascontiguousarray(values))
             self.envelope.add(block)
             self.details.add(block, marks[(marks >= numbers[0]) & (marks <= numbers[-1])].tolist())
+            self.stretches.add(conditions[rows], numbers.astype(float), block.times)
+            points = self._points(context, rows, block, is_faulty[rows])
+            self.whole.add(points)
+            self.evidence.add(points, self.summary.episodes.kept, last)
+
+    def concluded(self) -> tuple[Summary, dict[int, list[Exhibit]]]:
+        """As things stand if the data end here, with the evidence on each episode."""
+        self.evidence.exhibits(
+            None
+        )  # which tells the episodes what was off, before they are copied
+        summary = self.summary.concluded()
+        return summary, self.evidence.exhibits(summary.episodes.latest)
+
+    def axis(self, points: FloatArray) -> FloatArray:
+        return np.asarray(np.maximum(points[TIME if self.has_times else NUMBER], self.extent[0]))
+
+    def curve(self, points: FloatArray) -> Curve:
+        """One column of points."""
+        order = np.unique(points[NUMBER], return_index=True)[1]
+        return Curve(self.axis(points)[order], *points[MEASURED:, order])
+
+    def label(self, column: int) -> tuple[str, str]:
+        """A column's output, and what its readings are compared with."""
+        source, output = divmod(column, len(self.outputs))
+        return self.outputs[output], self.sources[source]
+
+    def shaded(self) -> dict[Condition, FloatArray]:
+        """Each condition's stretches on the axis."""
+        ends = slice(2, 4) if self.has_times else slice(0, 2)
+        runs = sorted(self.stretches.runs.items())
+        return {
+            kind: np.maximum(own[:, ends], self.extent[0]) + np.array([0, self.step])
+            for kind, own in runs
+        }
+
+    @property
+    def step(self) -> float:
+        mean = (self.extent[1] - self.extent[0]) / max(self.summary.samples - 1, 1)
+        return min(self.summary.config.signals.seconds or mean, mean) if self.has_times else 1.0
 
     @property
     def has_times(self) -> bool:
@@ -109,16 +173,13 @@ class PlotData:
         return spans[KEPT_AT_EACH_END - 1][2], spans[KEPT_AT_EACH_END][0]
 
     def ranked_signals(self, summary: Summary) -> tuple[list[str], int]:
-        """The signals, most telling first, and how many of them the diagnoses name."""
+        """The signals, most telling first, and how many of them the episodes point to."""
         signals, named = summary.config.signals, []
-        for name, _ in summary.episodes.faults.most_common():
-            if fault := self._faults.get(name):
-                named += [signals.outputs[i] for i in np.flatnonzero(fault.output)]
-                named += [signals.inputs[i] for i in np.flatnonzero(fault.input)]
-            elif name in self.signals:
-                named.append(name)
+        for kind in ("suspects", "off"):
+            tags = Counter(tag for e in summary.episodes.kept for tag in getattr(e, kind))
+            named += [name for name, _ in tags.most_common() if name in self.signals]
         if summary.episodes.count:
-            others = sorted(signals.outputs, key=self._movement, reverse=True)
+            others = list(signals.outputs)
         else:
             others = [*(name for name, _ in summary.problems if name), *signals.outputs]
         return list(dict.fromkeys([*named, *others, *self.signals])), len(set(named))
@@ -143,6 +204,24 @@ class PlotData:
         ]
         return lines[: len(signals)], lines[len(signals) :], is_complete
 
+    def _points(
+        self, context: Context, rows: slice, block: Samples, is_faulty: BoolArray
+    ) -> FloatArray:
+        stamps, values = context.nanoseconds, context.values[rows]
+        times = None if stamps is None else Times(stamps[rows], context.zone)
+        bands = self._forecast.follow(values, times, is_faulty)
+        first = len(context.config.signals.inputs)
+        measured = values[:, first : first + len(self.outputs)].T
+        sources = np.arange(len(self.sources) * len(self.outputs)) % bands.shape[1]
+        points = np.empty((HIGH + 1, len(sources), len(values)))
+        points[NUMBER], points[TIME] = block.numbers, block.times
+        points[MEASURED], points[EXPECTED:] = (
+            np.tile(measured, (len(self.sources), 1)),
+            bands[:, sources],
+        )
+        points[MEASURED:][~(np.abs(points[MEASURED:]) <= 1e30)] = np.nan
+        return points
+
     def _line(self, samples: Samples) -> Line:
         numbers, order = np.unique(samples.numbers, return_index=True)
         x = samples.times[order] if self.has_times else numbers.astype(float)
@@ -159,16 +238,9 @@ class PlotData:
         self._latest = ordered[-1]
         return ordered
 
-    def _movement(self, signal: str) -> float:
-        """How far a signal's peaks lie from their usual level while there is an alarm."""
-        in_alarm = self.envelope.peaks(self._series - 1).values.reshape(2, -1)[1] > 0
-        movement = 0.0
-        for side in self.envelope.peaks(self.signals.index(signal)).values.reshape(2, -1):
-            is_read = np.abs(side) <= 1e30
-            during, usual = side[is_read & in_alarm], side[is_read & ~in_alarm]
-            if len(during) and len(usual) and (spread := side[is_read].std()):
-                movement = max(movement, float(np.abs(during - usual.mean()).mean() / spread))
-        return movement
+
+def _noted(found: object) -> dict[str, str]:
+    return {str(k): str(v) for k, v in found.items()} if isinstance(found, dict) else {}
 
 
 def linear_below(statistic: Line, threshold: Line) -> float | None:

@@ -1,12 +1,17 @@
 """What a report needs to know of a run."""
 
+from collections.abc import Callable, Mapping
 from datetime import tzinfo
 from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from fdi._util.arrays import FloatArray, IntArray
 from fdi.config.detector import DetectorConfig
 from fdi.events import AlarmEvent, DiagnosisEvent, Event
 from fdi.models.faults import Fault
+from fdi.report.bands import Forecast
 
 
 class Context(NamedTuple):
@@ -22,8 +27,11 @@ class Context(NamedTuple):
     skipped: int
     unsure: list[DiagnosisEvent]
     """The diagnoses still open after the last."""
-    notes: object
-    """The frame's `attrs["notes"]`, which is a list if `read_table` wrote it."""
+    attrs: Mapping[Any, Any]
+    """The frame's, where `read_table` leaves its notes and the units."""
+    conditions: NDArray[np.uint8]
+    """Each row's `Condition`."""
+    forecast: Callable[[], Forecast]
 
 
 class EventsByType:

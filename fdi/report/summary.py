@@ -1,28 +1,22 @@
 """What happened in a run, in plain words."""
 
+import re
 from collections import Counter
 from copy import copy, deepcopy
 from typing import Any
 
 import numpy as np
 
+from fdi._util.arrays import BoolArray
 from fdi.errors import FdiError
-from fdi.events import Candidate, DataQualityEvent
+from fdi.events import UNKNOWN, DataQualityEvent
+from fdi.observations.timestamps import NO_TIME, to_datetime
 from fdi.report.episodes import AlarmEpisode, EpisodeLog
 from fdi.report.run import Context, Run
 from fdi.report.text import Moment, counted, length, printable
 
 _MOST_EPISODES_PRINTED = 20
 _MOST_FAULTS_NAMED = 3
-_SIZES = {
-    "step": "bias of {:+.3g}",
-    "impulse": "impulse of {:+.3g}",
-    "ramp": "drift of {:+.3g} a sample",
-    "noise": "extra noise of {:.3g} rms",
-    "gain": "gain error of {:+.1%}",
-    "stuck": "stuck at {:.4g}",
-    "oscillation": "oscillation of ±{:.3g}",
-}
 
 
 class Summary:
@@ -31,7 +25,8 @@ class Summary:
     def __init__(self, context: Context) -> None:
         self.config, self.first = context.config, context.first
         holding = [str(m.name) for m in self.config.monitors if m.after_alarm == "hold"]
-        self.episodes = EpisodeLog(holding, context.held)
+        self.episodes = EpisodeLog(holding, context.held, _signals_of(context))
+        self.last: Moment | None = None
         self.samples = self.monitored = 0
         self.problems: Counter[tuple[str | None, str]] = Counter()
         self.first_seen: dict[tuple[str | None, str], Moment] = {}
@@ -42,12 +37,11 @@ class Summary:
         if context.config is not self.config or context.first != self.first + self.samples:
             raise FdiError("a report takes the results of one detector, in order and each once")
         self.samples += len(context.values)
-        statistics = [result._columns[f"{m.name}.statistic"] for m in self.config.monitors]
-        is_judged = ~np.all([np.isnan(column) for column in statistics], axis=0)
-        outputs = slice(len(self.config.signals.inputs), None)
-        has_reading = np.isfinite(context.values[:, outputs]).any(axis=1)
-        self.monitored += int((is_judged & has_reading).sum())
+        self.monitored += int(judged_rows(result).sum())
         self._unsure = context.unsure
+        if len(context.values):
+            stamp = NO_TIME if context.nanoseconds is None else int(context.nanoseconds[-1])
+            self.last = Moment(self.first + self.samples - 1, to_datetime(stamp, context.zone))
         for event in result.events:
             self.episodes.add(event)
             if isinstance(event, DataQualityEvent):
@@ -86,7 +80,8 @@ class Summary:
         """The sentences under the headline."""
         latest, said = self.episodes.latest, []
         if latest is not None:
-            said.append(_story(latest, "It" if self.episodes.count == 1 else "The latest"))
+            subject = "It" if self.episodes.count == 1 else "The latest"
+            said.append(story(latest, self.config.signals.seconds, self.last, subject))
         if self.monitored < self.samples:
             unseen = self.samples - self.monitored
             said.append(
@@ -123,6 +118,22 @@ class Summary:
         return "\n".join(map(printable, lines))
 
 
+def judged_rows(result: Run) -> BoolArray:
+    config, values = result._context.config, result._context.values
+    statistics = [result._columns[f"{monitor.name}.statistic"] for monitor in config.monitors]
+    has_reading = np.isfinite(values[:, len(config.signals.inputs) :]).any(axis=1)
+    return np.asarray(has_reading & ~np.all([np.isnan(column) for column in statistics], axis=0))
+
+
+def _signals_of(context: Context) -> dict[str, list[str]]:
+    signals = context.config.signals
+    return {
+        fault.name: [signals.outputs[i] for i in np.flatnonzero(fault.output)]
+        + [signals.inputs[i] for i in np.flatnonzero(fault.input)]
+        for fault in context.faults
+    }
+
+
 def row_of(episode: AlarmEpisode) -> dict[str, Any]:
     """An episode's cells in a table."""
     best = episode.best
@@ -133,9 +144,14 @@ def row_of(episode: AlarmEpisode) -> dict[str, Any]:
         "alarm": str(episode.alarm or "before these data"),
         "clear": "still in alarm" if episode.held else str(episode.clear or "not held"),
         "is_active": bool(episode.held),
-        "fault": best.fault if best else "",
-        "certainty": f"{best.probability:.0%}" + ", unsure" * episode.is_unsure if best else "",
-        "size": _size(best) if best else "",
+        "fault": ""
+        if best is None
+        else "none of the known"
+        if best.fault == UNKNOWN
+        else best.fault,
+        "certainty": best.certainty + ", unsure" * episode.is_unsure if best else "",
+        "size": re.sub("^an? ", "", best.extent) if best else "",
+        "off": ", ".join(episode.off),
         "interval": _interval(interval, best.profile) if best and interval else "",
         "rivals": episode.rivals,
         "monitors": ", ".join(episode.monitors[:8]) + ", …" * (len(episode.monitors) > 8),
@@ -145,20 +161,43 @@ def row_of(episode: AlarmEpisode) -> dict[str, Any]:
 def _interval(ends: tuple[float, float], profile: str | None) -> str:
     """In the size's own format."""
     style = {"gain": "+.1%", "stuck": ".4g"}.get(profile or "", ".3g")
-    return f"95%: {ends[0]:{style}} to {ends[1]:{style}}"
+    return f"95% interval: {ends[0]:{style}} to {ends[1]:{style}}"
 
 
-def _size(candidate: Candidate) -> str:
-    if candidate.size is None:
-        return ""
-    return _SIZES.get(candidate.profile or "", "{:+.3g}").format(candidate.size)
-
-
-def _story(episode: AlarmEpisode, subject: str) -> str:
-    story = f"{subject} began " + (f"at {episode.began}" if episode.began else "before these data")
+def story(
+    episode: AlarmEpisode, period: float | None, last: Moment | None, subject: str = "It"
+) -> str:
+    """Its onset, duration and verdict. `last` is the last sample of the data."""
+    began, best = episode.began, episode.best
+    said = f"{subject} began " + (f"at {began}" if began else "before these data")
+    if began and episode.alarm and episode.alarm.sample > began.sample:
+        said += f", raised an alarm {_between(began, episode.alarm, period)} later,"
     if episode.held:
-        story += " and was still in alarm when the data ended"
+        said += " and was still in alarm when the data ended"
+        said += f", after {_between(began, last, period)}" if began and last else ""
     elif episode.clear:
-        story += f" and cleared at {episode.clear}"
-    story += f": most likely {episode.best}." if episode.best else "."
-    return story + " The data ended before that was sure." * episode.is_unsure
+        said += " and cleared "
+        said += (
+            f"after {_between(began, episode.clear, period)}" if began else f"at {episode.clear}"
+        )
+    said = said.removesuffix(",") + "."
+    off = ", ".join(episode.subjects)
+    if best and best.fault != UNKNOWN:
+        said += f" The cause is most likely {best}."
+    elif best:
+        said += " No single known fault explains it, so the process itself may have changed."
+    if off and not (best and best.fault != UNKNOWN):
+        said += f" Furthest from normal: {off}."
+    return said + " The data ended before that was sure." * episode.is_unsure
+
+
+def _between(start: Moment, end: Moment, period: float | None) -> str:
+    if start.time and end.time and (start.time.tzinfo is None) == (end.time.tzinfo is None):
+        seconds = (
+            end.time.timestamp() - start.time.timestamp()
+            if end.time.tzinfo
+            else (end.time - start.time).total_seconds()
+        )
+        if seconds >= 0:
+            return length(seconds, 1.0)
+    return length(end.sample - start.sample, period)

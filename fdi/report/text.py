@@ -1,5 +1,6 @@
 """Wording that the report, the plot and the terminal share."""
 
+import math
 from datetime import datetime
 from typing import NamedTuple
 
@@ -38,3 +39,15 @@ def length(samples: float, period: float | None) -> str:
         if seconds >= 2 * size:
             return f"{seconds / size:.3g} {unit}"
     return f"{seconds:.3g} s"
+
+
+def apart(measured: float, expected: float, unit: str) -> str:
+    """Two means, with as many digits as it takes to tell them apart.
+
+    >>> apart(1250.4312, 1250.0123, "°F")
+    'reads 1250.43 °F where 1250.01 is expected (+0.419)'
+    """
+    size, gap = max(abs(measured), abs(expected)), abs(measured - expected)
+    digits = min(max(3, 3 + int(math.log10(size / gap))), 10) if gap else 4
+    reading = f"{measured:.{digits}g} {unit}".rstrip()
+    return f"reads {reading} where {expected:.{digits}g} is expected ({measured - expected:+.3g})"

@@ -14,7 +14,8 @@ from fdi.io.values.quality import QUALITY
 
 DEEPEST_RECORD = 20
 _PLAIN_TIMES = ("time", "timestamp", "ts")
-_ABOUT = re.compile(r"(device|asset|node|unit|machine)(id|name)?|measurement|type|field")
+_DEVICE = re.compile(r"(device|asset|node|unit|machine|host)(id|name)?")
+_ABOUT = re.compile(rf"{_DEVICE.pattern}|measurement|type|field")
 _LABELS = ("tags", "labels")
 _ENVELOPES = ("fields", "payload", "data", "d")
 _SMALLEST_EPOCH = 1e9
@@ -35,6 +36,8 @@ class Group(NamedTuple):
     quality: str | None = None
     context: tuple[str, ...] = ()
     """Words that say where it is from, such as a device's name."""
+    quantities: tuple[str, ...] = ()
+    """Those of them that may name a reading."""
 
 
 class _Place(NamedTuple):
@@ -78,14 +81,19 @@ class Records:
             return
         keys = self._keys(node, place.is_named)
         time, code = self._time(node, keys), node.get(keys.get("quality"))
-        labels = (node[key].values() for key in _LABELS if isinstance(node.get(key), dict))
-        about = chain((node[key] for key in node if self._role(key) in ("tag", "about")), *labels)
+        labels = (node[key].items() for key in _LABELS if isinstance(node.get(key), dict))
+        named = (item for item in node.items() if self._role(item[0]) in ("tag", "about"))
+        about = [(key, word) for key, word in chain(named, *labels) if isinstance(word, str)]
         own = Group(
             fields=[],
             is_row="value" not in keys,
             time=parent.time if time is None else time,
             quality=parent.quality if code is None else str(code),
-            context=(*parent.context, *(word for word in about if isinstance(word, str))),
+            context=(*parent.context, *(word for _, word in about)),
+            quantities=(
+                *parent.quantities,
+                *(w for k, w in about if not _DEVICE.fullmatch(folded(k))),
+            ),
         )
         if own.is_row:
             for key, value in node.items():
@@ -95,7 +103,7 @@ class Records:
                     yield from self._walk(value, place.within(key), own)
         else:
             own.fields.append(
-                Field(self._names(node, keys, place, own.context), node[keys["value"]])
+                Field(self._names(node, keys, place, own.quantities), node[keys["value"]])
             )
         yield own
 

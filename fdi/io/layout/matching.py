@@ -13,7 +13,8 @@ _WRAPPERS = frozenset(
     {"value", "val", "v", "pv", "state", "fields", "values", "data", "payload", "readings", "d"}
 )
 MAPPED, _EXACT, SPELT = 3e9, 2e9, 1e9
-_NAMES_REMEMBERED = 1 << 16
+_NAMES_REMEMBERED, _MOST_WORDS, _IN_ORDER = 1 << 16, 10, 10**6
+_Mapping = tuple[str, list[str], re.Pattern[str] | None]
 
 
 class Match(NamedTuple):
@@ -33,7 +34,16 @@ class Matcher:
     """
 
     def __init__(self, signals: Sequence[str], origins: Mapping[str, Origin]) -> None:
-        self._origins = origins
+        self._by_column = {own.field or own.topic: name for name, own in origins.items()}
+        self._by_topic: dict[str, list[_Mapping]] = {}
+        self._by_pattern: list[_Mapping] = []
+        for name, own in origins.items():
+            topic, words = own.topic or "#", _parts(own.field or "")
+            if "+" in topic or "#" in topic:
+                pattern = re.escape(topic).replace(r"\+", "[^/]*").replace(r"\#", ".*")
+                self._by_pattern.append((name, words, re.compile(pattern)))
+            else:
+                self._by_topic.setdefault(topic, []).append((name, words, None))
         free = [name for name in signals if name not in origins or not origins[name].topic]
         self._exact = set(free)
         self._spelt = {spelling(name): name for name in free}
@@ -56,44 +66,53 @@ class Matcher:
 
     def _match(self, field: str, topic: str = "", context: tuple[str, ...] = ()) -> Match | None:
         """With no `field`, the topic names the reading. `context` has other words about it."""
-        for signal, origin in self._origins.items():
-            if _is_from(origin, field, topic):
-                return Match(MAPPED, signal)
+        if mapped := self._mapped(field, topic):
+            return Match(MAPPED, mapped)
         name = field or topic
         if name in self._exact:
             return Match(_EXACT, name)
         if spelling(name) in self._spelt:
             return Match(SPELT, self._spelt[spelling(name)])
         own = _parts(name)
-        words = {*own, *_parts(topic), *(part for word in context for part in _parts(word))}
+        around = [part for word in (topic if field else "", *context) for part in _parts(word)]
         while own:
             last = own.pop()
-            if found := [s for s in self._folded if last in s and _is_made_of(s, last, words)]:
-                return Match(len(best := max(found, key=len)), self._folded[best])
+            others = [*around, *own][-_MOST_WORDS:]
+            fits = sorted((_fit(s, last, others), s) for s in self._folded if last in s)
+            if fits and fits[-1][0] and (len(fits) == 1 or fits[-2][0] < fits[-1][0]):
+                return Match(fits[-1][0], self._folded[fits[-1][1]])
             if last not in _WRAPPERS:
                 break
         return None
 
-
-def _is_from(origin: Origin, field: str, topic: str) -> bool:
-    if not topic:  # as in a file
-        return field == (origin.field or origin.topic)
-    pattern = re.escape(origin.topic or "#").replace(r"\+", "[^/]*").replace(r"\#", ".*")
-    fields = [part for part in _parts(field) if part not in _WRAPPERS]
-    wanted = [part for part in _parts(origin.field or "") if part not in _WRAPPERS]
-    return fields == wanted and bool(re.fullmatch(pattern, topic))
+    def _mapped(self, field: str, topic: str) -> str | None:
+        if not topic:  # as in a file
+            return self._by_column.get(field)
+        words = _parts(field)
+        for signal, wanted, pattern in (*self._by_topic.get(topic, ()), *self._by_pattern):
+            is_field = [word for word in words if word in wanted or word not in _WRAPPERS] == wanted
+            if is_field and (pattern is None or pattern.fullmatch(topic)):
+                return signal
+        return None
 
 
 def _parts(name: str) -> list[str]:
     return [part for part in map(folded, re.split("[./]", name)) if part]
 
 
-def _is_made_of(signal: str, last: str, words: set[str]) -> bool:
-    """Whether whole words, `last` among them, spell the signal in some order."""
-    reached = {(0, False)}
-    for place in range(len(signal)):
-        for has_last in (False, True):
-            if (place, has_last) in reached:
-                fitting = (word for word in words if signal.startswith(word, place))
-                reached |= {(place + len(word), has_last or word == last) for word in fitting}
-    return (len(signal), True) in reached
+def _fit(signal: str, last: str, others: list[str]) -> int:
+    """How well `last` and some other words, each once, spell the signal: 0 if they do not."""
+    if signal.endswith(last) and _spell(signal.removesuffix(last), others, in_order=True):
+        return _IN_ORDER + len(signal)
+    # An export may put the field first, as in "oven.K1". A bare number could belong anywhere.
+    words = [word for word in others if not word.isdigit()]
+    rests = {signal.removeprefix(last), signal.removesuffix(last)} - {signal}
+    return len(signal) * any(_spell(rest, words, in_order=False) for rest in rests)
+
+
+def _spell(text: str, words: list[str], *, in_order: bool) -> bool:
+    firsts = {word: n for n, word in reversed(list(enumerate(words))) if text.startswith(word)}
+    return not text or any(
+        _spell(text[len(word) :], words[: 0 if in_order else n] + words[n + 1 :], in_order=in_order)
+        for word, n in firsts.items()
+    )

@@ -110,7 +110,11 @@ def _numbers_the_rows(layout: Layout) -> bool:
 
 
 def find_status(
-    layout: Layout, columns: Sequence[int], signals: Collection[int], options: Rules
+    layout: Layout,
+    columns: Sequence[int],
+    signals: Collection[int],
+    worded: Collection[int],
+    options: Rules,
 ) -> list[int]:
     """The column, if any, that says whether a whole row's readings are good."""
 
@@ -118,8 +122,11 @@ def find_status(
         name, cells = layout.names[column], [row[column] for row in layout.sample]
         if not QUALITY.fullmatch(folded(name)) or options.matcher.match(name):
             return False
-        has_words = any(kind_of(c) is Kind.TEXT and c.casefold() not in STATES for c in cells)
-        is_worded = has_words and Kind.NUMBER not in map(kind_of, cells)
+        has_words = any(cell not in NO_VALUE and cell.casefold() not in STATES for cell in cells)
+        is_worded = (has_words or not set(cells) - set(NO_VALUE)) and Kind.NUMBER not in map(
+            kind_of, cells
+        )
+        is_worded &= column in worded
         return column not in signals or is_worded or bool(options.good_quality and len(signals) > 1)
 
     return list(filter(is_status, columns))[:1]

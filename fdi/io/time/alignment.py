@@ -104,8 +104,13 @@ class Aligner:
         """Whether the tag has been read, and that is remembered."""
         return not np.isnan(self._tags[_VALUE, tag])
 
-    def forget(self) -> None:
-        self._tags[_VALUE] = np.nan
+    def forget(self, tag: int) -> None:
+        self._tags[_VALUE, tag] = np.nan
+
+    def presume_pace(self) -> None:
+        """For tags that were followed before, whose readings were not counted."""
+        self._tags[_COUNT], self._tags[_PAUSE] = _READINGS_THAT_SHOW_A_PACE, 1
+        self._tags[_LIFE] = 2 * _READINGS_THAT_SHOW_A_PACE
 
     def go_back(self) -> None:
         """Let the next readings be at any time. What is held stays."""

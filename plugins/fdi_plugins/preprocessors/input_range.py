@@ -107,6 +107,7 @@ class InputRange(Preprocessor):
         limits, state = (self._axes, self._low, self._high, self._slopes), self.state
         if _follow(rows.values, *limits, state.directions, state.calm_for, uncertainty, began):
             rows.widen(uncertainty, self._pace)
+            rows.unfamiliar = uncertainty.max(axis=1) > 0
             for row in np.flatnonzero(began >= 0).tolist():
                 name = self.plant.inputs[self._culprits[began[row]]]
                 rows.problems.append((row, name, "unfamiliar"))

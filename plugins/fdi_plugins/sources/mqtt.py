@@ -56,8 +56,6 @@ class MqttSource(Source):
         nodes = (position or {}).get(NAMESPACE, {})
         self._untimed.pop(NAMESPACE, None)
         self._sparkplug = Sparkplug(self.feed, nodes)
-        if nodes:  # values that were held before may have changed unseen
-            self.sends_changes = True
         # Every broker must take 23 letters and digits.
         session = self.options.client_id or f"fdi{_digest(self.feed.identity.encode())}"
         was_kept = self._link.connect(session if self.feed.identity else "", self._on_message)
@@ -94,7 +92,6 @@ class MqttSource(Source):
     def _on_message(self, _client: object, _userdata: object, packet: "MQTTMessage") -> None:
         topic, payload = packet.topic, bytes(packet.payload)
         if topic.startswith(NAMESPACE):
-            self.sends_changes = True
             message = self._sparkplug.parse(
                 topic, payload, was_queued=packet.qos > 0 and self._link.was_kept
             )

@@ -3,7 +3,7 @@
 import re
 import time
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -27,12 +27,17 @@ _MOST_NODES = 10_000
 class _Node:
     """An edge node. Only the metrics that are signals are kept."""
 
-    aliases: dict[str, str] = field(default_factory=dict)
+    aliases: dict[str, dict[str, str]] = field(default_factory=dict)
     datatypes: dict[str, dict[str, int]] = field(default_factory=dict)
-    """By device, where "" is the node itself, and then by metric."""
+    """By device, where "" is the node itself; then by alias, or by metric."""
     is_born: bool = False
     session: int | None = None
     seq: int | None = None
+
+    def forget(self, device: str) -> list[str]:
+        """Gives the metrics that it had."""
+        self.aliases.pop(device, None)
+        return list(self.datatypes.pop(device, {}))
 
 
 class Sparkplug:
@@ -81,16 +86,19 @@ class Sparkplug:
         sent = _time(payload.timestamp)
         if kind == "DEATH":
             return self._death(name, device, payload, sent if device else None)
+        seq = self._nodes[name].seq if name in self._nodes else None
         node = self._follow(
             name, payload, is_birth=kind == "BIRTH" and not device, was_queued=was_queued
         )
-        readings, are_all_named = [], True
-        for label, metric in _metrics(payload.metrics, node):
+        if kind == "BIRTH":
+            node.forget(device)
+        where, readings, are_all_named = _data_topic(name, device), [], True
+        for label, metric in _metrics(payload.metrics, node.aliases.setdefault(device, {})):
             are_all_named &= bool(label) or node.is_born
-            if not label or not self._parser.wants(label, _data_topic(name, device)):
+            if not label or metric.is_historical or not self._parser.wants(label, where):
                 continue
             if metric.HasField("alias"):
-                node.aliases[str(metric.alias)] = label
+                node.aliases[device][str(metric.alias)] = label
             known = node.datatypes.setdefault(device, {})
             known[label] = metric.datatype or known.get(label, 0)
             # In a birth, a metric's own time is when it last changed.
@@ -99,13 +107,18 @@ class Sparkplug:
         if not (readings or are_all_named):
             reason = "it has only aliases, and the birth that names them has not been seen"
             return Message(problem="malformed", topic=topic, reason=reason)
-        return self._parser.take(readings, _data_topic(name, device))
+        message = replace(self._parser.take(readings, where), is_change=True)
+        if (device or kind == "DATA") and node.datatypes and _has_gap(seq, node.seq):
+            reason = f"number {node.seq} follows {seq}, so changes may have been lost"
+            gap = Message(problem="sequence_gap", topic=where, reason=reason)
+            return replace(message, more=(*message.more, gap))
+        return message
 
     def _follow(self, name: str, payload: Any, *, is_birth: bool, was_queued: bool) -> _Node:
         """The node, once this message's place in its sequence has been checked."""
         node = self._nodes.setdefault(name, _Node())
         seq = payload.seq if payload.HasField("seq") else None
-        has_gap = None not in (seq, node.seq) and seq != ((node.seq or 0) + 1) % 256
+        has_gap = _has_gap(node.seq, seq)
         if is_birth:
             node = self._nodes[name] = _Node(is_born=True, session=_session(payload))
             self._doubted.discard(name)
@@ -124,26 +137,21 @@ class Sparkplug:
         # A node's will may come after its next birth.
         is_stale = not device and len({node.session, _session(payload)} - {None}) > 1
         dead = [] if is_stale else [device] if device else list(node.datatypes)
-        messages = [
-            self._parser.take(
-                [Reading(label, None, moment, "bad") for label in labels], _data_topic(name, each)
-            )
-            for each in dead
-            if (labels := node.datatypes.pop(each, None))
-        ]
+        messages = []
+        for each in dead:
+            readings = [Reading(label, None, moment, "bad") for label in node.forget(each)]
+            messages += [self._parser.take(readings, _data_topic(name, each))] if readings else []
         if not (device or is_stale):
             self._nodes.pop(name, None)
         if not messages:
-            return Message(
-                problem="ignored", topic=_data_topic(name, device), reason="it ends no signal"
-            )
-        return Message(
-            {n: v for m in messages for n, v in m.values.items()},
-            moment,
-            False,
-            problem="bad_status",
-            topic=messages[0].topic,
-        )
+            topic = _data_topic(name, device)
+            return Message(problem="ignored", topic=topic, reason="it ends no signal")
+        return replace(messages[0], more=tuple(messages[1:]))
+
+
+def _has_gap(before: int | None, seq: int | None) -> bool:
+    """A node that leaves its number at rest has none."""
+    return before is not None and seq is not None and (seq - before) % 256 > 1
 
 
 def _data_topic(node: str, device: str) -> str:
@@ -152,18 +160,18 @@ def _data_topic(node: str, device: str) -> str:
     return f"{topic}/{device}" if device else topic
 
 
-def _metrics(metrics: Any, node: _Node, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _metrics(metrics: Any, aliases: dict[str, str], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Each with its name, or "" for an alias that is unknown. A template is like a folder."""
     for metric in metrics:
         alias = str(metric.alias) if metric.HasField("alias") else ""
         name = metric.name.decode(errors="replace")
-        label = prefix + name if name else node.aliases.get(alias, "")
+        label = prefix + name if name else aliases.get(alias, "")
         if not metric.HasField("template_value"):
             yield label, metric
         elif label and not metric.template_value.is_definition:
             if alias:
-                node.aliases[alias] = label
-            yield from _metrics(metric.template_value.metrics, node, f"{label}/")
+                aliases[alias] = label
+            yield from _metrics(metric.template_value.metrics, aliases, f"{label}/")
 
 
 def _value(metric: Any, datatype: int) -> object:
