@@ -203,6 +203,80 @@ class FailureEvent(Event):
         return f"{self.problem}: {self.message}"
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class OperatorEvent(Event):
+    """Something that a person told a watch, `at` a time by the computer's clock.
+
+    `index` and `time` are those of the last sample. `by` is the user's login name.
+    """
+
+    deed: ClassVar[str]
+    at: datetime
+    by: str | None = None
+    note: str | None = None
+
+    def _details(self) -> str:
+        when = self.at.isoformat(sep=" ", timespec="seconds")
+        return (
+            f"{self.deed}{f' by {self.by}' if self.by else ''} at {when}"
+            + f": {self.note}" * bool(self.note)
+        )
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class AcknowledgedEvent(OperatorEvent):
+    """The alarms so far have been seen. `monitors` are those among them that are still held."""
+
+    type: ClassVar[str] = "acknowledged"
+    deed: ClassVar[str] = "acknowledged"
+    monitors: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class AcceptedEvent(OperatorEvent):
+    """The `rows` samples from `first_index` on are normal from now on."""
+
+    type: ClassVar[str] = "accepted"
+    deed: ClassVar[str] = "accepted as normal"
+    first_index: int
+    rows: int
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class AcceptUndoneEvent(OperatorEvent):
+    """The detector is again as it was before the last accept."""
+
+    type: ClassVar[str] = "accept_undone"
+    deed: ClassVar[str] = "the last accept was undone"
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class DetectorReplacedEvent(OperatorEvent):
+    """The watch goes on with another detector."""
+
+    type: ClassVar[str] = "detector_replaced"
+    deed: ClassVar[str] = "the detector was replaced"
+
+
+def event_from(plain: dict[str, Any]) -> Event:
+    """The reverse of `Event.to_dict`."""
+    kinds = (AlarmEvent, DiagnosisEvent, ClearEvent, DataQualityEvent, FailureEvent)
+    others = (AcknowledgedEvent, AcceptedEvent, AcceptUndoneEvent, DetectorReplacedEvent)
+    kind: Any = next(kind for kind in (*kinds, *others) if kind.type == plain["type"])
+    own = _as_tuples({name: value for name, value in plain.items() if name not in ("type", "id")})
+    for name in own.keys() & {"time", "onset_time", "at"}:
+        own[name] = own[name] and datetime.fromisoformat(own[name])
+    for name, part in (("candidates", Candidate), ("deviations", Deviation)):
+        if name in own:
+            own[name] = tuple(part(**_as_tuples(each)) for each in own[name])
+    event: Event = kind(**own)
+    return event
+
+
+def _as_tuples(plain: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(v) if isinstance(v, list) else v for name, v in plain.items()}
+
+
 def _after(unit: str | None) -> str:
     return f" {unit}" if unit else ""
 

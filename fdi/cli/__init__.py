@@ -12,6 +12,7 @@ import click
 from fdi._util.jit import first_compile_callbacks
 from fdi.cli import (
     accept,
+    acknowledge,
     bank,
     calibrate,
     check,
@@ -24,6 +25,7 @@ from fdi.cli import (
     schema,
     segment,
     simulate,
+    status,
     watch,
 )
 from fdi.cli._shared import note
@@ -53,6 +55,8 @@ class _Commands(click.Group):
     commands=[
         run.run,
         watch.watch,
+        status.status,
+        acknowledge.acknowledge,
         inspect.inspect,
         fit.fit,
         calibrate.calibrate,

@@ -44,6 +44,11 @@ _PERIOD = click.option(
     "--period", metavar="TIME", help="Line the tags up on this period, such as 10s, or 'auto'."
 )
 
+state_option = click.option(
+    "--state", required=True, metavar="DIR", help="The folder that keeps the watch's place."
+)
+asset_option = click.option("--asset", help="Which asset, of a watch with --by.")
+note_option = click.option("--note", metavar="TEXT", help="A remark, which goes into the event.")
 budget_option = click.option(
     "--false-alarm-every",
     metavar="TIME",

@@ -11,8 +11,6 @@ import fdi
 from fdi.cli._saving import check_targets
 from fdi.cli._shared import note, printable, read_in_pieces, reading_options, streamed
 
-_CONFIG_SUFFIXES = (".json", ".toml", ".yaml", ".yml")
-
 
 @click.command()
 @click.argument("config")
@@ -132,15 +130,9 @@ def _run_fleet(
 
 
 def _load_fleet(config: Path) -> "fdi.Fleet":
-    if not config.is_dir():
-        return fdi.Fleet(config)
-    configs: dict[str, Path] = {}
-    for path in sorted(config.iterdir()):
-        if path.suffix.lower() in _CONFIG_SUFFIXES and configs.setdefault(path.stem, path) != path:
-            raise fdi.ConfigError(f"{config} has two configs for asset {path.stem!r}")
-    if not configs:
-        raise fdi.ConfigError(f"{config} has no file that ends in {', '.join(_CONFIG_SUFFIXES)}")
-    return fdi.Fleet(configs=configs)
+    from fdi.config.files import configs_in
+
+    return fdi.Fleet(configs=configs_in(config)) if config.is_dir() else fdi.Fleet(config)
 
 
 def _note_skipped(count: int, rows: int) -> None:

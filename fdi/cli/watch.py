@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 import fdi
-from fdi.cli._shared import note, reading_options_but_period
+from fdi.cli._shared import note, reading_options_but_period, state_option
 
 
 class _Notes(logging.Handler):
@@ -19,16 +19,38 @@ class _Notes(logging.Handler):
 @click.command()
 @click.argument("config")
 @click.argument("source")
-@click.option("--state", required=True, metavar="DIR", help="The folder that keeps its place.")
+@state_option
 @click.option("--events", metavar="FILE", help="Append the events, as JSON Lines.")
 @click.option("--once", is_flag=True, help="Stop at the end of the file.")
-@click.option("--sink", "sinks", multiple=True, metavar="URL", help="Send events here. Repeatable.")
+@click.option(
+    "--sink",
+    "sinks",
+    multiple=True,
+    metavar="URL",
+    help="Send events here, or to - for standard output. Repeatable.",
+)
 @click.option(
     "--metrics", type=click.IntRange(1, 65535), metavar="PORT", help="Serve Prometheus metrics."
 )
 @click.option("--metrics-host", default="127.0.0.1", metavar="HOST", help="Where to serve them.")
 @click.option("--max-delay", metavar="TIME", help="How long a row waits for its last tag.")
 @click.option("--silent-after", metavar="TIME", help="How long the source may give no sample.")
+@click.option(
+    "--by",
+    metavar="COLUMN",
+    help="Watch apart each asset that this column or field names; + for a topic's level.",
+)
+@click.option(
+    "--replace-detector",
+    is_flag=True,
+    help="Go on in a state folder that was made for another detector.",
+)
+@click.option(
+    "--history",
+    type=click.IntRange(1),
+    metavar="ROWS",
+    help="How many rows to keep for reports and accepts.",
+)
 @reading_options_but_period
 def watch(
     config: str,
@@ -42,6 +64,9 @@ def watch(
     max_delay: str | None,
     silent_after: str | None,
     max_hold: str | None,
+    by: str | None,
+    replace_detector: bool,
+    history: int | None,
     **reading: Any,
 ) -> None:
     """Run the detector in CONFIG on live data, and carry on after any restart.
@@ -75,6 +100,9 @@ def watch(
         max_delay=max_delay,
         silent_after=silent_after,
         reading=reading,
+        by=by,
+        replace_detector=replace_detector,
+        history=history,
     )
     if metrics is not None:
         from fdi.live.metrics import serve

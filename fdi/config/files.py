@@ -42,6 +42,17 @@ def read_config(source: ConfigSource) -> DetectorConfig:
     return DetectorConfig.parse(_read_file(Path(source)))
 
 
+def configs_in(folder: Path) -> dict[str, Path]:
+    """By asset, the config that is named after it."""
+    configs: dict[str, Path] = {}
+    for path in sorted(folder.iterdir()):
+        if path.suffix.lower() in _PARSERS and configs.setdefault(path.stem, path) != path:
+            raise ConfigError(f"{folder} has two configs for asset {path.stem!r}")
+    if not configs:
+        raise ConfigError(f"{folder} has no file that ends in {', '.join(sorted(_PARSERS))}")
+    return configs
+
+
 def write_config(config: DetectorConfig, path: str | os.PathLike[str]) -> None:
     suffix = format_of(Path(path))
     try:

@@ -9,7 +9,7 @@ from fdi.errors import ConfigError
 
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://")
 _USER_INFO = re.compile(r"(?<=://)\S*@")
-_SECRET_VARIABLE = re.compile(r"FDI_\w*(PASSWORD|TOKEN|SECRET)")
+_SECRET_VARIABLE = re.compile(r"FDI_\w*(PASSWORD|TOKEN|SECRET|URL)")
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def credential(kind: str, name: str) -> str | None:
 
 
 def redact(text: object) -> str:
-    """Text without the user and password of any URL, or any FDI_…PASSWORD, TOKEN or SECRET."""
+    """Text without the user and password of any URL, or any FDI_…PASSWORD, TOKEN and so on."""
     shown = _USER_INFO.sub("", str(text))
     for name, secret in os.environ.items():
         if secret and _SECRET_VARIABLE.fullmatch(name):

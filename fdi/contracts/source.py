@@ -43,6 +43,8 @@ class Message:
     is_retained: bool = False
     """Whether it is an old value, handed over on connecting. That only fills in for a signal that
     has no other."""
+    asset: str = ""
+    """Whose readings they are, for a watch with `by`."""
     is_change: bool = False
     """Whether its tags are sent only when they change, as all are under `Source.sends_changes`."""
     more: tuple["Message", ...] = ()

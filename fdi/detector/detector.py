@@ -112,6 +112,11 @@ class Detector:
         return any(monitor.in_alarm for monitor in self._loop.monitors)
 
     @property
+    def alarms_held(self) -> tuple[str, ...]:
+        """The names of the monitors that hold an alarm."""
+        return tuple(monitor.name for monitor in self._loop.monitors if monitor.in_alarm)
+
+    @property
     def needs_times(self) -> bool:
         """Whether a preprocessor goes by the clock, as a daily cycle does."""
         return self._loop.pipeline.needs_times
@@ -141,7 +146,7 @@ class Detector:
         self._check_whiteness(values)
         trace = self._trace(len(values), residuals, expectations)
 
-        held = [monitor.name for monitor in self._loop.monitors if monitor.in_alarm]
+        held = list(self.alarms_held)
         events: list[Event] = []
         skipped, hindsight = self._loop.pipeline.skipped, self._hindsight()
         numbers, stride = range(self.index, self.index + len(values)), self._rows_per_block
@@ -189,6 +194,10 @@ class Detector:
             if problem := check.problem(states[name]):
                 raise snapshot.refusal(name, problem)
         self._reinstate(states)
+
+    def can_resume(self, blob: bytes) -> bool:
+        """Whether a snapshot was made for this config, but for its thresholds."""
+        return snapshot.config_of(blob) == self._digest
 
     def reset(self) -> None:
         """Forget every sample, as if just loaded. What was learned stays."""

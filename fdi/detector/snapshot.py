@@ -46,6 +46,28 @@ def decode(blob: bytes, config_digest: str) -> Captured:
         raise SnapshotError("this is not an fdi snapshot, or it is cut short or damaged") from None
 
 
+def config_of(blob: bytes) -> str | None:
+    try:
+        return str(json.loads(blob)["config"])
+    except (KeyError, RecursionError, TypeError, ValueError):
+        return None
+
+
+def glance(blob: bytes) -> tuple[int, list[int]]:
+    """With no config to hand: its count of samples, and the places of the monitors in alarm."""
+    states = decode(blob, str(config_of(blob)))
+    latches = [
+        state["latch"]
+        for name, state in sorted(states.items(), key=_place)
+        if name.endswith(".alarm")
+    ]
+    return int(states["clock"]["index"]), [n for n, latch in enumerate(latches) if latch[0]]
+
+
+def _place(stage: tuple[str, Any]) -> tuple[int, str]:
+    return len(stage[0]), stage[0]
+
+
 def with_current_names(states: Captured, wanted: Collection[str]) -> Captured:
     """Release 1 had no watch for blindness, and fixed preprocessing stages."""
     states = dict(states)

@@ -36,13 +36,13 @@ def accept(
     if (count := sum(int(np.isfinite(p.values).any(axis=1).sum()) for p in new)) < FEWEST_ROWS:
         raise DataError(f"accept needs at least {FEWEST_ROWS} rows, but has {count}")
     if config.memory is None:
-        return _with_higher_thresholds(Detector(config, registry=registry), periods_of(rows))
+        return with_higher_thresholds(Detector(config, registry=registry), periods_of(rows))
     tables = [*remembered_periods(config.memory), *periods_of(rows)]
     # The old upsets are gone from the memory, and the new rows would look like one.
     return learn(complete(unlearned(config), registry), tables, registry, finds_upsets=False)
 
 
-def _with_higher_thresholds(detector: Detector, periods: list[Table]) -> Detector:
+def with_higher_thresholds(detector: Detector, periods: list[Table]) -> Detector:
     """All that can be done without the old data, or for a model that the user wrote."""
     traces = []
     for period in periods:
@@ -60,8 +60,9 @@ def _with_higher_thresholds(detector: Detector, periods: list[Table]) -> Detecto
             raised.append(f"{monitor.name} from {old:.3g} to {new:.3g}")
         monitors.append(monitor)
     if raised:
+        lack = "" if detector.config.memory else "keeps none of its healthy data, so it "
         warn(
-            "this detector keeps none of its healthy data, so it cannot learn from the rows, and "
+            f"this detector {lack}cannot learn from the rows, and "
             f"its thresholds were raised above them instead: {', '.join(raised)}. It is that much "
             "less sensitive on every signal; `fit` on old and new data would do better"
         )

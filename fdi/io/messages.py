@@ -21,6 +21,7 @@ from fdi.io.values.cells import STATES, Kind, kind_of
 from fdi.io.values.numbers import Numbers
 from fdi.io.values.quality import Quality, disowns_row
 
+_ADVICE = "; the config's reading.signals can map other names"
 _VALUES = (Kind.NUMBER, Kind.NO_READING)
 _LARGEST_PAYLOAD = 1 << 20
 _MOST_TOPICS_KEPT = 10_000
@@ -87,7 +88,9 @@ class Messages:
         found = ", ".join(map(quote, list(names)[:5])) + ", …" * (len(names) > 5)
         # A reading of another tag is no mistake, but a row with none of the signals is.
         is_wrong = is_ours and all(group.is_row for group in groups)
-        reason = f"it has none of the signals, only {found}" if names else "it has no readings"
+        reason = (
+            f"it has none of the signals, only {found}{_ADVICE}" if names else "it has no readings"
+        )
         return Message(problem="malformed" if is_wrong else IGNORED, topic=topic, reason=reason)
 
     def wants(self, name: str, topic: str = "") -> bool:
@@ -97,8 +100,11 @@ class Messages:
             or self._options.matcher.match(name, topic)
         )
 
-    def take(self, readings: Iterable[Reading], topic: str = "") -> Message:
-        groups = [Group([Field((r.name,), r.value)], False, r.time, r.quality) for r in readings]
+    def take(self, readings: Iterable[Reading], topic: str = "", asset: str = "") -> Message:
+        groups = [
+            Group([Field((r.name,), r.value)], False, r.time, r.quality, asset=asset)
+            for r in readings
+        ]
         try:
             message = self._message(groups, topic, self._server_quality)
         except DataError as error:
@@ -131,24 +137,34 @@ class Messages:
     def _message(self, groups: list[Group], topic: str, quality: Quality) -> Message:
         """Readings of one time and quality share a part."""
         self.is_used = True
-        parts: dict[tuple[datetime | None, bool, bool, int], dict[str, float]] = {}
+        if (level := self._options.by_level) is not None:
+            asset = "".join(topic.split("/")[level : level + 1])
+            groups = [group._replace(asset=asset) for group in groups]
+        parts: dict[tuple[datetime | None, bool, bool, str, int], dict[str, float]] = {}
         doubts: list[Message] = []
         repeats: Counter[object] = Counter()
         for group, name, cell, signal in self._matched(groups, topic, doubts):
             time, is_good = self._moments.read(group.time), self._is_good(group, quality)
-            value = self._value(cell, signal or name, group.is_row)
+            value = self._value(cell, signal or name or topic, group.is_row)
             is_text = isinstance(cell, str) and math.isnan(value)
             if is_text and not (signal and self._options.expected):
                 continue
             if signal:
-                repeats[time, signal] += 1
-                key = time, group.is_row, is_good, repeats[time, signal]
+                repeats[time, group.asset, signal] += 1
+                key = time, group.is_row, is_good, group.asset, repeats[time, group.asset, signal]
                 parts.setdefault(key, {})[signal] = value
             if self._on_sighting:
                 self._on_sighting(Sighting(topic, name, signal, value, time, is_good))
         messages = [
-            Message(values, time, is_row, problem=None if is_good else "bad_status", topic=topic)
-            for (time, is_row, is_good, _), values in parts.items()
+            Message(
+                values,
+                time,
+                is_row,
+                problem=None if is_good else "bad_status",
+                topic=topic,
+                asset=asset,
+            )
+            for (time, is_row, is_good, asset, _), values in parts.items()
         ]
         first, *more = [*messages, *doubts] or [Message(topic=topic)]
         return replace(first, more=tuple(more)) if more else first
@@ -158,16 +174,20 @@ class Messages:
     ) -> Iterator[tuple[Group, str, object, str | None]]:
         """Each field's name, cell and signal. Those with no signal only if someone is looking."""
         found = [(g, f.value, *self._match(f, g, topic)) for g in groups for f in g.fields]
-        best: dict[str, float] = {}
-        for match in (match for *_, match in found if match):
-            best[match.signal] = max(match.rank, best.get(match.signal, 0))
+        best: dict[tuple[str, str], float] = {}
+        for group, _, _, match in found:
+            if match:
+                key = group.asset, match.signal
+                best[key] = max(match.rank, best.get(key, 0))
         for group, cell, name, match in found:
             is_used = False
-            if match and match.rank == best[match.signal]:
+            if match and match.rank == best[group.asset, match.signal]:
                 # The config may name many topics at once. With no field, the topic's end is one.
                 where = (topic, *group.context) if match.rank < MAPPED else ()
                 place = " ".join(dict.fromkeys(filter(None, [*where, name or match.signal])))
-                is_used, rival = self._claims.admit(match.signal, place, match.rank)
+                is_used, rival = self._claims.admit(
+                    f"{group.asset} {match.signal}", place, match.rank
+                )
                 if rival:
                     doubts.append(
                         _doubt(match.signal, topic, *(place, rival)[:: 1 if is_used else -1])
@@ -206,7 +226,7 @@ class Messages:
 
 def _doubt(signal: str, topic: str, kept: str, other: str) -> Message:
     reason = (
-        f"both {quote(kept)} and {quote(other)} fit the signal {signal!r}, which is read from the "
-        "first; name its topic and field under reading.signals in the config"
+        f"both {quote(kept)} and {quote(other)} fit it, and only the first of those is used; "
+        "name the signal's topic and field under reading.signals in the config"
     )
     return Message({signal: math.nan}, problem="ambiguous", topic=topic, reason=reason)

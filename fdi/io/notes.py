@@ -32,14 +32,15 @@ class Notes:
         if len(cells):
             self.count(what, cells.index[0], str(cells.iloc[0]), len(cells))
 
-    def by_cause(self) -> dict[str, str]:
-        return {
-            what: f"{what}: {times} (first at {self._examples[what]})." if times else what
-            for what, times in self._counts.items()
-        }
+    def causes(self) -> list[str]:
+        """Without counts and lines, which mean little while more is to come."""
+        return list(self._counts)
 
     def sentences(self) -> list[str]:
-        return list(self.by_cause().values())
+        return [
+            f"{what}: {times} (first at {self._examples[what]})." if times else what
+            for what, times in self._counts.items()
+        ]
 
 
 def quote(text: object) -> str:

@@ -25,6 +25,9 @@ class Rules(ReadOptions):
     """The detector's signals."""
     commands: tuple[str, ...] | None = None
     """Those of them that may rest for any time, such as its inputs. None with no detector."""
+    by: str | None = None
+    by_level: int | None = None
+    """The column or field that names each reading's asset, or else that level of its topic."""
 
     @classmethod
     def of(

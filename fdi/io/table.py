@@ -1,7 +1,6 @@
 """One file's table: first settle how to read it, then read it block by block."""
 
 import io
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -19,10 +18,11 @@ from fdi.io.formats.text import Text
 from fdi.io.layout.grid import Grid
 from fdi.io.layout.head import head_of
 from fdi.io.layout.header import layout_by
-from fdi.io.layout.long_layout import Pivot, readings_in
+from fdi.io.layout.long_layout import Pivot, in_time_order, readings_in, stacked
 from fdi.io.layout.names import find_column, kept_column
-from fdi.io.layout.row_order import oldest_first
+from fdi.io.layout.row_order import is_sorted, oldest_first
 from fdi.io.layout.signals import find_signals, find_status, take_turns
+from fdi.io.layout.summaries import without_summaries
 from fdi.io.layout.tags import LongColumns, find_long_columns
 from fdi.io.layout.units import About, about_columns, about_tags
 from fdi.io.notes import Notes
@@ -39,7 +39,6 @@ from fdi.io.time.time_column import (
 from fdi.io.values.numbers import Numbers, find_decimal
 from fdi.io.values.quality import Quality, disowns_row
 
-_SUMMARY = re.compile(r"\s*((grand )?totals?|sum|summe|average|mean|min|max)[:\s]*$", re.IGNORECASE)
 _STACKED = LongColumns([0], 1, None)
 
 
@@ -80,15 +79,17 @@ class TextTable:
             notes.say(f"Rows that stop after {layout.least_width} cells are missing the rest.")
 
         survey = self._grid.survey if self._sees_all else None
-        self._long = find_long_columns(layout, self._time_columns, options, survey)
+        # Like the time, a watch's column of assets tells rows apart and is no tag.
+        assets = [find_column(label, layout.names)] if grows and label else []
+        self._long = find_long_columns(layout, self._time_columns + assets, options, survey)
         keys = [folded(layout.names[i]) for i in self._long.keys] if self._long else []
         if label is not None and keys == [folded(label)] and options.tag_column is None:
             self._long = None  # its words are assets or labels, and not tags
         self._status: list[int] = []
         self._other_times: list[int] = []
-        self._as_text: dict[int, str] = {}
+        self._as_text = dict.fromkeys(assets, str(label))
         if self._long:
-            for i in sorted(set(columns) - {*self._long.labels, self._long.value}):
+            for i in sorted(set(columns) - {*self._long.labels, self._long.value, *assets}):
                 notes.say(f"Left out column {layout.names[i]!r}, which is not the tags' value.")
             self._signals = {self._long.value: "value"}
         else:
@@ -97,7 +98,10 @@ class TextTable:
         self.has_readings = bool(self._long or self._other_times) or (
             bool(self._time_columns)
             and label is None
-            and ((grows and options.period is not None) or take_turns(layout, self._signals))
+            and (
+                (grows and options.period is not None)
+                or take_turns(layout, self._signals, self._time_columns)
+            )
         )
         """Whether it holds the readings of single tags, which may need lining up, and not rows."""
         self.decimal = options.decimal or opened.decimal or self._mark_in(self._grid, grows)
@@ -190,21 +194,25 @@ class TextTable:
     def readings(self) -> Iterator[pd.DataFrame]:
         """The `tag` and `value` of each reading, by its time."""
         if self.pivot:
-            return self.pivot.in_time_order(self._long_readings())
-        return map(_stacked, self._wide_blocks(marks_bad=True))
+            return in_time_order(self._long_readings(), is_sorted=self.pivot.is_sorted)
+        readings = map(stacked, self._wide_blocks(marks_bad=True))
+        if not (self.has_readings and self._sees_all):
+            return readings
+        times = (index for _, index in self._indexed_rows([], Notes()))
+        return in_time_order(readings, is_sorted=is_sorted(times))
 
     def decimal_in(self, lines: list[str]) -> str | None:
         return self._mark_in(self._grid_of(lines), grows=True)
 
     def more(self, lines: list[str]) -> Iterator[pd.DataFrame]:
         """Further lines, as `readings` if it has those, and else as `blocks`."""
-        labels = self._long.labels if self._long else self._status
+        labels = [*self._as_text, *(self._long.labels if self._long else self._status)]
         grid, clock = self._grid_of(lines), self._time_columns
         for block, index in self._indexed(grid, clock, self.times, labels, self._notes):
             if self._long:
                 yield self._long_block(block, index)
             elif self.has_readings:
-                yield _stacked(self._wide_block(block, index, marks_bad=True))
+                yield stacked(self._wide_block(block, index, marks_bad=True))
             else:
                 yield self._wide_block(block, index, marks_bad=False)
 
@@ -229,6 +237,8 @@ class TextTable:
     def _long_block(self, block: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
         columns = self._long or _STACKED
         found = readings_in(block, columns, self._numbers, self.quality, self._notes)
+        for i in self._as_text if self._long else ():
+            found["asset"] = block[i].fillna("").str.strip().to_numpy()
         return found.set_axis(index)[(found["tag"] != "").to_numpy()]
 
     def _raw_readings(
@@ -312,7 +322,7 @@ class TextTable:
                     notes.count_cells("Skipped rows with no valid time", cells[index.isna()])
                     block, index = block[index.notna()], index.dropna()
             else:
-                block = self._without_summaries(block)
+                block = without_summaries(block, self.layout, self._notes)
                 index = pd.RangeIndex(rows_read, rows_read + len(block))
             rows_read += len(block)
             if len(block):
@@ -322,23 +332,3 @@ class TextTable:
         if self._is_labview:
             return labview.LabviewTimes(self.layout, self.decimal or ".", self._options.zone)
         return time_reader(self._grid, clock, self.decimal or ".", self._options, self._notes)
-
-    def _without_summaries(self, block: pd.DataFrame) -> pd.DataFrame:
-        """With no time to give them away, totals and repeated headers go by their first cell."""
-        first, name = block[0], self._grid.layout.names[0]
-        if first.dtype.kind in "fiub":
-            return block
-        words = (word for word in first.unique() if isinstance(word, str))
-        stray = first.isin(
-            [w for w in words if _SUMMARY.match(w) or (self.has_header and w == name)]
-        )
-        self._notes.count_cells("Skipped totals and repeated headers", first[stray])
-        return block[~stray]
-
-
-def _stacked(block: pd.DataFrame) -> pd.DataFrame:
-    values = block.to_numpy()
-    rows, columns = np.nonzero(~np.isnan(values))
-    found = np.where(values == BAD, np.nan, values)[rows, columns]
-    tags = pd.Categorical.from_codes(columns, block.columns)
-    return pd.DataFrame({"tag": tags, "value": found, "is_bad": False}, block.index[rows])

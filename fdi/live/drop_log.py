@@ -29,3 +29,10 @@ class DropLog:
                 _log.log(self._level, "and %s more such messages in a minute", f"{self._untold:,}")
             self._told.clear()
             self._since, self._untold = time.monotonic(), 0
+
+
+class DropLogs:
+    """Apart, so that other people's topics cannot crowd out what is wrong with ours."""
+
+    def __init__(self) -> None:
+        self.dropped, self.ignored = DropLog(logging.WARNING), DropLog(logging.INFO)

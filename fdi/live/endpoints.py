@@ -40,13 +40,27 @@ def check_options(source: type[Source], given: ReadOptions) -> None:
             raise ConfigError(f"{flag(name)} means nothing for a source of kind {source.kind}")
 
 
+def asset_key(by: str | None, address: Address) -> dict[str, Any]:
+    """What the reading rules need to find each message's asset."""
+    if by != "+":
+        return {"by": by}
+    levels = address.path.removeprefix("/").split("/")
+    if address.scheme == "file" or "+" not in levels:
+        raise ConfigError("--by + needs a topic with that wildcard, as in mqtt://broker/plant/+/#")
+    # In Sparkplug's topics, the third level is the kind of message.
+    named = (
+        n for n, level in enumerate(levels) if level == "+" and (levels[0], n) != ("spBv1.0", 2)
+    )
+    return {"by_level": next(named, 3)}
+
+
 def named_sinks(
     events: Where | None, others: Iterable[Destination], registry: Registry
 ) -> dict[str, Sink]:
     """A cursor goes by its sink's name, so the names must be the same at the next start."""
     named = {} if events is None else {"events": _sink(events, registry)}
     for sink in (_sink(other, registry) for other in others):
-        name = str(sink.address)
+        name = "standard output" if sink.address.scheme == "stdin" else str(sink.address)
         named[f"{name} ({len(named) + 1})" if name in named else name] = sink
     if not named:
         raise ConfigError("the events have nowhere to go; give `events` or `sinks`")

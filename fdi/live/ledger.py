@@ -1,74 +1,172 @@
 """What a watch writes to its state folder, and when."""
 
+import sqlite3
 import time
-from datetime import datetime
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
-from fdi.detector.detector import Detector
-from fdi.errors import SnapshotError
-from fdi.live.checkpoint import KEYS_KEPT, Checkpoint, Store
-from fdi.live.message_policy import Intake
+import pandas as pd
+
+from fdi.events import Event
+from fdi.live import checkpoint, history
+from fdi.live.asset import Asset
+from fdi.live.checkpoint import KEYS_KEPT, PackedConfig, Saved, Store
+from fdi.live.database import Database
+from fdi.live.outbox import Outbox
 
 _SECONDS_PER_COMMIT = 1.0
-_MOST_ROWS_REPLAYED = 2000
-_SMALLEST_JOURNAL = 1 << 16
+_MOST_ROWS_REPLAYED, _SMALLEST_JOURNAL = 2000, 1 << 16
+_ROWS_OF_HISTORY, _CELLS_OF_HISTORY, _FEWEST_ROWS_OF_HISTORY = 10_000, 2_000_000, 500
+_ROWS_THAT_WARM_UP = 2000
+
+
+@dataclass
+class _Journal:
+    """One asset's entries since its checkpoint, or the source's."""
+
+    numbers: list[int] = field(default_factory=list)
+    items: list[Any] = field(default_factory=list)
+    """Their rows; for the source, their keys."""
+    room: int = 0
 
 
 class Ledger:
     """A snapshot is large, so rows that raised no event go to a journal, and a start replays them.
 
-    `progress` is all else that a start needs, in JSON's types.
+    It must own the database. `progress` is the source's, in JSON's types.
     """
 
-    def __init__(self, store: Store, detector: Detector, intake: Intake) -> None:
-        self._store, self._detector, self._intake = store, detector, intake
-        self.progress: dict[str, Any] = {}
-        self._keys: list[str] = []
-        self._rows = self._room = 0
+    def __init__(self, database: Database, rows_of_history: int | None = None) -> None:
+        if database.rows("PRAGMA integrity_check(1)") != [("ok",)]:
+            raise database.damaged("it fails SQLite's integrity check")
+        self.store, self.outbox = Store(database), Outbox(database)
+        self.outbox.check()
+        self.saved = self.store.load()
+        self.assets: dict[str, Asset] = {}
+        self.keys: list[str] = []
+        self.configs: list[PackedConfig] = []
+        self.answers: dict[int, str] = {}
+        """These three go into the next commit."""
+        self._closed: list[tuple[str, dict[str, Any]]] = []
+        self._journals = {name: _journal_of(name, saved) for name, saved in self.saved.items()}
+        source = self.saved.pop(None, None)
+        self.progress: dict[str, Any] = source.progress if source else {}
+        self.is_changed = source is None or bool(source.snapshot)
+        self._rows_of_history = rows_of_history or self.progress.get("history")
         self._committed = time.monotonic()
 
     @property
     def is_due(self) -> bool:
-        return (
-            bool(self._intake.events) or time.monotonic() - self._committed >= _SECONDS_PER_COMMIT
-        )
+        is_urgent = self.answers or any(asset.events for asset in self.assets.values())
+        return bool(is_urgent) or time.monotonic() - self._committed >= _SECONDS_PER_COMMIT
 
-    @property
-    def has_journal(self) -> bool:
-        return self._rows > 0
+    def known_keys(self) -> list[str]:
+        return (self.store.keys() + self._journals.get(None, _Journal()).items)[-KEYS_KEPT:]
 
-    def resume(self, source: str) -> bool:
-        """Whether there was anything to resume."""
-        store, intake = self._store, self._intake
-        if (saved := store.checkpoint()) is None:
-            return False
-        if (kind := saved.progress["source"]) != source:
-            raise SnapshotError(f"the state folder {store.folder} was made for a {kind} source")
-        try:
-            self._detector.restore(saved.snapshot)
-        except SnapshotError as error:
-            raise SnapshotError(f"the state folder {store.folder} is refused: {error}") from None
-        self.progress = saved.progress
-        for entry in store.journal():
-            for values, moment in entry["rows"]:
-                intake.feed(values, moment and datetime.fromisoformat(moment))
-            self.progress, self._keys = entry["progress"], self._keys + entry["keys"]
-        intake.load(self.progress["intake"], store.keys() + self._keys)
-        self._rows, intake.rows = len(intake.rows), []
-        return True
+    def hand_over(self, name: str, first: int, signals: tuple[str, ...]) -> pd.DataFrame:
+        """Close the asset's piece of history. Gives the rows from `first` on, to warm up on."""
+        asset, journal = self.assets[name], self._journals.setdefault(name, _Journal())
+        piece = self._piece(asset, journal.items + history.as_json(asset.rows), [])
+        if saved := self.saved.get(name):  # the asset has the next detector already
+            piece["signals"] = saved.progress.get("signals", signals)
+        journal.items, asset.rows = [], []
+        self._closed.append((name, piece))
+        pieces = self.store.history(name) + [own for whose, own in self._closed if whose == name]
+        first = max(first, asset.standing.samples - _ROWS_THAT_WARM_UP)
+        return history.rows_from(history.stretches(pieces), first, signals)
 
-    def commit(self, *, is_last: bool = False) -> None:
-        intake = self._intake
-        self.progress["intake"] = intake.save()
-        self._keys = (self._keys + intake.keys)[-KEYS_KEPT:]
-        self._rows += len(intake.rows)
-        if is_last or intake.events or self._room <= 0 or self._rows > _MOST_ROWS_REPLAYED:
-            snapshot = self._detector.snapshot()
-            self._store.commit(Checkpoint(snapshot, self.progress), intake.events, self._keys)
-            self._keys, self._rows, self._room = [], 0, max(len(snapshot), _SMALLEST_JOURNAL)
-        else:
-            rows = [(values, moment and moment.isoformat()) for values, moment in intake.rows]
-            entry = {"rows": rows, "keys": intake.keys, "progress": self.progress}
-            self._room -= self._store.append(entry)
-        intake.events, intake.keys, intake.rows = [], [], []
+    def commit(
+        self, *, is_last: bool = False, before: Callable[[], None] = lambda: None
+    ) -> list[Event] | None:
+        """All of it, or none. Gives its events, or None if there was nothing to commit."""
+        changed = {
+            n: a
+            for n, a in self.assets.items()
+            if a.is_changed or (is_last and self._journals[n].numbers)
+        }
         self._committed = time.monotonic()
+        if not (
+            changed
+            or self.is_changed
+            or self.answers
+            or (is_last and self._journals.get(None, _Journal()).numbers)
+        ):
+            return None
+        before()
+        events = [event for asset in changed.values() for event in asset.events]
+        with self.store.database.writing() as db:
+            for packed in self.configs:
+                checkpoint.put_config(db, packed)
+            for name, piece in self._closed:
+                checkpoint.put_history(db, name, piece, self._history_of(self.assets[name]))
+            for name, asset in changed.items():
+                self._put_asset(db, name, asset, is_whole=is_last or bool(asset.events))
+            self._put_source(db, is_whole=is_last)
+            self.outbox.add(db, events)
+            answers = [(text, number) for number, text in self.answers.items()]
+            db.executemany("UPDATE requests SET answer = ? WHERE number = ?", answers)
+        self.outbox.last += len(events)
+        self.keys, self.configs, self.answers, self._closed, self.is_changed = [], [], {}, [], False
+        return events
+
+    def forget_unused_configs(self) -> None:
+        database, used = self.store.database, {d for a in self.assets.values() for d in a.lineage}
+        for name in self.assets:
+            used |= {piece["config"] for piece in self.store.history(name)}
+        with database.writing() as db:
+            if not database.rows("SELECT 1 FROM requests WHERE answer IS NULL"):
+                checkpoint.keep_configs(db, used)
+
+    def _put_asset(
+        self, db: sqlite3.Connection, name: str, asset: Asset, *, is_whole: bool
+    ) -> None:
+        journal, rows = self._journals.setdefault(name, _Journal()), history.as_json(asset.rows)
+        journal.items += rows
+        if is_whole or journal.room <= 0 or len(journal.items) > _MOST_ROWS_REPLAYED:
+            snapshot, most = asset.detector.snapshot(), self._history_of(asset)
+            checkpoint.put_checkpoint(db, name, snapshot, asset.progress(), journal.numbers)
+            if journal.items or asset.events:
+                piece = self._piece(asset, journal.items[-most:], asset.events[-most:])
+                checkpoint.put_history(db, name, piece, most)
+            self._journals[name] = _Journal(room=max(len(snapshot), _SMALLEST_JOURNAL))
+        else:
+            _append(db, name, journal, {"rows": rows, "progress": asset.progress()})
+        asset.events, asset.rows, asset.is_changed = [], [], False
+
+    def _put_source(self, db: sqlite3.Connection, *, is_whole: bool) -> None:
+        journal, self.progress["history"] = (
+            self._journals.setdefault(None, _Journal()),
+            self._rows_of_history,
+        )
+        journal.items = (journal.items + self.keys)[-KEYS_KEPT:]
+        if is_whole or journal.room <= 0:
+            checkpoint.put_checkpoint(db, None, b"", self.progress, journal.numbers)
+            checkpoint.put_keys(db, journal.items)
+            self._journals[None] = _Journal(room=4 * _SMALLEST_JOURNAL)
+        else:
+            _append(db, None, journal, {"keys": self.keys, "progress": self.progress})
+
+    def _piece(self, asset: Asset, rows: list[Any], events: list[Event]) -> dict[str, Any]:
+        return {
+            "first": asset.standing.samples - len(rows),
+            "signals": asset.detector.signals,
+            "rows": rows,
+            "events": [event.to_dict() for event in events],
+            "config": asset.lineage[-1],
+        }
+
+    def _history_of(self, asset: Asset) -> int:
+        share = _CELLS_OF_HISTORY // len(self.assets) // len(asset.detector.signals)
+        return self._rows_of_history or min(_ROWS_OF_HISTORY, max(share, _FEWEST_ROWS_OF_HISTORY))
+
+
+def _journal_of(name: str | None, saved: Saved) -> _Journal:
+    items = [item for e in saved.entries.values() for item in e["keys" if name is None else "rows"]]
+    return _Journal(list(saved.entries), items)
+
+
+def _append(db: sqlite3.Connection, name: str | None, journal: _Journal, entry: Any) -> None:
+    number, size = checkpoint.put_entry(db, name, entry)
+    journal.numbers.append(number)
+    journal.room -= size

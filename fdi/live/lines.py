@@ -99,7 +99,11 @@ class Lines:
             self.load(before)
 
     def _matters(self, key: str) -> bool:
-        return bool(self._options.matcher.match(key) or QUALITY.fullmatch(folded(key)))
+        return bool(
+            key == self._options.by
+            or self._options.matcher.match(key)
+            or QUALITY.fullmatch(folded(key))
+        )
 
     def _is_data(self, line: str) -> bool:
         assert self._table is not None
@@ -136,7 +140,8 @@ class Lines:
         is_plain = (
             table.has_header and not table.has_readings and all(map(all, table.layout.sample))
         )
-        is_plain &= not self._keys or len(self._keys) == len(self._json.keys(head))
+        if self._keys and len(self._keys) > len(self._json.keys(head)):  # another device's to come
+            is_plain, is_enough = False, is_last or len(lines) >= _ROWS_KEPT
         if is_plain or is_enough:
             self._head, self._table = head, table
         return self._table is not None
@@ -155,7 +160,7 @@ class Lines:
         opened = Opened(
             Text(content, "utf-8", self.notes), content, delimiter=delimiter, header=header
         )
-        return TextTable(opened, options, self.notes, grows=True)
+        return TextTable(opened, options, self.notes, options.by, grows=True)
 
     def _rows(self, lines: list[str]) -> list[str]:
         if not self._keys:
@@ -192,13 +197,18 @@ class Lines:
 
     def _readings(self, block: pd.DataFrame) -> Iterator[Message]:
         columns = (block[name].tolist() for name in ("tag", "value", "is_bad"))
-        for time, tag, value, is_bad in zip(_times(block), *columns, strict=True):
-            yield self._tags.take([Reading(tag, value, time, "bad" if is_bad else None)])
+        rows = zip(_times(block), _assets(block, "asset"), *columns, strict=True)
+        assert self._table is not None
+        for time, asset, tag, value, is_bad in rows:
+            if not (self._table.is_long or self._options.wants(tag)):
+                continue
+            yield self._tags.take([Reading(tag, value, time, "bad" if is_bad else None)], "", asset)
 
     def _whole_rows(self, block: pd.DataFrame) -> Iterator[Message]:
         assert self._table is not None
-        for row, time in zip(self._values(self._table, block), _times(block), strict=True):
-            yield Message(dict(zip(self._options.expected, row, strict=True)), time)
+        about = zip(_times(block), _assets(block, self._options.by), strict=True)
+        for row, (time, asset) in zip(self._values(self._table, block), about, strict=True):
+            yield Message(dict(zip(self._options.expected, row, strict=True)), time, asset=asset)
 
     def _values(self, table: TextTable, block: pd.DataFrame) -> list[list[float]]:
         block = block.rename(columns=self._options.matcher.renamed(table.columns))
@@ -220,6 +230,10 @@ def _times(block: pd.DataFrame) -> list[Any]:
     if isinstance(block.index, pd.DatetimeIndex):
         return list(block.index.as_unit("us").to_pydatetime())
     return [None] * len(block)
+
+
+def _assets(block: pd.DataFrame, column: str | None) -> list[str]:
+    return block[column].fillna("").tolist() if column in block else [""] * len(block)
 
 
 def _skipped(line: str, why: str = "") -> Message:

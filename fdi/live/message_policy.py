@@ -1,28 +1,30 @@
 """From messages to events: the policy for what is late, repeated, malformed, bad or silent."""
 
-import logging
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from datetime import datetime
 from time import monotonic_ns
 from typing import Any
 
 from fdi.contracts import Message
 from fdi.contracts.source import IGNORED
-from fdi.detector.detector import Detector
 from fdi.errors import ConfigError, DataError
 from fdi.events import DataQualityEvent, Event
 from fdi.io.layout.matching import SPELT
 from fdi.io.options import Rules
-from fdi.live.checkpoint import KEYS_KEPT
-from fdi.live.drop_log import DropLog
+from fdi.io.time.scans import NEVER
+from fdi.live.asset import Asset
+from fdi.live.drop_log import DropLogs
 from fdi.live.lines import UNREADABLE
 from fdi.live.row_assembly import Assembler, Row
 from fdi.live.stats import Stats
 from fdi.live.stream_clock import StreamClock
+from fdi.live.timing import Timing
 from fdi.observations.quality import EPISODE_ENDS_AFTER
 
 _MOST_TOPICS_KEPT, _ROWS_ON_A_RETAINED_VALUE = 100, 100
+_MOMENT = 10**9  # nanoseconds
+_UNSORTED = ". Or the file is not in time order: `fdi run` reads such files"
 _REASONS = {
     "late": "its row was complete before it came; its clock may be behind, or --max-delay short",
     "repeated": "it has the time of the reading before",
@@ -31,63 +33,57 @@ _REASONS = {
 
 
 class Intake:
-    """Gathers `events`, `keys` and `rows` until the caller has committed and cleared them."""
+    """Makes one asset's messages into its rows. With `is_live`, they come as they are measured."""
 
     def __init__(
-        self, detector: Detector, options: Rules, assembler: Assembler | None, stats: Stats
+        self,
+        asset: Asset,
+        options: Rules,
+        timing: Timing,
+        stats: Stats,
+        log: DropLogs,
+        *,
+        is_live: bool,
     ) -> None:
-        self._detector, self._assembler, self._stats = detector, assembler, stats
+        detector, self._asset, self._stats, self._log = asset.detector, asset, stats, log
+        self._assembler, self._signals = timing.assembler(detector, options), detector.signals
         self._places = {name: n for n, name in enumerate(detector.signals)}
         self._sentinels, self._matcher = set(options.sentinels), options.matcher
-        self._clock = StreamClock(options, detector.needs_times)
-        self._dropped, self._ignored = DropLog(logging.WARNING), DropLog(logging.INFO)
-        self._seen: dict[str, None] = {}
+        self._clock, self._is_live = StreamClock(options, detector.needs_times), is_live
         self._episodes: dict[str, int] = {}
         self._whole: list[str] = []  # the topics that have brought all the signals at once
         self._patience: int | None = None  # how long an idle row waits, by the stream's clock
+        self._change_delay = timing.change_delay(detector.config.signals.seconds or 0)
         self.is_silent, self._lines_up_rows = False, options.period is not None
-        self._in_touch_since, self._idle_from = monotonic_ns(), 0
+        self._in_touch_since, self._idle_from, self._marks = monotonic_ns(), 0, [(0, NEVER)]
         self._unconfirmed: dict[str, int] = {}  # the outputs with only a retained value, and since
-        self.change_delay = assembler.delay if assembler else 0
-        """How long a change may take to arrive from a source that says it is alive."""
-        self.stamps_rows = detector.needs_times
-        self.events: list[Event] = []
-        self.keys: list[str] = []
-        self.rows: list[tuple[list[float], datetime | None]] = []
+
+    @property
+    def _index(self) -> int:
+        return self._asset.standing.samples
 
     def save(self) -> dict[str, Any]:
         return {
             "episodes": dict(self._episodes),
             "is_silent": self.is_silent,
-            "assembly": self._assembler and self._assembler.save(),
+            "assembly": self._assembler and self._assembler.save(self._signals),
             "clock": self._clock.save(),
             "whole": list(self._whole),
         }
 
-    def load(self, saved: dict[str, Any], keys: Sequence[str]) -> None:
+    def load(self, saved: dict[str, Any]) -> None:
         self._episodes, self.is_silent = saved["episodes"], saved["is_silent"]
-        self._seen, self._whole = dict.fromkeys(keys[-KEYS_KEPT:]), saved.get("whole", [])
+        self._whole = saved.get("whole", [])
         # Release 1 kept the kind of times with the assembly.
         self._clock.load(saved.get("clock") or saved["assembly"] or {"zoned": None})
         if self._assembler and saved["assembly"]:
-            self._assembler.load(saved["assembly"], self._detector.signals)
+            self._assembler.load(saved["assembly"], self._signals)
 
     def take(self, message: Message) -> None:
-        if message == Message(is_row=False):
-            self.tick(is_alive=True)
-            return
         if message.is_retained:
             self._seed(message)
             return
-        self._stats.messages += 1
-        if message.problem == "redelivered" or message.key in self._seen:
-            self._stats.problems["redelivered"] += 1
-            return
-        if message.key is not None:
-            self._seen[message.key] = None
-            self.keys.append(message.key)
-            if len(self._seen) > KEYS_KEPT:
-                del self._seen[next(iter(self._seen))]
+        self._asset.is_changed |= message.problem != IGNORED
         heard: dict[int, int] = {}
         parts = [message, *message.more]
         for part in parts:
@@ -100,7 +96,7 @@ class Intake:
 
     def tick(self, *, is_alive: bool = False) -> None:
         """Nothing has arrived, so complete the rows whose time is up."""
-        assembler, wait = self._assembler, self.change_delay if is_alive else self._patience
+        assembler, wait = self._assembler, self._change_delay if is_alive else self._patience
         # What is known since we got in touch says nothing of the time before.
         if (
             assembler
@@ -109,8 +105,10 @@ class Intake:
             and (is_alive or monotonic_ns() > self._idle_from)
         ):
             self._feed_rows(assembler.until(self._clock.peek() - wait, is_alive=is_alive))
-        self._dropped.sum_up()
-        self._ignored.sum_up()
+        if assembler and self._patience is not None:
+            self._feed_rows(assembler.complete(self._settled(assembler), is_idle=True))
+        self._log.dropped.sum_up()
+        self._log.ignored.sum_up()
 
     def flush(self) -> None:
         """Stop waiting for the rest of any row."""
@@ -130,26 +128,11 @@ class Intake:
     def fall_silent(self) -> None:
         self.flush()
         self.is_silent, now = True, self._clock.moment(self._clock.peek())
-        self.events += [self._event("silent", signal, now) for signal in self._detector.signals]
-
-    def feed(self, values: list[float], time: datetime | None) -> None:
-        # One row at a time: the last digits of a block's statistics depend on where it was cut,
-        # and a restart cuts elsewhere.
-        try:
-            self.events += self._detector.update(values, time)
-        except DataError:
-            if time is None:
-                raise ConfigError(
-                    "the detector goes by the clock, but the rows have no times"
-                ) from None
-            self._detector.restart_clock()  # the times have gained a zone, or lost it
-            self.events += self._detector.update(values, time)
-        self.rows.append((values, time))
+        for signal in self._signals:
+            self._asset.tell(self._event("silent", signal, now))
 
     def _take_part(self, part: Message, message: Message) -> dict[int, int]:
         """Gives the stamp of each tag whose reading now waits for its row."""
-        if part.problem == "session_lost":
-            self.get_in_touch(has_lost_all=True)
         if part.problem not in (None, "bad_status"):
             self._drop(
                 str(part.problem), message.topic, part.reason, next(iter(self._named(part)), None)
@@ -182,7 +165,8 @@ class Intake:
             self.is_silent = False
             self._unconfirmed.pop(signal, None)
             if mistake := assembler.add(self._places[signal], value, stamp):
-                self._drop(mistake, message.topic, _REASONS[mistake], signal, time)
+                reason = _REASONS[mistake] + _UNSORTED * (mistake == "late" and not message.topic)
+                self._drop(mistake, message.topic, reason, signal, time)
         return {self._places[signal]: stamp for signal in values}
 
     def _seed(self, message: Message) -> None:
@@ -191,7 +175,7 @@ class Intake:
                 for signal, value in self._named(part).items():
                     self._assembler.seed(self._places[signal], math.nan if part.problem else value)
                     if self._assembler.is_paced(self._places[signal]):
-                        self._unconfirmed.setdefault(signal, self._detector.index)
+                        self._unconfirmed.setdefault(signal, self._index)
 
     def _admit(self, time: datetime) -> tuple[datetime, int]:
         was_zoned, admitted = self._clock.is_zoned, self._clock.admit(time)
@@ -211,17 +195,28 @@ class Intake:
             self.flush()
         if stamp is not None:
             self._clock.set(stamp)
-        elif self.stamps_rows:
+        elif self._is_live and self._asset.detector.needs_times:
             time = self._clock.moment(self._clock.stamp())
         self._count_row([values.get(name, math.nan) for name in self._places], time)
 
     def _settle(self, assembler: Assembler, heard: dict[int, int], *, is_timed: bool) -> None:
         for tag, stamp in assembler.drop_ahead(list(heard)):
-            signal = self._detector.signals[tag]
+            signal = self._signals[tag]
             self._drop("ahead", "", _REASONS["ahead"], signal, self._clock.moment(stamp))
-        self._feed_rows(assembler.complete())
+        self._feed_rows(assembler.complete(self._settled(assembler)))
         if is_timed:
             self._clock.follow(max(heard.values()), assembler.delay, lambda: assembler.present)
+
+    def _settled(self, assembler: Assembler) -> int | None:
+        """How far a broker's stamps had come a moment ago. A backlog may come topic by topic."""
+        marks, now = self._marks, monotonic_ns()
+        if self._patience is None:
+            return None
+        if now - marks[-1][0] > _MOMENT // 10:
+            marks.append((now, assembler.furthest))
+        while len(marks) > 1 and now - marks[1][0] > min(_MOMENT, assembler.delay):
+            del marks[0]
+        return marks[0][1]
 
     def _needed_assembler(self) -> Assembler:
         if self._assembler is None:
@@ -244,12 +239,12 @@ class Intake:
         for stamp, values in rows:
             self._count_row(values, time := self._clock.moment(stamp))
             for signal, since in list(self._unconfirmed.items()):
-                if self._detector.index - since >= _ROWS_ON_A_RETAINED_VALUE:
+                if self._index - since >= _ROWS_ON_A_RETAINED_VALUE:
                     del self._unconfirmed[signal]
-                    self.events.append(self._event("silent", signal, time))
+                    self._asset.tell(self._event("silent", signal, time))
 
     def _count_row(self, values: list[float], time: datetime | None) -> None:
-        self.feed(values, time)
+        self._asset.feed(values, time)
         self._stats.samples += 1
         self.is_silent = False
 
@@ -261,20 +256,14 @@ class Intake:
         signal: str | None = None,
         at: datetime | None = None,
     ) -> None:
-        what = (
-            f"a reading of {signal!r}"
-            if signal
-            else "a line"
-            if problem == UNREADABLE
-            else "a message"
-        )
-        what += f" on {topic!r}" if topic else ""
-        what += f" dated {at}" if at else ""
+        what = f"a reading of {signal!r}" if signal else "a message"
+        what = "a line" if problem == UNREADABLE else what
+        what += f" on {topic!r}" * bool(topic) + f" dated {at}" * bool(at)
         if problem == IGNORED:
-            self._ignored.add(topic, f"ignored {what}: {reason}")
+            self._log.ignored.add(topic, f"ignored {what}: {reason}")
             return
         if reason:
-            self._dropped.add((problem, topic, signal), f"dropped {what}: {reason}")
+            self._log.dropped.add((problem, topic, signal), f"dropped {what}: {reason}")
         if problem == UNREADABLE:  # no event, as with `fdi run`
             self._stats.problems["malformed"] += 1
         else:
@@ -282,13 +271,13 @@ class Intake:
 
     def _report(self, problem: str, signal: str | None, at: datetime | None) -> None:
         self._stats.problems[problem] += 1
-        episode, index = f"{problem} {signal or ''}", self._detector.index
+        episode, index = f"{problem} {signal or ''}", self._index
         if index - self._episodes.get(episode, -math.inf) > EPISODE_ENDS_AFTER:
-            self.events.append(self._event(problem, signal, at))
+            self._asset.tell(self._event(problem, signal, at))
         self._episodes[episode] = index
 
     def _event(self, problem: str, signal: str | None, time: datetime | None) -> Event:
-        name, index = self._detector.name, self._detector.index
+        name, index = self._asset.detector.name, self._index
         return DataQualityEvent(
             detector=name, index=index, time=time, signal=signal, problem=problem
         )

@@ -3,6 +3,7 @@
 import heapq
 import logging
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
@@ -13,12 +14,14 @@ import numpy as np
 
 from fdi.io.time.alignment import BAD, Aligner
 from fdi.io.time.scans import NEVER, jitter_of
+from fdi.live.carry_over import by_name
 
 Row = tuple[int, list[float]]
 """Its time in nanoseconds, and its values."""
 
 _log = logging.getLogger("fdi.live")
-_LATE_READINGS_THAT_RESET_THE_CLOCK = 10
+_LATE_READINGS_THAT_RESET_THE_CLOCK, _LATE_READINGS_THAT_NEED_NO_VOTE = 10, 1000
+_LEAP, _PERIODS_REMEMBERED, _MOST_GROWTH, _MOST_HELD_BACK = 100, 1000, 20, 10_000
 _VOTES_IN_A_SCAN, _MARKS_IN_A_DELAY = 20, 20
 
 
@@ -31,6 +34,10 @@ class _Tag:
     """The number and stamp of its last readings, back to one that is the delay older."""
     late: list[tuple[int, float]] = field(default_factory=list)
     """Its last readings, while all are late."""
+    heard_before: int = 0
+    """The number of the reading before its last."""
+    burst: tuple[int, int] = (NEVER, NEVER)
+    """The furthest stamp of any tag when its last run of readings began, and its own then."""
 
 
 class Assembler:
@@ -41,9 +48,16 @@ class Assembler:
     """
 
     def __init__(
-        self, period: int, max_hold: int | None, max_delay: int, paced: Sequence[bool]
+        self,
+        period: int,
+        max_hold: int | None,
+        max_delay: int,
+        paced: Sequence[bool],
+        *,
+        may_wait_longer: bool,
     ) -> None:
-        self.period, self.delay, self._max_hold = period, max_delay, max_hold
+        self.period, self._delay, self._max_hold = period, max_delay, max_hold
+        self._longest_delay = _MOST_GROWTH * max_delay if may_wait_longer else max_delay
         self._paced, self.on_change = list(paced), set[int]()
         self.restart()
 
@@ -55,7 +69,9 @@ class Assembler:
         self._seeds: dict[int, float] = {}
         self._corrections: dict[int, float] = {}
         self._count = self._horizon = self._settled = self._voted = self._laggard = 0
-        self._furthest, self._may_be_outvoted = NEVER, False
+        self.furthest, self._may_be_outvoted = NEVER, False
+        self._contradiction = 0, NEVER  # the number and stamp of the last reading that was behind
+        self._batches = 0, NEVER  # the delay that they need, and until when
 
     def expect_changes(self, tags: Iterable[int]) -> None:
         """These are sent only when they change, so they have no pace."""
@@ -67,28 +83,48 @@ class Assembler:
     def is_paced(self, tag: int) -> bool:
         return self._paced[tag] and self._max_hold is None
 
-    def save(self) -> dict[str, Any]:
+    def save(self, signals: Sequence[str]) -> dict[str, Any]:
         return {
+            "for": [self.period, *signals],
             "aligner": self._aligner.save(),
-            "tags": [[t.newest, t.reached, list(t.recent), list(t.late)] for t in self._tags],
+            "tags": [
+                [t.newest, t.reached, list(t.recent), list(t.late), t.heard_before, t.burst]
+                for t in self._tags
+            ],
             "waiting": list(self._waiting),
             "seeds": list(self._seeds.items()),
             "corrections": list(self._corrections.items()),
-            "counts": [self._count, self._horizon, self._voted, self._furthest],
+            "counts": [self._count, self._horizon, self._voted, self.furthest],
+            "contradiction": self._contradiction,
+            "batches": self._batches,
             "on_change": sorted(self.on_change),
         }
 
     def load(self, saved: dict[str, Any], signals: Sequence[str]) -> None:
         if "aligner" not in saved:
-            self._load_release_1(saved, signals)
+            self._load_by_name(saved, signals)
+            self._aligner.presume_pace()  # release 1 took every tag for a steady one
+            return
+        if saved["for"] != [self.period, *signals]:
+            self._load_by_name(by_name(saved, self.period), signals)
             return
         self._aligner.load(saved["aligner"])
         self._tags = [_Tag(*tag) for tag in saved["tags"]]
         self._waiting = [tuple(reading) for reading in saved["waiting"]]
         self._seeds, self._corrections = dict(saved["seeds"]), dict(saved["corrections"])
-        self._count, self._horizon, self._voted, self._furthest = saved["counts"]
+        self._count, self._horizon, self._voted, self.furthest = saved["counts"]
+        self._contradiction, self._batches = tuple(saved["contradiction"]), tuple(saved["batches"])
         self.expect_changes(saved["on_change"])
         self._settled = self._count
+
+    @property
+    def delay(self) -> int:
+        needed, until = self._batches
+        return (
+            max(needed, self._delay)
+            if (self._aligner.closed or NEVER) * self.period <= until
+            else self._delay
+        )
 
     @property
     def present(self) -> int | None:
@@ -113,8 +149,10 @@ class Assembler:
         own, closed = self._tags[tag], self._aligner.closed
         if stamp == own.newest and not math.isnan(value):
             return "repeated"
-        self._hear(own, stamp)
-        if closed is not None and stamp <= closed * self.period:
+        is_late = closed is not None and stamp <= closed * self.period
+        self._allow_for_batches(own, stamp)
+        self._hear(own, stamp, is_late=is_late)
+        if is_late:
             self._may_be_outvoted = True
             own.late = [*own.late, (stamp, value)][-_LATE_READINGS_THAT_RESET_THE_CLOCK:]
             if stamp > own.newest:  # what is held is out of date, and a command is not sent again
@@ -127,31 +165,47 @@ class Assembler:
         jitter = jitter_of(self.period)
         is_steady = abs(stamp - own.newest - self.period) <= jitter
         own.newest, own.reached, own.late = stamp, stamp + is_steady * jitter, []
-        self._furthest = max(self._furthest, stamp)
+        self.furthest = max(self.furthest, stamp)
         heapq.heappush(
             self._waiting, (stamp, self._count, tag, BAD if math.isnan(value) else value)
         )
         return None
 
     def drop_ahead(self, tags: Sequence[int]) -> list[tuple[int, int]]:
-        """The tag and stamp of earlier readings that these tags' new ones show to be far ahead."""
-        earlier, self._settled = self._settled, self._count
-        fresh = [
-            t.newest for t in map(self._tags.__getitem__, tags) if len(t.recent) > 1 and not t.late
-        ]
-        if not fresh or not self._waiting or self._furthest <= max(fresh) + self.delay:
-            return []
-        limit = max(*fresh, self.present or NEVER) + self.delay
-        ahead = [
-            (tag, stamp) for stamp, n, tag, _ in self._waiting if stamp > limit and n <= earlier
-        ]
-        self._waiting = sorted(r for r in self._waiting if r[0] <= limit or r[1] > earlier)
-        self._furthest = max(self._waiting)[0] if self._waiting else NEVER
-        self._corrections |= {tag: BAD for tag, _ in ahead}
-        return ahead
+        """The tag and stamp of the readings that are shown to be ahead, now that these have come.
 
-    def complete(self) -> Iterator[Row]:
-        """The rows that need wait no longer. Most readings complete none, and must cost little."""
+        A lead may be one device's batch, so it must outlast its tag's next reading, unless it is a
+        lone leap. An input's value is needed by all the rest, so it counts from its arrival.
+        """
+        earlier, self._settled = self._settled, self._count
+        own = [self._tags[tag] for tag in tags]
+        fresh = max((t.newest for t in own if len(t.recent) > 1 and not t.late), default=NEVER)
+        if fresh != NEVER and self.furthest > fresh + self.delay:
+            self._contradiction = self._count, fresh
+        heard_at, stamp = self._contradiction
+        if self.furthest <= stamp + self.delay or not heard_at:
+            return []
+        again = {n for n, t in zip(tags, own, strict=True) if t.heard_before < heard_at}
+        leap = stamp + max(self.delay, _LEAP * self.period)
+        if not again and self.furthest <= leap:
+            return []
+        limit = max(stamp, self.present or NEVER) + self.delay
+        beyond = [r for r in self._waiting if r[0] > limit and r[1] <= min(earlier, heard_at)]
+        counts = Counter(tag for _, _, tag, _ in beyond)
+        ahead = [r for r in beyond if r[2] in again or (r[0] > leap and counts[r[2]] == 1)]
+        if ahead:
+            kept = set(self._waiting) - set(ahead)
+            kept |= {(stamp, n, tag, value) for _, n, tag, value in ahead if not self._paced[tag]}
+            self._waiting = sorted(kept)
+            self.furthest = max(self._waiting)[0] if self._waiting else NEVER
+            self._corrections |= {tag: BAD for _, _, tag, _ in ahead if self._paced[tag]}
+        return [(tag, own_stamp) for own_stamp, _, tag, _ in sorted(ahead)]
+
+    def complete(self, settled: int | None = None, *, is_idle: bool = False) -> Iterator[Row]:
+        """The rows that need wait no longer. Most readings complete none, and must cost little.
+
+        Only stamps up to `settled` came long enough ago for the rest of a backlog to have followed.
+        """
         if self._may_be_outvoted:
             self._go_back_if_outvoted()
         aligner, tags = self._aligner, self._tags
@@ -169,9 +223,11 @@ class Assembler:
             through = min(tag.reached for tag in tags)
             if max(tag.newest for tag in tags) > through + self.delay:
                 through = NEVER  # a wrong time does not show how far its tag has come
-        if self._furthest > due + self.delay and self._is_time_to_vote:
+        if self.furthest > due + self.delay and (is_idle or self._is_time_to_vote):
             self._voted = self._count
-            through = max(through, (self.present or NEVER) - self.delay - 1)
+            by_vote = (self.present or NEVER) - self.delay - 1
+            is_held_back = settled is not None and len(self._waiting) < _MOST_HELD_BACK
+            through = max(through, min(by_vote, settled or 0) if is_held_back else by_vote)
         return self.until(through) if through >= due else iter(())
 
     @property
@@ -203,16 +259,28 @@ class Assembler:
         for rows, values in aligner.rows(through, is_alive=is_alive):
             yield from zip((rows * self.period).tolist(), values.tolist(), strict=True)
 
-    def _hear(self, tag: _Tag, stamp: int) -> None:
+    def _allow_for_batches(self, tag: _Tag, stamp: int) -> None:
+        """A tag that catches up while no other moves is sent in batches, and has no wrong clock."""
+        furthest, first = tag.burst
+        if furthest != self.furthest or stamp < first:
+            tag.burst = self.furthest, stamp
+        elif (
+            stamp - first >= 2 * self.period
+            and 0 < (needed := 3 * (furthest - first) // 2) <= self._longest_delay
+        ):
+            self._batches = max(needed, self.delay), furthest + _PERIODS_REMEMBERED * self.period
+
+    def _hear(self, tag: _Tag, stamp: int, *, is_late: bool) -> None:
         """Tags that were silent while this one went on for the whole delay are not waited for."""
         self._count += 1
+        tag.heard_before = tag.recent[-1][0] if tag.recent else 0
         recent = tag.recent = tag.recent if tag.recent and tag.recent[-1][1] <= stamp else []
         if len(recent) > 2 and recent[-1][1] - recent[-2][1] <= self.delay // _MARKS_IN_A_DELAY:
             recent.pop()
         recent.append((self._count, stamp))
         while len(recent) > 3 and stamp - recent[1][1] > self.delay:
             del recent[0]
-        if len(recent) >= 3 and stamp - recent[0][1] > self.delay:
+        if not is_late and len(recent) >= 3 and stamp - recent[0][1] > self.delay:
             self._horizon = max(self._horizon, recent[0][0])
 
     def _heard(self) -> list[_Tag]:
@@ -220,36 +288,38 @@ class Assembler:
 
     def _go_back_if_outvoted(self) -> None:
         heard, self._may_be_outvoted = self._heard(), False
-        if 2 * sum(len(t.late) >= _LATE_READINGS_THAT_RESET_THE_CLOCK for t in heard) <= len(heard):
+        votes = sum(len(tag.late) >= _LATE_READINGS_THAT_RESET_THE_CLOCK for tag in heard)
+        last_on_time = max((tag.recent[-1][0] for tag in heard if not tag.late), default=0)
+        is_all_late = votes and self._count - last_on_time > _LATE_READINGS_THAT_NEED_NO_VOTE
+        if 2 * votes <= len(heard) and not is_all_late:
             return
-        _log.warning(
-            "the file or stream is not in time order: going back, so rows may repeat and lack "
-            "tags. `fdi run` reads such files, as when sorted by tag"
-        )
+        _log.warning("the times have gone back, so rows may repeat; if not, raise --max-delay")
         late = sorted(
             (stamp, n, value)
             for n, t in enumerate(self._tags)
             if t in heard
             for stamp, value in t.late
         )
-        self._aligner.go_back()
-        self._furthest = NEVER
+        self._aligner.go_back(late[0][0])
+        self.furthest, self._contradiction = NEVER, (0, NEVER)
         self._tags, self._waiting, self._corrections = [_Tag() for _ in self._paced], [], {}
         for stamp, tag, value in late:
             self.add(tag, value, stamp)
 
-    def _load_release_1(self, saved: dict[str, Any], signals: Sequence[str]) -> None:
+    def _load_by_name(self, saved: dict[str, Any], signals: Sequence[str]) -> None:
         closed, aligner = saved["closed"], self._aligner
+        tags = {name: tag for tag, name in enumerate(signals)}
         for name, (stamp, value) in saved["held"].items():
-            tag, row = signals.index(name), -(-stamp // self.period)
-            aligner.assume(row, tag, BAD if math.isnan(value) else value)
+            if name in tags:
+                row = min(-(-stamp // self.period), closed)
+                aligner.assume(row, tags[name], BAD if math.isnan(value) else value)
         if closed is not None:
             list(aligner.rows(closed))  # they were given out before
             aligner.closed = closed
-            aligner.presume_pace()
         readings = (item for slot in saved["waiting"].values() for item in slot.items())
         for name, (stamp, value) in sorted(readings, key=lambda item: item[1][0]):
-            self.add(signals.index(name), value, stamp)
-        for name, stamp in saved["newest"].items():
-            own = self._tags[signals.index(name)]
-            own.newest = own.reached = stamp
+            if name in tags:
+                self.add(tags[name], value, stamp)
+        for name in saved["newest"].keys() & tags.keys():
+            own = self._tags[tags[name]]
+            own.newest = own.reached = saved["newest"][name]

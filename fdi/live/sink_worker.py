@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 
 from fdi.contracts import Sink, redact
-from fdi.live.checkpoint import Store
+from fdi.live.outbox import Outbox
 from fdi.live.stats import Stats
 
 _log = logging.getLogger("fdi.live")
@@ -22,10 +22,10 @@ def back_off(failures: int) -> float:
 
 
 class SinkWorker(threading.Thread):
-    def __init__(self, name: str, sink: Sink, store: Store, stats: Stats) -> None:
+    def __init__(self, name: str, sink: Sink, outbox: Outbox, stats: Stats) -> None:
         super().__init__(name=name, daemon=True)  # a stalled sink must not keep the process alive
-        self._sink, self._store, self._stats = sink, store, stats
-        self._delivered = store.cursor(name)[0]
+        self._sink, self._outbox, self._stats = sink, outbox, stats
+        self._delivered = outbox.cursor(name)[0]
         self._wake, self._dismissed = threading.Event(), threading.Event()
         self._is_finishing = False
         self._failures = 0
@@ -33,7 +33,7 @@ class SinkWorker(threading.Thread):
 
     @property
     def backlog(self) -> int:
-        return self._store.last - self._delivered
+        return self._outbox.last - self._delivered
 
     def wake(self) -> None:
         self._stats.backlog[self.name] = self.backlog
@@ -67,14 +67,14 @@ class SinkWorker(threading.Thread):
             self._dismissed.wait(back_off(self._failures))
 
     def _deliver(self) -> None:
-        self._sink.open(self._store.cursor(self.name)[1])
-        self._store.advance(self.name, self._delivered, self._sink.position())
+        self._sink.open(self._outbox.cursor(self.name)[1])
+        self._outbox.advance(self.name, self._delivered, self._sink.position())
         while not self._dismissed.is_set():
             self._wake.clear()
             is_finishing = self._is_finishing
-            if lines := self._store.after(self._delivered, _EVENTS_PER_SEND):
+            if lines := self._outbox.after(self._delivered, _EVENTS_PER_SEND):
                 self._sink.send(lines)
-                self._store.advance(self.name, self._delivered + len(lines), self._sink.position())
+                self._outbox.advance(self.name, self._delivered + len(lines), self._sink.position())
                 self._delivered += len(lines)
                 self._stats.backlog[self.name] = self.backlog
                 self._failures, self.last_progress = 0, time.monotonic()

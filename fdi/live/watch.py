@@ -10,27 +10,30 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from fdi._util import durations
-from fdi.config.files import ConfigSource
+from fdi.config.files import ConfigSource, configs_in
 from fdi.config.reading import ReadOptions
 from fdi.contracts import Address, Feed, Message, Source, redact
 from fdi.detector.detector import Detector, load
-from fdi.errors import ConfigError, FdiError
+from fdi.errors import ConfigError, FdiError, SnapshotError
 from fdi.io.messages import Messages
-from fdi.io.options import Rules, in_nanoseconds
-from fdi.live.checkpoint import Store
-from fdi.live.endpoints import Destination, Where, check_options, named_sinks, plugin_at
+from fdi.io.options import Rules
+from fdi.live import requests
+from fdi.live.asset import Asset
+from fdi.live.database import Database
+from fdi.live.detectors import Detectors
+from fdi.live.drop_log import DropLogs
+from fdi.live.endpoints import Destination, Where, asset_key, check_options, named_sinks, plugin_at
 from fdi.live.ledger import Ledger
 from fdi.live.lines import Lines
 from fdi.live.message_policy import Intake
-from fdi.live.row_assembly import Assembler
 from fdi.live.sink_worker import SinkWorker, back_off
+from fdi.live.stations import Stations
 from fdi.live.stats import Stats
+from fdi.live.timing import Timing, seconds
 
 _log = logging.getLogger("fdi.live")
 _POLL_SECONDS = 0.1
-_PERIODS_OF_SILENCE, _PERIODS_AWAITED, _SHORTEST_SILENCE = 10, 5, 30.0
-_LONGEST_TRANSIT, _MOST_NOTES = 10.0, 100
+_MOST_NOTES = 100
 
 
 class Watch:
@@ -43,6 +46,11 @@ class Watch:
     `silent_after` with no sample, every signal is reported silent. Reading pauses while a sink is
     `max_backlog` events behind; at the end, a sink that takes nothing for `patience` is left.
     `reading` holds options of `fdi.read_table`, beyond those that the detector has kept.
+
+    `by` is the column or field that names each row's asset, or "+" for the level of the topic at
+    the URL's first wildcard. `detector` may then be a folder with a config for each asset.
+    `replace_detector` goes on in a state folder that was made for another detector. `history` is
+    how many rows the folder keeps, for reports and accepts.
     """
 
     def __init__(
@@ -60,43 +68,49 @@ class Watch:
         max_backlog: int = 1_000_000,
         patience: str | float = "5s",
         reading: Mapping[str, object] | None = None,
+        by: str | None = None,
+        replace_detector: bool = False,
+        history: int | None = None,
     ) -> None:
-        self.detector = detector if isinstance(detector, Detector) else load(detector)
-        self.stats = Stats(self.detector.name)
+        self._given = _loaded(detector, by)
+        self._first = first = next(iter(self._given.values()))
+        self.stats = Stats(first.name)
         self._address, self._folder, self._once = Address.parse(source), state, once
-        self._kind, self._options = plugin_at("source", self._address, self.detector.registry)
-        self._sinks = named_sinks(events, sinks, self.detector.registry)
+        self._kind, self._options = plugin_at("source", self._address, first.registry)
+        self._sinks = named_sinks(events, sinks, first.registry)
         self._check_paths(detector)
-        if max_backlog < 1:
-            raise ConfigError("must be at least 1", "max_backlog")
-        self._max_backlog, self._patience = max_backlog, _seconds("patience", patience, 0)
+        for name, number in (("max_backlog", max_backlog), ("history", history)):
+            if number is not None and number < 1:
+                raise ConfigError("must be at least 1", name)
+        self._max_backlog, self._patience = max_backlog, seconds("patience", patience) or 0
+        self._by, self._may_replace, self._history = by, replace_detector, history
+        self._timing = Timing(
+            seconds("max_delay", max_delay), seconds("silent_after", silent_after)
+        )
 
-        given = ReadOptions.checked(reading or {})
-        if max_hold is not None:
-            given = given.model_copy(
-                update={"max_hold": min(_seconds("max_hold", max_hold, 0), 1e8)}
-            )
-        check_options(self._kind, given)
-        rules = Rules.of(dict(given), self.detector.config)
-        period = self.detector.config.signals.seconds or 0.0
-        if given.period not in (None, "auto") and _seconds("period", given.period, 0) != period:
+        self._reading = ReadOptions.checked(reading or {})
+        if (hold := seconds("max_hold", max_hold)) is not None:
+            self._reading = self._reading.model_copy(update={"max_hold": min(hold, 1e8)})
+        check_options(self._kind, self._reading)
+        period = self._reading.period
+        if period != "auto" and seconds("period", period) not in (
+            None,
+            first.config.signals.seconds,
+        ):
             raise ConfigError("a watch goes by the detector's signals.period", "period")
-        silence = max(_PERIODS_OF_SILENCE * period, _SHORTEST_SILENCE) if period else math.inf
-        self._silent_after = _seconds("silent_after", silent_after, silence)
-        delay = _seconds("max_delay", max_delay, max(_PERIODS_AWAITED * period, 2.0))
-        self._assembler = None
-        if period:
-            hold = None if rules.max_hold is None else in_nanoseconds(rules.max_hold)
-            paced = [rules.is_paced(name) for name in self.detector.signals]
-            self._assembler = Assembler(in_nanoseconds(period), hold, in_nanoseconds(delay), paced)
-        self._intake = Intake(self.detector, rules, self._assembler, self.stats)
-        self._intake.stamps_rows &= not once  # old rows did not arrive when they were measured
-        if max_delay is None:
-            self._intake.change_delay = in_nanoseconds(min(delay, _LONGEST_TRANSIT + period / 10))
-        self._lines, self._messages = Lines(rules), Messages(rules)
+        signals = tuple(dict.fromkeys(s for own in self._given.values() for s in own.signals))
+        rules = Rules.of(dict(self._reading), first.config)
+        self._rules = rules.model_copy(update={"expected": signals, **asset_key(by, self._address)})
+        self._lines, self._messages = Lines(self._rules), Messages(self._rules)
         self._notes_told: set[str] = set()
+        self._assets: dict[str, Asset] = {}
         self._workers: list[SinkWorker] = []
         self._is_stopping = False
+
+    @property
+    def detector(self) -> Detector:
+        """The one in use, which an accept replaces. With `by`, the one that was given."""
+        return self._assets[""].detector if self._assets and not self._by else self._first
 
     def stop(self) -> None:
         """Make `run` return after its next commit. Safe in any thread or signal handler."""
@@ -104,18 +118,23 @@ class Watch:
 
     def run(self) -> Stats:
         """Watch until the source ends or `stop` is called."""
-        with closing(Store(self._folder)) as self._store:
-            self._resume()
-            detector, identity = self.detector, self._progress["identity"]
-            period = detector.config.signals.seconds
-            parsers = self._lines, self._messages
-            feed = Feed(detector.name, detector.signals, period, identity, self._once, *parsers)
-            source = self._kind(self._options, self._address, feed)
+        with closing(Database(self._folder, may_create=True)) as database:
+            self._resume(database)
+            first, identity = self._first, self._progress["identity"]
+            about = (
+                first.name,
+                self._rules.expected,
+                first.config.signals.seconds,
+                identity,
+                self._once,
+            )
+            source = self._kind(
+                self._options, self._address, Feed(*about, self._lines, self._messages)
+            )
             self._start_workers()
             try:
                 self._follow(source)
-                if self._is_ahead_of_disk or self._ledger.has_journal:
-                    self._commit(is_last=True)
+                self._commit(is_last=True)
             finally:
                 left = self._end_workers()
         if left and not self._is_stopping:
@@ -124,30 +143,52 @@ class Watch:
             _log.warning(left)
         return self.stats
 
-    def _resume(self) -> None:
-        self._ledger = Ledger(self._store, self.detector, self._intake)
-        self._is_ahead_of_disk = False
-        if self._ledger.resume(self._kind.kind):
-            _log.info("resuming at sample %d", self.detector.index)
+    def _resume(self, database: Database) -> None:
+        ledger = self._ledger = Ledger(database, self._history)
+        progress = self._progress = ledger.progress
+        if not progress:
+            progress |= {"identity": uuid.uuid4().hex, "source": self._kind.kind, "by": self._by}
+            progress |= {"position": None, "lines": None}
+        if progress["source"] != self._kind.kind or bool(progress.get("by")) != bool(self._by):
+            made_for = (
+                f"a {progress['source']} source, {'with' if progress.get('by') else 'without'} --by"
+            )
+            raise SnapshotError(f"the state folder {self._folder} was made for {made_for}")
+        self._detectors = Detectors(ledger, self._given, self._first.registry)
+        for name in map(str, list(ledger.saved)):
+            self._detectors.resume(name, may_replace=self._may_replace)
+        if ledger.assets:
+            _log.info(
+                "resuming at sample %d", max(a.standing.samples for a in ledger.assets.values())
+            )
         else:
-            self._ledger.progress = {"identity": uuid.uuid4().hex, "source": self._kind.kind}
-            self._ledger.progress |= {"position": None, "lines": None}
-            self._commit()
-        self._progress = self._ledger.progress
-        self._messages.load(self._progress.get("messages"))
+            self._detectors.start("")
+        self._assets, logs = ledger.assets, DropLogs()
+
+        def intake_for(asset: Asset) -> Intake:
+            rules = Rules.of(dict(self._reading), asset.detector.config)
+            return Intake(asset, rules, self._timing, self.stats, logs, is_live=not self._once)
+
+        self._stations = Stations(
+            ledger, self._detectors, intake_for, self.stats, is_fleet=bool(self._by)
+        )
+        self._messages.load(progress.get("messages"))
         # An alert on this time's age must fire even if nothing has ever come.
-        self.stats.last_message = self._progress.setdefault("last_message", time.time())
-        self.stats.in_alarm = self.detector.in_alarm
+        self.stats.last_message = progress.setdefault("last_message", time.time())
+        self._served = -math.inf
+        self._set_connected(False)
+        self._commit()
+        ledger.forget_unused_configs()
 
     def _follow(self, source: Source) -> None:
-        failures, self._heard = 0, time.monotonic()
+        failures = 0
         while not self._is_stopping:
             opened = time.monotonic()
             try:
                 self._lines.load(self._progress["lines"])
                 source.open(self._progress["position"])
-                self._intake.get_in_touch(sends_changes=source.sends_changes)
-                self.stats.connected = True
+                self._stations.get_in_touch(sends_changes=source.sends_changes)
+                self._set_connected(True)
                 self.stats.reconnections += failures > 0
                 self._pump(source)
                 return
@@ -159,13 +200,15 @@ class Watch:
                 failures = 1 if was_steady else failures + 1
                 _log.warning("%s; trying again", problem)
             finally:
-                self.stats.connected = False
+                self._set_connected(False)
                 with suppress(OSError):
                     source.close()
             again = time.monotonic() + back_off(failures)
             while time.monotonic() < again and not self._is_stopping:
                 time.sleep(_POLL_SECONDS / 2)
-                self._notice_silence()
+                self._go_round()
+                if self._ledger.is_due:
+                    self._commit()
 
     def _pump(self, source: Source) -> None:
         receipts: list[Any] = []
@@ -173,78 +216,74 @@ class Watch:
             try:
                 messages = source.read(_POLL_SECONDS)
             except (OSError, FdiError):
-                self._commit_what_was_read()  # a pipe or a polled server cannot give it again
+                self._commit()  # a pipe or a polled server cannot give it again
                 raise
             self._take(source, messages)
             if messages is None:
                 break
+            self._go_round()
             new = [m.receipt for m in messages if m.receipt is not None]
             receipts += new
             # If nothing comes, the window may be narrower than the source believes.
             is_stalled = len(receipts) * (1 if new else 2) >= source.in_flight
             if is_stalled or self._ledger.is_due:
                 self._acknowledge(source, receipts)
-            self._notice_silence()
         with suppress(OSError):
             self._acknowledge(source, receipts)
 
     def _take(self, source: Source, messages: Sequence[Message] | None) -> None:
-        intake, stats, progress = self._intake, self.stats, self._progress
-        before = stats.messages, stats.samples
+        stats, progress, before = self.stats, self._progress, self.stats.messages
         for message in messages or ():
-            intake.take(message)
+            self._stations.take(message)
         if messages is None and not self._once:
-            intake.flush()
-        elif messages is not None:
-            intake.tick()
-        if stats.messages > before[0]:
+            self._stations.flush()
+        if stats.messages > before:
             stats.last_message = progress["last_message"] = time.time()
-        if stats.samples > before[1]:
-            self._heard = time.monotonic()
         position = source.position()
-        if (
-            (stats.messages, stats.samples) != before
-            or position != progress["position"]
-            or messages is None
-        ):
+        if stats.messages > before or position != progress["position"] or messages is None:
             progress |= {"position": position, "lines": self._lines.save()}
-            self._is_ahead_of_disk = True
+            self._ledger.is_changed = True
             self._tell_notes()
+
+    def _go_round(self, *, is_paused: bool = False) -> None:
+        """What is to be done whether or not messages come."""
+        self._stations.go_round(
+            self._timing, is_connected=self.stats.connected, is_paused=is_paused
+        )
+        if time.monotonic() - self._served >= _POLL_SECONDS:
+            requests.serve(self._ledger, self._detectors)
+            self._served = time.monotonic()
+
+    def _set_connected(self, is_connected: bool) -> None:
+        self._ledger.is_changed |= is_connected != self._progress.get("connected")
+        self.stats.connected = self._progress["connected"] = is_connected
 
     def _tell_notes(self) -> None:
         for notes in (self._lines.notes, self._messages.notes):
-            for cause, sentence in notes.by_cause().items():
+            for cause in notes.causes():
                 if cause not in self._notes_told and len(self._notes_told) < _MOST_NOTES:
                     self._notes_told.add(cause)
-                    _log.info("%s", sentence)
+                    _log.info("%s", cause)
 
     def _acknowledge(self, source: Source, receipts: list[Any]) -> None:
-        self._commit_what_was_read()
+        self._commit()
         if receipts:
             source.acknowledge(receipts[:])
             receipts.clear()
 
-    def _commit_what_was_read(self) -> None:
-        if self._is_ahead_of_disk or self._intake.events:
-            self._commit()
-
     def _commit(self, *, is_last: bool = False) -> None:
-        stats, events = self.stats, self._intake.events
-        self._ledger.progress["messages"] = self._messages.save()
-        self._ledger.commit(is_last=is_last)
-        self._is_ahead_of_disk = False
+        def save() -> None:
+            self._stations.save()
+            self._progress["messages"] = self._messages.save()
+
+        if (events := self._ledger.commit(is_last=is_last, before=save)) is None:
+            return
+        stats = self.stats
         stats.events.update(event.type for event in events)
         stats.commits, stats.last_commit = stats.commits + 1, time.time()
-        stats.in_alarm = self.detector.in_alarm
+        stats.in_alarm = any(asset.standing.held for asset in self._assets.values())
         for worker in self._workers if events else ():
             worker.wake()
-
-    def _notice_silence(self) -> None:
-        if self._intake.is_silent:
-            self._heard = time.monotonic()
-        elif time.monotonic() - self._heard > self._silent_after:
-            self._intake.fall_silent()
-            self._commit()
 
     def _has_room(self) -> bool:
         """Wait while the outbox is full. False once told to stop."""
@@ -253,14 +292,15 @@ class Watch:
                 _log.warning("reading is paused until sink %s takes its events", worker.name)
             while worker.backlog >= self._max_backlog and not self._is_stopping:
                 time.sleep(_POLL_SECONDS)
-                self._heard = time.monotonic()
+                self._go_round(is_paused=True)
+                self._commit()
         return not self._is_stopping
 
     def _start_workers(self) -> None:
-        for name, backlog in self._store.enrol(list(self._sinks)).items():
+        for name, backlog in self._ledger.outbox.enrol(list(self._sinks)).items():
             _log.warning("sink %s is no longer named; it never got %d events", name, backlog)
         self._workers = [
-            SinkWorker(*named, self._store, self.stats) for named in self._sinks.items()
+            SinkWorker(*named, self._ledger.outbox, self.stats) for named in self._sinks.items()
         ]
         for worker in self._workers:
             worker.wake()
@@ -294,9 +334,9 @@ class Watch:
                 raise FdiError(f"cannot write {path}: this watch already reads or writes it")
 
 
-def _seconds(key: str, duration: Any, default: float) -> float:
-    try:
-        value: Any = default if duration is None else durations.normalise(duration)
-        return durations.seconds(value)
-    except ValueError as error:
-        raise ConfigError(str(error), key) from None
+def _loaded(given: Detector | ConfigSource, by: str | None) -> dict[str, Detector]:
+    if isinstance(given, Detector):
+        return {"": given}
+    if by and isinstance(given, str | os.PathLike) and Path(given).is_dir():
+        return {name: load(path) for name, path in configs_in(Path(given)).items()}
+    return {"": load(given)}

@@ -1,5 +1,7 @@
 """What a linear model expects of its outputs, if it stops trusting them while there is a fault."""
 
+from typing import Any
+
 import numpy as np
 
 from fdi._util.arrays import BoolArray, FloatArray, IntArray
@@ -37,20 +39,22 @@ class OpenLoop:
         system, k = self._system, self._system.n_inputs
         u, y = values[:, :k] - system.u0, values[:, k:] - system.y0
         expected, coasted = np.full(y.shape, np.nan), np.zeros(len(y), np.int64)
-        matrices = map(np.ascontiguousarray, (system.A, system.B, system.C, system.D))
-        steps = np.ones(len(y)) if steps is None else np.ascontiguousarray(steps)
-        rows = (np.ascontiguousarray(part) for part in (u, y, steps, is_faulty))
-        _predict(
-            *matrices,
+        steps = np.ones(len(y)) if steps is None else steps
+        given = (
+            system.A,
+            system.B,
+            system.C,
+            system.D,
             self._gain,
             self._start,
-            *rows,
-            self._x,
-            self._u,
-            self._counts,
-            expected,
-            coasted,
-        )  # type: ignore[call-arg, arg-type]
+            u,
+            y,
+            steps,
+            is_faulty,
+        )
+        arrays: list[Any] = [*map(np.ascontiguousarray, given), self._x, self._u, self._counts]
+        arrays += [expected, coasted]
+        _predict(*arrays)
         return expected + system.y0, self._spreads[np.minimum(coasted, len(self._spreads) - 1)]
 
 

@@ -97,9 +97,13 @@ def _cards(
         figures = []
         for exhibit in exhibits[number]:
             name, source = data.label(exhibit.column)
-            said = {"source": source, "finding": finding(exhibit, data.units.get(name, ""))}
+            said = {
+                "source": source,
+                "is_difference": exhibit.is_lost_in_its_range,
+                "finding": finding(exhibit, data.units.get(name, "")),
+            }
             figures.append({"name": name, "band": len(bands), **_about(data, name), **said})
-            bands.append(_band(data.curve(exhibit.points)))
+            bands.append(_band(data.curve(exhibit.as_drawn())))
         episode = episodes[number]
         cards.append(
             {
@@ -120,8 +124,8 @@ def finding(exhibit: Exhibit, unit: str) -> str:
         return "has no reading, or nothing to compare it with"
     if not exhibit.share_outside:
         return "stays within its band; the monitors add up smaller errors"
-    share = f"out of its band {max(exhibit.share_outside, 0.01):.0%} of the time"
-    return f"{apart(exhibit.measured, exhibit.expected, unit)} on average, {share}"
+    share = f"out of band {max(exhibit.share_outside, 0.01):.0%} of the time"
+    return f"averages {apart(exhibit.measured, exhibit.expected, unit)}; {share}"
 
 
 def _about(data: PlotData, name: str) -> dict[str, str]:

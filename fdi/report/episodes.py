@@ -26,8 +26,12 @@ class AlarmEpisode:
     unsure: set[str] = field(default_factory=set)
     off: list[str] = field(default_factory=list)
     """The tags that were furthest out of their bands, once that has been worked out."""
-    suspects: list[str] = field(default_factory=list)
-    """The signals of the best candidate."""
+    sensors_of: Mapping[str, list[str]] = field(default_factory=dict)
+    """By fault, the outputs whose readings it changes directly."""
+
+    @property
+    def suspects(self) -> list[str]:
+        return self.sensors_of.get(self.best.fault, []) if self.best else []
 
     def samples(self, first: int, last: int) -> tuple[int, int]:
         """Its first sample and the one after its end, in data that run from `first` to `last`."""
@@ -39,19 +43,29 @@ class AlarmEpisode:
         return begin, (last if self.held or self.end is None else self.end.sample) + 1
 
     @property
+    def is_named(self) -> bool:
+        return self.best is not None and self.best.fault != UNKNOWN and self.best.probability >= 0.5
+
+    @property
     def subjects(self) -> list[str]:
         """What it points to: a fault, or else the tags that were off."""
-        if self.best and self.best.fault != UNKNOWN:
+        if self.best and (self.is_named or (self.best.fault != UNKNOWN and not self.off)):
             return [self.best.fault]
         named = [each.signal for event in self.verdicts.values() for each in event.deviations]
         return list(dict.fromkeys(self.off or named))[:3] if self.verdict or self.off else []
 
     @property
     def verdict(self) -> DiagnosisEvent | None:
-        """A settled verdict before an unsure one; then the likeliest; then the first to alarm."""
+        """One that the tags bear out; then a settled one; the likeliest; the first to alarm.
 
-        def rank(event: DiagnosisEvent) -> tuple[bool, float]:
-            return event.monitor not in self.unsure, round(event.candidates[0].probability, 2)
+        In a long episode, a monitor's last verdict may be about some passing upset.
+        """
+
+        def rank(event: DiagnosisEvent) -> tuple[bool, bool, float]:
+            best = event.candidates[0]
+            sensors = self.sensors_of.get(best.fault)
+            is_borne_out = not (sensors and self.off and set(sensors).isdisjoint(self.off))
+            return is_borne_out, event.monitor not in self.unsure, round(best.probability, 2)
 
         names = dict.fromkeys([*self.monitors, *self.verdicts])
         return max((self.verdicts[n] for n in names if n in self.verdicts), key=rank, default=None)
@@ -99,9 +113,9 @@ class EpisodeLog:
         self,
         holding: Iterable[str],
         held_already: Iterable[str],
-        signals_of: Mapping[str, list[str]],
+        sensors_of: Mapping[str, list[str]],
     ) -> None:
-        self._holding, self._signals_of = set(holding), signals_of
+        self._holding, self._sensors_of = set(holding), sensors_of
         self._first: list[AlarmEpisode] = []
         self._last: deque[AlarmEpisode] = deque(maxlen=KEPT_AT_EACH_END)
         self.latest: AlarmEpisode | None = None
@@ -126,7 +140,6 @@ class EpisodeLog:
         elif episode and isinstance(event, DiagnosisEvent):
             episode.verdicts[event.monitor] = event
             episode.unsure.discard(event.monitor)
-            self._name_suspects(episode)
         elif episode and isinstance(event, ClearEvent):
             episode.held.discard(event.monitor)
             episode.end = episode.clear = now
@@ -136,11 +149,6 @@ class EpisodeLog:
             if self.latest:
                 self.latest.verdicts[event.monitor] = event
                 self.latest.unsure.add(event.monitor)
-                self._name_suspects(self.latest)
-
-    def _name_suspects(self, episode: AlarmEpisode) -> None:
-        fault = episode.best.fault if episode.best else ""
-        episode.suspects = self._signals_of.get(fault, [fault])
 
     def _alarm(self, event: AlarmEvent, now: Moment) -> None:
         self.alarms += 1
@@ -162,6 +170,6 @@ class EpisodeLog:
 
     def _open(self, onset: Moment | None, alarm: Moment | None) -> AlarmEpisode:
         self.count += 1
-        self.latest = AlarmEpisode(self.count, onset, alarm)
+        self.latest = AlarmEpisode(self.count, onset, alarm, sensors_of=self._sensors_of)
         (self._first if self.count <= KEPT_AT_EACH_END else self._last).append(self.latest)
         return self.latest

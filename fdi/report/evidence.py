@@ -1,5 +1,6 @@
 """For each episode, the tags that were most off, around its own time."""
 
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ MOST_EPISODES, MOST_TAGS = 200, 4
 _BINS, _FEWEST_AROUND, _MOST_BEFORE, _MOST_AFTER, _MOST_CELLS_KEPT = 160, 30, 2000, 300, 2**17
 # A tag is shown if it is out of its band for this share of the episode, or if no other is.
 _OFTEN = 0.1
+_VISIBLE = 0.04
 
 
 class Exhibit(NamedTuple):
@@ -23,6 +25,21 @@ class Exhibit(NamedTuple):
     measured: float
     expected: float
     """The means over the episode."""
+
+    @property
+    def is_lost_in_its_range(self) -> bool:
+        """Whether the signal moves so much more than it is off that only a difference shows it."""
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            off = np.nanquantile(np.abs(self.points[MEASURED] - self.points[EXPECTED]), 0.75)
+            whole = np.nanmax(self.points[MEASURED]) - np.nanmin(self.points[MEASURED])
+            most = np.nanmax(np.abs(self.points[MEASURED] - self.points[EXPECTED]))
+        return bool(off < _VISIBLE * whole and most < whole / 2)
+
+    def as_drawn(self) -> FloatArray:
+        points = self.points.copy()
+        if self.is_lost_in_its_range:
+            points[MEASURED:] -= self.points[EXPECTED]
+        return points
 
 
 @dataclass

@@ -140,7 +140,8 @@ class _Sheet:
         axes.set_ylim(limits)
 
     def exhibit(self, axes: Any, exhibit: Exhibit, title: str) -> None:
-        curve = self._data.curve(exhibit.points)
+        curve = self._data.curve(exhibit.as_drawn())
+        title += "; drawn less what is expected" * exhibit.is_lost_in_its_range
         axes.plot(
             self.placed(curve.x), curve.measured, color=_BLUE, linewidth=0.8, label="measured"
         )

@@ -60,23 +60,30 @@ class Report:
         write_atomically(path, self.html(notes=notes).encode(errors="backslashreplace"))
 
     def html(self, *, notes: Iterable[str] = ()) -> str:
-        data = self._data
-        if data is None:
+        if self._data is None:
             raise FdiError("there is nothing to report on: no data were run")
-        summary, exhibits = data.concluded()
-        start, stop = data.extent
-        return _render(
-            "report.html",
-            title=self.title,
-            summary=summary,
-            config=summary.config,
-            rows=[row_of(episode) for episode in summary.episodes.kept],
-            times=[data.datetime_at(x) for x in (start, stop)] if data.has_times else None,
-            notes=[notes] if isinstance(notes, str) else list(notes),
-            meanings=_PROBLEMS,
-            config_text=_config_text(summary.config),
-            **page_of(data, summary, exhibits),
-        )
+        return run_html(self._data, self.title, [notes] if isinstance(notes, str) else notes)
+
+
+def run_html(
+    data: PlotData, title: str | None, notes: Iterable[str], actions: Iterable[str] = ()
+) -> str:
+    """`actions` are what an operator did meanwhile."""
+    summary, exhibits = data.concluded()
+    start, stop = data.extent
+    return _render(
+        "report.html",
+        title=title,
+        actions=list(actions),
+        summary=summary,
+        config=summary.config,
+        rows=[row_of(episode) for episode in summary.episodes.kept],
+        times=[data.datetime_at(x) for x in (start, stop)] if data.has_times else None,
+        notes=list(notes),
+        meanings=_PROBLEMS,
+        config_text=_config_text(summary.config),
+        **page_of(data, summary, exhibits),
+    )
 
 
 def fit_html(data: PlotData) -> str:

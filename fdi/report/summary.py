@@ -25,7 +25,7 @@ class Summary:
     def __init__(self, context: Context) -> None:
         self.config, self.first = context.config, context.first
         holding = [str(m.name) for m in self.config.monitors if m.after_alarm == "hold"]
-        self.episodes = EpisodeLog(holding, context.held, _signals_of(context))
+        self.episodes = EpisodeLog(holding, context.held, _sensors_of(context))
         self.last: Moment | None = None
         self.samples = self.monitored = 0
         self.problems: Counter[tuple[str | None, str]] = Counter()
@@ -125,13 +125,10 @@ def judged_rows(result: Run) -> BoolArray:
     return np.asarray(has_reading & ~np.all([np.isnan(column) for column in statistics], axis=0))
 
 
-def _signals_of(context: Context) -> dict[str, list[str]]:
-    signals = context.config.signals
-    return {
-        fault.name: [signals.outputs[i] for i in np.flatnonzero(fault.output)]
-        + [signals.inputs[i] for i in np.flatnonzero(fault.input)]
-        for fault in context.faults
-    }
+def _sensors_of(context: Context) -> dict[str, list[str]]:
+    outputs = context.config.signals.outputs
+    of_faults = {f.name: [outputs[i] for i in np.flatnonzero(f.output)] for f in context.faults}
+    return {name: [name] for name in outputs} | of_faults
 
 
 def row_of(episode: AlarmEpisode) -> dict[str, Any]:
@@ -183,10 +180,10 @@ def story(
     said = said.removesuffix(",") + "."
     off = ", ".join(episode.subjects)
     if best and best.fault != UNKNOWN:
-        said += f" The cause is most likely {best}."
+        said += f" The cause is {'most likely' if episode.is_named else 'in doubt; the likeliest is'} {best}."
     elif best:
         said += " No single known fault explains it, so the process itself may have changed."
-    if off and not (best and best.fault != UNKNOWN):
+    if off and not episode.is_named and episode.subjects != [best and best.fault]:
         said += f" Furthest from normal: {off}."
     return said + " The data ended before that was sure." * episode.is_unsure
 

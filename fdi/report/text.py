@@ -45,9 +45,9 @@ def apart(measured: float, expected: float, unit: str) -> str:
     """Two means, with as many digits as it takes to tell them apart.
 
     >>> apart(1250.4312, 1250.0123, "°F")
-    'reads 1250.43 °F where 1250.01 is expected (+0.419)'
+    '1250.43 °F for an expected 1250.01 (+0.419)'
     """
     size, gap = max(abs(measured), abs(expected)), abs(measured - expected)
     digits = min(max(3, 3 + int(math.log10(size / gap))), 10) if gap else 4
     reading = f"{measured:.{digits}g} {unit}".rstrip()
-    return f"reads {reading} where {expected:.{digits}g} is expected ({measured - expected:+.3g})"
+    return f"{reading} for an expected {expected:.{digits}g} ({measured - expected:+.3g})"

@@ -23,6 +23,11 @@ RECORD = Path(__file__).with_name("public_api.txt")
 # The manual names these, though no __all__ does.
 DOCUMENTED = (
     "fdi.live.metrics.serve",
+    "fdi.live.operator.accept",
+    "fdi.live.operator.acknowledge",
+    "fdi.live.operator.save_report",
+    "fdi.live.operator.status",
+    "fdi.live.operator.undo_accept",
     "fdi.spark.backfill",
     "fdi.spark.stream",
     "fdi_plugins.decisions.kcusum.KernelCusum",

@@ -67,6 +67,12 @@ def read(payload, topic="plant", using=None, **options):
         ),
         ("t", {"level": 2, "limits": {"level": 5}, "time": "14-Mar-2024 1:00 PM CET"}, NOON),
         ("plant/level", {"id": "sensor-17", "value": 2, "SourceTimestamp": SECONDS}, NOON),
+        ("ha", {"entity_id": "sensor.level", "state": "2", "last_updated": NOON.isoformat()}, NOON),
+        (
+            "p/level",
+            {"value": {"dataType": "Double", "value": 2}, "statusCode": {"value": 0}},
+            None,
+        ),
         ("plant/level/value", "2,0", None),
         ("plant/Level", "2".encode("utf-16"), None),
     ],
@@ -85,6 +91,27 @@ def test_a_name_may_be_made_of_the_topic_the_tags_and_the_field():
         }
 
 
+@pytest.mark.parametrize(
+    ("signals", "field", "topic", "signal"),
+    [
+        (("tank1_level", "tank11_level"), "", "tank/1/level", "tank1_level"),
+        (("T11",), "Line.1.T1", "", None),
+        (("line1_tank2_level",), "", "line/2/tank/1/level", None),
+    ],
+)
+def test_a_name_uses_each_word_once_and_numbers_in_their_places(signals, field, topic, signal):
+    match = Rules(expected=signals).matcher.match(field, topic)
+    assert (match and match.signal) == signal
+
+
+def test_a_device_does_not_name_its_other_readings():
+    assert read({"device": "flow", "name": "bearing", "value": 70}) == "ignored"
+    assert (
+        read({"LT": {"State": 1}}, using=parser(reading={"signals": {"level": "LT.PV"}}))
+        == "malformed"
+    )
+
+
 def test_a_signal_may_have_a_name_that_is_usually_a_role():
     assert read({"t": 21.5, "v": 230}, signals=("t", "v")) == {("t", None, 21.5), ("v", None, 230)}
     assert read({"value": 1, "flow": 2}) == {("flow", None, 2)}
@@ -98,13 +125,15 @@ def test_the_config_maps_the_rest():
     assert read({"ANALOG": {"A0": 2}, "level": 1}, "elsewhere", using) == "malformed"
 
 
-def test_two_devices_that_fit_one_signal_are_not_mixed():
+def test_devices_that_fit_one_signal_are_not_mixed():
     using, found = parser(), []
     for _ in range(5):
-        for value, topic in enumerate(["z/north", "z/south"]):
+        saved, using = json.loads(json.dumps(using.save())), parser()
+        using.load(saved)
+        for value, topic in enumerate(["z/north", "z/east", "z/south"]):
             message = using.parse(json.dumps({"level": value}), topic)
             found += [(m.problem, m.values["level"]) for m in (message, *message.more)]
-    assert [value for problem, value in found[2:] if not problem] == [0] * 4
+    assert [value for problem, value in found[3:] if not problem] == [0] * 4
     assert found[-1][0] == "ambiguous"
     assert "'z/north level' and 'z/south level'" in message.reason
 
@@ -129,6 +158,8 @@ def test_quality(quality, is_good):
 
 
 def test_a_rows_status_and_words():
+    failed = {"value": {"value": 2}, "statusCode": {"value": 0x808C0000}}
+    assert read(failed, "level") == {("level", None, None)}
     assert read({"level": 2, "quality": "bad"}) == {("level", None, None)}
     assert read({"level": 2, "status": "Alarm"}) == {("level", None, 2)}
     assert read("ON", "level") == {("level", None, 1)}

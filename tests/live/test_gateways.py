@@ -74,6 +74,55 @@ def test_a_whole_scan_from_the_future_costs_one_more(tmp_path, is_row):
     assert (52, None, "clock_set_back") in problems(tmp_path)
 
 
+def test_an_input_with_a_wrong_clock_counts_from_its_arrival(tmp_path):
+    frame = FRAME.assign(pump=np.arange(len(FRAME)) // 20 % 2 * 5.0)
+    script = [
+        Message({tag: value}, time + timedelta(hours=tag == "pump"), False)
+        for time, row in frame.iterrows()
+        for tag, value in row.items()
+    ]
+    scripted(tmp_path, [script]).run()
+    assert alarms(tmp_path) == [event.index for event in fdi.load(CONFIG).run(frame).alarms]
+    assert ("pump", "ahead") in [found[1:] for found in problems(tmp_path)]
+
+
+@pytest.mark.parametrize("lag", [0, 5])
+def test_devices_that_send_in_batches_are_waited_for(tmp_path, lag):
+    def sent_at(message):
+        second, is_second_device = (
+            message.time.second + 60 * message.time.minute,
+            "level2" in message.values,
+        )
+        return (
+            second + lag * is_second_device
+        ) // 10 * 10 - lag * is_second_device, is_second_device
+
+    stats = scripted(tmp_path, [sorted(READINGS, key=sent_at)]).run()
+    assert (stats.samples, alarms(tmp_path)) == (len(FRAME), [100])
+    assert sum(stats.problems.values()) <= 15  # of the first batches
+
+
+def test_a_backlog_may_come_topic_by_topic(tmp_path):
+    sent = [replace(m, topic=next(iter(m.values))) for m in READINGS]
+    backlog = sorted(sent[30:], key=lambda message: message.topic)
+    assert scripted(tmp_path, [sent[:30], backlog]).run().problems == {}
+    assert_as_run(tmp_path)
+
+
+def test_a_retained_output_that_is_never_sent_again_is_reported(tmp_path):
+    others = [m for m in READINGS if "level2" not in m.values]
+    scripted(tmp_path, [[Message({"level2": 0.0}, None, False, is_retained=True)], others]).run()
+    assert problems(tmp_path) == [(100, "level2", "silent")]
+
+
+def test_a_source_may_give_numpys_numbers(tmp_path):
+    rows = [
+        replace(row, values={k: np.float32(v) for k, v in row.values.items()}, receipt=1)
+        for row in ROWS[:9]
+    ]
+    assert scripted(tmp_path, ([row] for row in rows)).run().samples == 9
+
+
 def test_an_outage_is_a_gap_as_in_a_file(tmp_path):
     scripted(tmp_path, [READINGS[:120], READINGS[210:]]).run()
     assert_as_run(tmp_path, FRAME.drop(FRAME.index[40:70]))

@@ -16,8 +16,11 @@ DEEPEST_RECORD = 20
 _PLAIN_TIMES = ("time", "timestamp", "ts")
 _DEVICE = re.compile(r"(device|asset|node|unit|machine|host)(id|name)?")
 _ABOUT = re.compile(rf"{_DEVICE.pattern}|measurement|type|field")
+_OTHER_TIMES = re.compile(r".*timestamp|last(seen|changed|updated|reported)")
+_OTHER_TAGS = ("id", "metric", "key", "entityid", "topic")
+_VALUE_BESIDE = {"entity_id": "state", "topic": "payload"}  # Home Assistant, and Node-RED
 _LABELS = ("tags", "labels")
-_ENVELOPES = ("fields", "payload", "data", "d")
+_ENVELOPES = ("value", "fields", "payload", "data", "d")
 _SMALLEST_EPOCH = 1e9
 
 
@@ -38,6 +41,7 @@ class Group(NamedTuple):
     """Words that say where it is from, such as a device's name."""
     quantities: tuple[str, ...] = ()
     """Those of them that may name a reading."""
+    asset: str = ""
 
 
 class _Place(NamedTuple):
@@ -81,11 +85,17 @@ class Records:
             return
         keys = self._keys(node, place.is_named)
         time, code = self._time(node, keys), node.get(keys.get("quality"))
+        codes = [key for key in node if self._role(key) == "quality" and _is_a_code(node[key])]
+        code = next((node[key].get("name", node[key]["value"]) for key in codes), code)
+        by = self._options.by
+        holders = (node, *(node[key] for key in _LABELS if isinstance(node.get(key), dict)))
+        asset = next((str(own[by]) for own in holders if own.get(by) is not None), parent.asset)
         labels = (node[key].items() for key in _LABELS if isinstance(node.get(key), dict))
         named = (item for item in node.items() if self._role(item[0]) in ("tag", "about"))
         about = [(key, word) for key, word in chain(named, *labels) if isinstance(word, str)]
         own = Group(
             fields=[],
+            asset=asset,
             is_row="value" not in keys,
             time=parent.time if time is None else time,
             quality=parent.quality if code is None else str(code),
@@ -99,7 +109,7 @@ class Records:
             for key, value in node.items():
                 if not isinstance(value, dict | list) and key not in keys.values():
                     own.fields.append(Field((place.within(key).path,), value))
-                elif isinstance(value, dict | list):
+                elif isinstance(value, dict | list) and key not in codes:
                     yield from self._walk(value, place.within(key), own)
         else:
             own.fields.append(
@@ -114,6 +124,8 @@ class Records:
         for key in sorted(plain, key=self._precedence):
             if (role := self._role(key)) and role != "about":
                 keys.setdefault(role, key)
+        if (partner := _VALUE_BESIDE.get(keys.get("tag", ""))) in plain:
+            keys.setdefault("value", str(partner))
         signals = {key for key in plain if spelling(key) in self._signals}
         own = {role: key for role, key in keys.items() if key not in signals}
         has_tag = isinstance(node.get(keys.get("tag", "")), str)
@@ -125,14 +137,22 @@ class Records:
 
     def _precedence(self, key: str) -> tuple[bool, bool]:
         named = (self._options.either("time_column"), self._options.either("tag_column"))
-        return key not in named, key.casefold() not in (*_PLAIN_TIMES, "tag", "value", "quality")
+        return key not in named, key.casefold() not in (
+            *_PLAIN_TIMES,
+            "last_updated",
+            "tag",
+            "value",
+            "quality",
+        )
 
     def _role_of(self, key: str) -> str | None:
         name, options = folded(key), self._options
         time, tag = options.either("time_column"), options.either("tag_column")
-        if name == folded(time or "?") or is_time_name(key) or name.endswith("timestamp"):
+        if key == options.by:
+            return "about"
+        if name == folded(time or "?") or is_time_name(key) or _OTHER_TIMES.fullmatch(name):
             return "time"
-        if name == folded(tag or "?") or TAG.fullmatch(name) or name in ("id", "metric", "key"):
+        if name == folded(tag or "?") or TAG.fullmatch(name) or name in _OTHER_TAGS:
             return "about" if tag == NO_COLUMN else "tag"
         if VALUE.fullmatch(name) or key == "v":
             return "value"
@@ -170,3 +190,12 @@ class Records:
         # An "id" or a "name" may be the device's, with the quantity's name elsewhere.
         may_be_elsewhere = place.is_whole and key not in ("tag", self._options.tag_column)
         return (*own, "", *context) if may_be_elsewhere else own
+
+
+def _is_a_code(value: object) -> bool:
+    """As OPC UA's status is written in JSON."""
+    return (
+        isinstance(value, dict)
+        and "value" in value
+        and set(value) <= {"name", "value", "description"}
+    )

@@ -13,7 +13,7 @@ from fdi.io.layout.header import MOST_COLUMNS
 from fdi.io.layout.tags import LongColumns
 from fdi.io.notes import Notes
 from fdi.io.options import flag
-from fdi.io.time.alignment import nanoseconds, usual_period
+from fdi.io.time.alignment import BAD, nanoseconds, usual_period
 from fdi.io.values.numbers import Numbers
 from fdi.io.values.quality import Quality
 
@@ -33,7 +33,7 @@ class Pivot:
         notes: Notes,
     ) -> None:
         """Go through all the `rows` once, to learn the tags, the quality codes and the order."""
-        self._in_order = True
+        self.is_sorted = True
         tags: dict[str, NDArray[np.int64]] = {}  # the first times of each
         counts: Counter[str] = Counter()
         codes: set[str] = set()
@@ -51,7 +51,7 @@ class Pivot:
             if columns.quality is not None:
                 codes.update(_stripped(block[columns.quality]).unique())
             if not times.is_monotonic_increasing or (last is not None and times[0] < last):
-                self._in_order = False
+                self.is_sorted = False
                 notes.say("The readings were sorted by time, to line the tags up.")
             last = times[-1]
         self.tags = [tag for tag in tags if tag]
@@ -65,25 +65,12 @@ class Pivot:
         quality.survey(codes, is_all=True)
 
     def tables(self, readings: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-        for batch in self.in_time_order(readings):
+        for batch in in_time_order(readings, is_sorted=self.is_sorted):
             # Readings at times of their own each become a whole row, so take few times at once.
             _, starts = np.unique(nanoseconds(batch.index), return_index=True)
             cuts = [*starts[:: _CELLS_PER_TABLE // len(self.tags)], len(batch)]
             for start, end in pairwise(cuts):
                 yield self._pivoted(batch.iloc[start:end])
-
-    def in_time_order(self, readings: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-        """Readings in time order stream. Any others must all be in memory to be lined up."""
-        held: list[pd.DataFrame] = []
-        for block in readings:
-            held.append(block)
-            if self._in_order:
-                joined = pd.concat(held)
-                unfinished = joined.index == joined.index[-1]
-                held = [joined[unfinished]]
-                yield joined[~unfinished]
-        if held:
-            yield pd.concat(held).sort_index(kind="stable")
 
     def _pivoted(self, readings: pd.DataFrame) -> pd.DataFrame:
         long = readings.reset_index()
@@ -91,6 +78,20 @@ class Pivot:
         wide = long.pivot(index=["time", "repeat"], columns="tag", values="value").sort_index()
         wide = wide.droplevel("repeat").reindex(columns=self.tags).astype(np.float64)
         return wide.rename_axis(columns=None)
+
+
+def in_time_order(readings: Iterable[pd.DataFrame], *, is_sorted: bool) -> Iterator[pd.DataFrame]:
+    """Readings in time order stream. Any others must all be in memory to be lined up."""
+    held: list[pd.DataFrame] = []
+    for block in (block for block in readings if len(block)):
+        held.append(block)
+        if is_sorted:
+            joined = pd.concat(held)
+            unfinished = joined.index == joined.index[-1]
+            held = [joined[unfinished]]
+            yield joined[~unfinished]
+    if held:
+        yield pd.concat(held).sort_index(kind="stable")
 
 
 def readings_in(
@@ -117,3 +118,12 @@ def _stripped(cells: pd.Series) -> pd.Series:
     cells = cells.fillna("").str.strip()
     is_plain = all(cell.isascii() for cell in cells.unique())
     return cells if is_plain else cells.str.normalize("NFC")
+
+
+def stacked(block: pd.DataFrame) -> pd.DataFrame:
+    """A wide block as `readings_in` would give it. NaN is no reading, and BAD a bad one."""
+    values = block.to_numpy()
+    rows, columns = np.nonzero(~np.isnan(values))
+    found = np.where(values == BAD, np.nan, values)[rows, columns]
+    tags = pd.Categorical.from_codes(columns, block.columns)
+    return pd.DataFrame({"tag": tags, "value": found, "is_bad": False}, block.index[rows])

@@ -39,3 +39,12 @@ def oldest_first(
 def _falls(times: pd.Index) -> bool:
     steps = np.diff(nanoseconds(times))
     return int(np.sum(steps < 0)) >= max(_FEWEST_FALLS, 4 * int(np.sum(steps > 0)))
+
+
+def is_sorted(blocks: Iterator[pd.Index]) -> bool:
+    last = None
+    for times in blocks:
+        if not times.is_monotonic_increasing or (last is not None and times[0] < last):
+            return False
+        last = times[-1]
+    return True

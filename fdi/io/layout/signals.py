@@ -132,13 +132,15 @@ def find_status(
     return list(filter(is_status, columns))[:1]
 
 
-def take_turns(layout: Layout, signals: Collection[int]) -> bool:
-    """Whether two signals never share a row, and alternate, as when each device writes its own."""
+def take_turns(layout: Layout, signals: Collection[int], times: Sequence[int]) -> bool:
+    """Whether two signals never share a row, but alternate or share times, as two devices' do."""
+    stamps = np.array([" ".join(row[i] for i in times) for row in layout.sample])
     cells = [[row[i] not in NO_VALUE for i in signals] for row in layout.sample]
     patterns = np.unique(np.array(cells, bool).reshape(-1, len(signals)), axis=1).T
     patterns = patterns[patterns.any(axis=1) & ~patterns.all(axis=1)][:_MOST_PATTERNS]
     return any(
         np.count_nonzero(np.diff(one[one | other])) >= _FEWEST_TURNS
+        or len(np.intersect1d(stamps[one], stamps[other])) > 0
         for one, other in combinations(patterns, 2)
         if not np.any(one & other)
     )

@@ -104,18 +104,24 @@ class Aligner:
         """Whether the tag has been read, and that is remembered."""
         return not np.isnan(self._tags[_VALUE, tag])
 
+    def held(self) -> list[tuple[int, int, float]]:
+        """Each tag that has a value, with the period in which it was read."""
+        values, read_at = self._tags[_VALUE], self._tags[_READ_AT]
+        return [(t, int(read_at[t]), values[t]) for t in np.flatnonzero(~np.isnan(values)).tolist()]
+
     def forget(self, tag: int) -> None:
         self._tags[_VALUE, tag] = np.nan
 
     def presume_pace(self) -> None:
         """For tags that were followed before, whose readings were not counted."""
-        self._tags[_COUNT], self._tags[_PAUSE] = _READINGS_THAT_SHOW_A_PACE, 1
-        self._tags[_LIFE] = 2 * _READINGS_THAT_SHOW_A_PACE
+        known = [[_READINGS_THAT_SHOW_A_PACE], [2 * _READINGS_THAT_SHOW_A_PACE], [1]]
+        self._tags[_COUNT:, ~np.isnan(self._tags[_VALUE])] = known
 
-    def go_back(self) -> None:
-        """Let the next readings be at any time. What is held stays."""
+    def go_back(self, stamp: int) -> None:
+        """Let the next readings be from this time on. Values that were read later are forgotten."""
+        self._tags[_VALUE, self._tags[_READ_AT] * self.period > stamp] = np.nan
         self._open = self._open[0][:0], self._open[1][:0], self._open[2][:0]
-        self._tags[_READ_AT], self.closed, self.scans = -np.inf, None, Scans(self.period)
+        self.closed, self.scans = None, Scans(self.period)
 
     @property
     def open_rows(self) -> IntArray:

@@ -28,7 +28,7 @@ class Scans:
         self.last: dict[int, tuple[int, int]] = {}
         """Each tag's last stamp, and its row."""
         self.leader = NEVER, NEVER
-        """The same for the last reading that is in its row by its own right."""
+        """The same for the last reading that was not just too late for a row."""
 
     def rows(self, stamps: IntArray, tags: IntArray) -> IntArray:
         """The number of each reading's tick. They must be in the order of time."""
@@ -48,10 +48,10 @@ class Scans:
             self.leader = stamp, row
         elif (last := self.last.get(tag)) is None or last[1] < tick:
             keeps_time = last and abs(last[0] - last[1] * self._period) <= self.reach
-            if late_by <= self._jitter * (1 if last is None else 2 if keeps_time else 0):
+            margin = self._jitter // 5 if last is None else 2 * self._jitter if keeps_time else 0
+            is_in_scan = self.leader[1] == tick and stamp - self.leader[0] <= self._jitter
+            if late_by <= margin or is_in_scan:
                 row = tick
                 self.leader = stamp, row
-            elif self.leader[1] == tick and stamp - self.leader[0] <= self._jitter:
-                row = tick
         self.last[tag] = stamp, row
         return row

@@ -74,4 +74,6 @@ def disowns_row(status: str, rules: Rules) -> bool:
 def _code(cell: str) -> str:
     """One spelling for each code: 1.0 is 1."""
     number = to_number(cell.replace(",", "."), ".")
+    if number is not None and 2**30 <= number < 2**32:  # OPC UA's two bits of severity
+        return f"bad {number:.0f}"
     return cell.strip("{} ").casefold() if number is None or cell.isalpha() else f"{number:.15g}"

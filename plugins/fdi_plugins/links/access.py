@@ -7,7 +7,7 @@ from pydantic import Field
 
 from fdi.contracts import Address, ConfigError, Options, credential, warn
 
-_THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
+THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
 
 
 class AccessOptions(Options):
@@ -32,7 +32,7 @@ def login(account: str, address: Address, is_encrypted: bool) -> tuple[str | Non
     user, password = credential(account, "username"), credential(account, "password")
     if password and not user:
         raise ConfigError("is needed with a password", variable(account, "username"))
-    if password and not is_encrypted and address.host not in _THIS_MACHINE:
+    if password and not is_encrypted and address.host not in THIS_MACHINE:
         warn(f"the connection to {address} is not encrypted, so others may read the password")
     return user, password
 

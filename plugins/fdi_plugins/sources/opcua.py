@@ -130,7 +130,7 @@ class OpcUaSource(Source):
 
     async def _follow(self) -> None:
         async with self._link.session() as session:
-            if self._is_first_start:
+            if self._is_first_start and self.feed.identity:
                 self._refuse_unknown_nodes(await session.read())
             await (self._subscribe if self.options.mode == "subscribe" else self._poll)(session)
 

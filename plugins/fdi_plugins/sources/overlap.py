@@ -38,6 +38,7 @@ class Overlap:
         tag = "" if message.is_row else _spelling(next(iter(message.values), ""))
         if message.time is None or tag not in self._tags:
             return message
+        tag = f"{message.asset} {tag}" if message.asset else tag
         time = message.time.replace(tzinfo=message.time.tzinfo or UTC).timestamp()
         if self._is_new_file:
             if self._first is not None and time <= self._first < _LONGEST_ELAPSED:

@@ -105,3 +105,21 @@ def test_scans_that_drift_past_a_tick_slip_once_and_together(read, pace):
 def test_a_fast_tag_gives_no_row_its_future(read):
     frame = read(long((n / 50, "a", n) for n in range(151)), period=1)
     assert frame["a"].tolist() == [0, 50, 100, 150]
+
+
+@pytest.mark.parametrize("start", [0.005, 0.05, 0.4])
+def test_a_slow_scan_shares_a_row(read, start):
+    scans = [(100 + n + start + 0.06 * i, tag, n) for n in range(9) for i, tag in enumerate("abcd")]
+    assert read(long(scans), period=1).to_numpy().tolist() == [[n] * 4 for n in range(9)]
+
+
+def test_two_devices_batches_are_sorted(read):
+    rows = (
+        f"{t},{t},\n" if own else f"{t},,{t}\n"
+        for s in (0, 10)
+        for own in (1, 0)
+        for t in range(s, s + 10)
+    )
+    assert read("time,a,b\n" + "".join(rows), period=1).to_numpy().tolist() == [
+        [t, t] for t in range(20)
+    ]

@@ -104,3 +104,19 @@ def test_a_watch_asks_for_a_birth_holds_values_and_ends_them_at_a_death(tmp_path
             broker.publish("spBv1.0/plant/NDEATH/edge", [DEATH])
             wait_until(lambda: b"silent" in written(tmp_path))
     assert {e["problem"] for e in events_in(written(tmp_path))} >= {"bad_status", "missing"}
+
+
+def test_a_devices_new_birth_ends_its_aliases_and_history_is_left_out():
+    def device(kind, seq, **metric):
+        payload = payload_class()(timestamp=1710374400000, seq=seq)
+        payload.metrics.add(alias=1, double_value=5, **metric)
+        return own.parse(
+            f"spBv1.0/plant/{kind}/edge/a", payload.SerializeToString(), was_queued=False
+        )
+
+    send(own := host(), "NBIRTH", BIRTH)
+    assert device("DBIRTH", 1, name=b"pump").values == {"pump": 5}
+    assert device("DDATA", 2, is_historical=True).problem == "ignored"
+    assert device("DDATA", 7).more[-1].problem == "sequence_gap"
+    device("DBIRTH", 8, name=b"speed")
+    assert device("DDATA", 9).problem == "ignored"

@@ -1,0 +1,66 @@
+"""How things stand with one asset, as its operator has been told."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+from fdi.events import AlarmEvent, ClearEvent, DataQualityEvent, DiagnosisEvent, Event
+
+_PROBLEMS_KEPT = 10
+
+
+@dataclass
+class Standing:
+    """In JSON's types. Events are as `to_dict` gives them."""
+
+    held: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """By monitor, its `alarm`, `diagnosis` and `acknowledged`. Each may be None."""
+    is_carried_over: bool = False
+    """Whether an earlier detector raised those alarms, so that they stand for this one's."""
+    samples: int = 0
+    last_sample: str | None = None
+    counted_from: int = 0
+    alarms: int = 0
+    unacknowledged: int = 0
+    last_alarm: dict[str, Any] | None = None
+    quiet_from: int = 0
+    """The first sample after the last alarm ended, or that was accepted."""
+    missing: dict[str, list[Any]] = field(default_factory=dict)
+    """By signal, the number and time of the first sample that it has lacked ever since."""
+    problems: list[dict[str, Any]] = field(default_factory=list)
+
+    def see(self, signals: Sequence[str], values: list[float], time: datetime | None) -> None:
+        self.last_sample = time.isoformat() if time else None
+        if self.missing or math.isnan(sum(values)):
+            absent = (name for name, v in zip(signals, values, strict=True) if math.isnan(v))
+            self.missing = {
+                n: self.missing.get(n, [self.samples, self.last_sample]) for n in absent
+            }
+        self.samples += 1
+
+    def hold(self, monitor: str, alarm: dict[str, Any] | None = None) -> None:
+        self.held[monitor] = {"alarm": alarm, "diagnosis": None, "acknowledged": None}
+
+    def note(self, event: Event, *, is_held: bool) -> None:
+        if isinstance(event, AlarmEvent):
+            self.alarms, self.unacknowledged = self.alarms + 1, self.unacknowledged + 1
+            self.last_alarm, self.quiet_from = (
+                event.to_dict(),
+                self.quiet_from if is_held else event.index,
+            )
+            if is_held:
+                self.hold(event.monitor, self.last_alarm)
+        elif isinstance(event, DiagnosisEvent) and event.monitor in self.held:
+            self.held[event.monitor]["diagnosis"] = event.to_dict()
+        elif isinstance(event, ClearEvent):
+            self.held.pop(event.monitor, None)
+            self.quiet_from = self.quiet_from if self.held else max(self.quiet_from, event.index)
+        elif isinstance(event, DataQualityEvent):
+            others = (
+                p
+                for p in self.problems
+                if (p["signal"], p["problem"]) != (event.signal, event.problem)
+            )
+            self.problems = [*others, event.to_dict()][-_PROBLEMS_KEPT:]

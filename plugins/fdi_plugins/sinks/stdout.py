@@ -1,0 +1,17 @@
+"""Standard output."""
+
+import sys
+from collections.abc import Sequence
+
+from fdi.contracts import Sink
+
+
+class StandardOutput(Sink):
+    """Prints each event as one line of JSON, for `--sink -`. After a crash one may come twice."""
+
+    kind = "stdout"
+    schemes = ("stdout", "stdin")  # an address of "-" has the second
+
+    def send(self, events: Sequence[str]) -> None:
+        sys.stdout.write("".join(f"{event}\n" for event in events))
+        sys.stdout.flush()
