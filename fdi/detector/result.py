@@ -82,6 +82,10 @@ class Result(Run):
             writer.write(trace_table(self))
 
     def _summary(self) -> Summary:
+        if self.diagnoses:  # which of them to believe depends on the tags, as in the report
+            data = PlotData(self._context)
+            data.add(self)
+            return data.concluded()[0]
         summary = Summary(self._context)
         summary.add(self)
         return summary.concluded()

@@ -120,12 +120,14 @@ def _cards(
 
 
 def finding(exhibit: Exhibit, unit: str) -> str:
-    if np.isnan(exhibit.measured):
+    if np.isnan(exhibit.share_outside):
         return "has no reading, or nothing to compare it with"
     if not exhibit.share_outside:
         return "stays within its band; the monitors add up smaller errors"
     share = f"out of band {max(exhibit.share_outside, 0.01):.0%} of the time"
-    return f"averages {apart(exhibit.measured, exhibit.expected, unit)}; {share}"
+    if abs(exhibit.measured - exhibit.expected) < exhibit.distance / 2:
+        return f"{share}, on both sides, by about {exhibit.distance:.3g} {unit}".rstrip()
+    return f"{share}, at {apart(exhibit.measured, exhibit.expected, unit)}"
 
 
 def _about(data: PlotData, name: str) -> dict[str, str]:

@@ -8,7 +8,7 @@ from fdi.events import UNKNOWN, AlarmEvent, Candidate, ClearEvent, DiagnosisEven
 from fdi.report.text import Moment
 
 KEPT_AT_EACH_END = 500
-_WORTH_NAMING, _LAG_OF_A_MONITOR = 0.05, 30
+_WORTH_NAMING, _SURE, _LAG_OF_A_MONITOR = 0.05, 0.9, 30
 
 
 @dataclass
@@ -56,16 +56,22 @@ class AlarmEpisode:
 
     @property
     def verdict(self) -> DiagnosisEvent | None:
-        """One that the tags bear out; then a settled one; the likeliest; the first to alarm.
+        """One that the tags bear out; then a settled one; a sure name; the likeliest; the first.
 
         In a long episode, a monitor's last verdict may be about some passing upset.
         """
 
-        def rank(event: DiagnosisEvent) -> tuple[bool, bool, float]:
+        def rank(event: DiagnosisEvent) -> tuple[bool, bool, bool, float]:
             best = event.candidates[0]
             sensors = self.sensors_of.get(best.fault)
             is_borne_out = not (sensors and self.off and set(sensors).isdisjoint(self.off))
-            return is_borne_out, event.monitor not in self.unsure, round(best.probability, 2)
+            is_sure = best.fault != UNKNOWN and best.probability >= _SURE
+            return (
+                is_borne_out,
+                event.monitor not in self.unsure,
+                is_sure,
+                round(best.probability, 2),
+            )
 
         names = dict.fromkeys([*self.monitors, *self.verdicts])
         return max((self.verdicts[n] for n in names if n in self.verdicts), key=rank, default=None)

@@ -24,7 +24,8 @@ class Exhibit(NamedTuple):
     share_outside: float
     measured: float
     expected: float
-    """The means over the episode."""
+    distance: float
+    """The means while it was out of its band."""
 
     @property
     def is_lost_in_its_range(self) -> bool:
@@ -75,7 +76,7 @@ class Evidence:
             if start >= end:
                 break
             self._last_begun = episode.number
-            window, sums = Window(points.shape[1], _BINS), np.zeros((5, points.shape[1]))
+            window, sums = Window(points.shape[1], _BINS), np.zeros((6, points.shape[1]))
             self._open[episode.number] = _Gathering(episode, window, start, begin, sums)
         for number, own in list(self._open.items()):
             begin, stop = own.episode.samples(first, last)
@@ -100,7 +101,8 @@ class Evidence:
 
     def _exhibits(self, own: _Gathering, final: AlarmEpisode | None = None) -> list[Exhibit]:
         with np.errstate(invalid="ignore"):
-            severity, share, measured, expected = own.sums[1:] / own.sums[0]
+            severity, share = own.sums[1:3] / own.sums[0]
+            measured, expected, distance = own.sums[3:] / own.sums[2]
         points, episode = own.window.points, final or own.episode
         if not points.shape[2]:
             return []
@@ -119,6 +121,7 @@ class Evidence:
                 share[c],
                 measured[c],
                 expected[c],
+                distance[c],
             )
             for c in map(best.__getitem__, list(shown)[: MOST_TAGS if off else 2])
         ]
@@ -128,8 +131,9 @@ def _sum_up(points: FloatArray, sums: FloatArray) -> None:
     size = np.abs(excess(points))
     is_known = ~np.isnan(size)
     # The logarithm lets a lasting offset outweigh one wild reading.
-    terms = (is_known, np.log1p(size**2), size > 1, points[MEASURED], points[EXPECTED])
-    sums += [np.sum(term, axis=1, where=is_known) for term in terms]
+    sums[:3] += [np.sum(t, axis=1, where=is_known) for t in (is_known, np.log1p(size**2), size > 1)]
+    terms = points[MEASURED], points[EXPECTED], np.abs(points[MEASURED] - points[EXPECTED])
+    sums[3:] += [np.sum(term, axis=1, where=size > 1) for term in terms]
 
 
 def _worst_first(exhibits: dict[int, list[Exhibit]]) -> list[int]:

@@ -41,6 +41,8 @@ def draw(data: PlotData, signals: Sequence[str] | None) -> "Figure":
 
     heights = [1.5] * (len(signals) + len(monitors)) + [3.0] * wants_overview
     figure, panels = _panels(heights, 13 if worst else 10)
+    if worst:  # the zooms lie beside the panels
+        figure.set_layout_engine("constrained", rect=(0, 0, 0.66, 1), hspace=0.08)
     sheet, whole = _Sheet(data, summary), data.whole.points
     for axes, name, line in zip(panels, signals, readings, strict=False):
         axes.plot(sheet.placed(line.x), line.y, color=_BLUE, linewidth=0.7, label="measured")
@@ -49,7 +51,8 @@ def draw(data: PlotData, signals: Sequence[str] | None) -> "Figure":
             sheet.band(axes, data.curve(whole[:, column]))
         sheet.dress(axes, name, data.units.get(name, ""))
         if name in worst:
-            zoom = axes.inset_axes((1.08, 0, 0.45, 1))
+            zoom = axes.inset_axes((1.12, 0, 0.5, 1))
+            zoom.set_in_layout(False)
             sheet.exhibit(zoom, worst[name][1], f"episode {worst[name][0]}")
     for axes, name, statistic, threshold in zip(
         panels[len(signals) :], monitors, traces[::2], traces[1::2], strict=False
@@ -79,7 +82,7 @@ def draw_episode(data: PlotData, number: int) -> "Figure":
     figure, panels = _panels([1.8] * len(exhibits[number]), 10)
     for axes, exhibit in zip(panels, exhibits[number], strict=True):
         name = data.label(exhibit.column)[0]
-        title = f"{name} {finding(exhibit, data.units.get(name, ''))}"
+        title = f"{name}: {finding(exhibit, data.units.get(name, ''))}"
         _Sheet(data, summary).exhibit(axes, exhibit, title)
     told = story(episode, summary.config.signals.seconds, summary.last)
     return _finished(figure, f"{summary.config.name}: episode {number}", told)
@@ -105,7 +108,8 @@ def _panels(heights: list[float], width: float) -> tuple["Figure", Any]:
 
 
 def _finished(figure: "Figure", title: str, told: str) -> "Figure":
-    lines = [printable(title), *textwrap.wrap(printable(told), int(11 * figure.get_figwidth()))]
+    width = int(10 * figure.get_figwidth())
+    lines = [line for text in (title, told) for line in textwrap.wrap(printable(text), width)]
     figure.suptitle("\n".join(lines), fontsize=11, **_AS_TEXT)
     keys = {
         label: handle
@@ -141,7 +145,7 @@ class _Sheet:
 
     def exhibit(self, axes: Any, exhibit: Exhibit, title: str) -> None:
         curve = self._data.curve(exhibit.as_drawn())
-        title += "; drawn less what is expected" * exhibit.is_lost_in_its_range
+        title += "; minus expected" * exhibit.is_lost_in_its_range
         axes.plot(
             self.placed(curve.x), curve.measured, color=_BLUE, linewidth=0.8, label="measured"
         )
@@ -159,7 +163,7 @@ class _Sheet:
 
         limits, spans = axes.get_ylim(), np.reshape(self._spans if shades_episodes else [], (-1, 3))
         shade(spans[:, :2], color=_AMBER, alpha=0.2, label="onset to alarm")
-        shade(spans[:, 1:], color=_RED, alpha=0.12, label="in alarm")
+        shade(spans[:, 1:], color=_RED, alpha=0.08, label="in alarm")
         shade(self._unlisted or [], color=_DARK, alpha=0.16)
         for kind, runs in self._data.shaded().items():
             hatched = {"facecolor": "none", "hatch": "////", "linewidth": 0, "alpha": 0.5}

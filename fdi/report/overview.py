@@ -13,8 +13,7 @@ LEVELS = (1, 2, 4, 8)
 """In half-widths of the band."""
 REDS = ("#f6c9c0", "#ec8f7f", "#d6483a", "#8f1313")
 BLUES = ("#c3daf2", "#84b1e0", "#3a78c2", "#123f85")
-# The furthest of many healthy samples is often a little outside.
-_NOTEWORTHY_WITHOUT_AN_ALARM = 1.5
+_BINS_PER_SPECK = 1000
 
 
 class Overview(NamedTuple):
@@ -38,7 +37,9 @@ def overview(data: PlotData, spans: list[tuple[float, float, float]]) -> Overvie
     is_in_episode = np.zeros(len(left), bool)
     for onset, _, end in spans:
         is_in_episode |= (right >= onset) & (left <= end)
-    signed[(np.abs(signed) < _NOTEWORTHY_WITHOUT_AN_ALARM) & ~is_in_episode] = 0
+    # The furthest of many healthy samples is often a little outside a band of three deviations.
+    by_chance = np.sqrt(2 * np.log(_BINS_PER_SPECK * data.whole.width)) / 3
+    signed[np.abs(signed) < np.where(is_in_episode & (data.whole.width <= 8), 1, by_chance)] = 0
     levels = (np.sign(signed) * np.searchsorted(LEVELS, np.abs(signed))).astype(np.int8)
     badness = (np.log1p(np.abs(signed)) * (levels != 0)) @ np.where(is_in_episode, 1, 0.1)
     order = [i for i in np.argsort(-badness, kind="stable") if badness[i] > 0]

@@ -121,7 +121,8 @@ class Summary:
 def judged_rows(result: Run) -> BoolArray:
     config, values = result._context.config, result._context.values
     statistics = [result._columns[f"{monitor.name}.statistic"] for monitor in config.monitors]
-    has_reading = np.isfinite(values[:, len(config.signals.inputs) :]).any(axis=1)
+    first = len(config.signals.inputs)
+    has_reading = np.isfinite(values[:, first : first + len(config.signals.outputs)]).any(axis=1)
     return np.asarray(has_reading & ~np.all([np.isnan(column) for column in statistics], axis=0))
 
 
@@ -180,7 +181,8 @@ def story(
     said = said.removesuffix(",") + "."
     off = ", ".join(episode.subjects)
     if best and best.fault != UNKNOWN:
-        said += f" The cause is {'most likely' if episode.is_named else 'in doubt; the likeliest is'} {best}."
+        how = "most likely" if episode.is_named else "in doubt; the likeliest is"
+        said += f" The cause is {how} {best}."
     elif best:
         said += " No single known fault explains it, so the process itself may have changed."
     if off and not episode.is_named and episode.subjects != [best and best.fault]:

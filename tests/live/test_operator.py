@@ -250,11 +250,13 @@ def test_one_asset_may_fall_silent(tmp_path):
 
 
 def month():
-    """Half-hourly. A sensor jumps on day 12, and on day 15 a new one is fitted that reads higher."""
+    """Half-hourly. A sensor jumps on day 12, and on day 15 gives way to one that reads high."""
     times = pd.date_range("2024-01-01", "2024-03-01", freq="30min", inclusive="left", name="time")
     load = pd.Series(noise(len(times), seed=1)).ewm(alpha=0.2).mean().to_numpy()
     values = 10 * load[:, None] * [1, 0.5, -0.8] + 0.2 * noise(len(times), 3, seed=2)
-    frame = pd.DataFrame([*values, 50, 20, 80], times, ["flow [m3/h]", "power [kW]", "level [%]"])
+    frame = pd.DataFrame(
+        values + np.array([50, 20, 80]), times, ["flow [m3/h]", "power [kW]", "level [%]"]
+    )
     frame.loc["2024-02-12":, "power [kW]"] += 6
     frame.loc["2024-02-15":, "power [kW]"] -= 4.5
     return frame.assign(load=load).round(3)
@@ -273,7 +275,7 @@ def test_a_month_in_a_plants_life(tmp_path):
         assert CliRunner().invoke(main, [*words, "-o", str(tmp_path / name)]).exit_code == 0
 
     def watching(config, day, *act, flags=()):
-        """The watch is killed twice on its way to that day, and again once the operator has acted."""
+        """It is killed twice on its way to that day, and again once the operator has acted."""
         rows = frame["2024-02-01" : f"2024-02-{day}"]
         rows.to_csv(tmp_path / "data.csv")
         words = ["watch", tmp_path / config, tmp_path / "data.csv", "--state", tmp_path / "state"]

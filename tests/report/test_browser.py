@@ -23,16 +23,16 @@ def test_the_report_draws_and_zooms_offline_without_an_error(tmp_path):
         page.on("pageerror", lambda error: complaints.append(str(error)))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(path.as_uri())
-        page.locator("canvas").nth(3).wait_for()
+        page.locator("#plots canvas").nth(3).wait_for()
         assert plants.ODD_NAMES[1] in page.inner_text("h1")
         assert page.locator("#stray").count() == 0
         whole = page.evaluate(VIEWS)
         start, stop = whole[0]
 
-        page.locator(".u-over").first.scroll_into_view_if_needed()
-        box = page.locator(".u-over").first.bounding_box()
+        page.locator("#plots .u-over").first.scroll_into_view_if_needed()
+        box = page.locator("#plots .u-over").first.bounding_box()
         page.mouse.move(box["x"] + box["width"] / 4, box["y"] + 20)
-        assert page.inner_text("output").startswith("2024-01-01 00:05:")  # the plant's clock
+        assert page.inner_text("#plots output").startswith("2024-01-01 00:05:")  # the plant's clock
         page.mouse.down()
         page.mouse.move(box["x"] + box["width"] / 2, box["y"] + 20, steps=3)
         page.mouse.up()
@@ -42,6 +42,8 @@ def test_the_report_draws_and_zooms_offline_without_an_error(tmp_path):
         page.click("#episodes button >> nth=1")
         low, high = page.evaluate(VIEWS)[0]
         assert 400 < low - start < 600 < 700 < high - start < 900
+        assert page.inner_text(".card:visible h2").startswith("Episode 2 of 3")
+        page.locator(".card:visible canvas").first.wait_for()
         page.click("#reset")
         assert page.evaluate(VIEWS) == whole
         browser.close()

@@ -66,7 +66,7 @@ def test_a_fitted_detectors_report_shows_the_tag_against_its_expected_value(dete
         [data["b"][rows], *trace[["b.expected", "b.low", "b.high"]].T.to_numpy()[:, rows]],
         atol=1e-5,
     )
-    assert re.search(r"<b>b</b> \[kW\]<br>averages .* kW for an expected .* \(\+1\.[45]", page)
+    assert re.search(r"<b>b</b> \[kW\]<br>out of band .* kW for an expected .* \(\+1\.[45]", page)
     assert re.search(r"most likely b, a bias of \+1\.\d+ kW \(probability", page)
     assert plants.drawing(page)["overview"]["tags"][0] == "b"
     (unfamiliar,) = (
@@ -100,7 +100,7 @@ def test_pieces_give_the_same_episodes_as_the_whole():
     data[300:500, 2] += 8
     whole, detector = plants.html(fdi.load(config).run(data)), fdi.load(config)
     cut = plants.html(*map(detector.run, np.split(data, [290, 400, 505])))
-    assert re.findall("averages [^<]*", cut)[0] == re.findall("averages [^<]*", whole)[0]
+    assert re.findall("out of band [^<]*", cut)[0] == re.findall("out of band [^<]*", whole)[0]
 
 
 def test_a_window_keeps_every_bins_furthest_samples():
@@ -144,7 +144,7 @@ def test_one_episode_can_be_plotted():
     result = plants.result()
     figure = result.plot(episode=2)
     pyplot.close(figure)
-    assert figure.axes[0].get_title("left").startswith("b averages 5")
+    assert figure.axes[0].get_title("left").startswith("b: out of band")
     with pytest.raises(fdi.FdiError, match="there are 2"):
         result.plot(episode=3)
 
