@@ -34,7 +34,7 @@ nav:
       - Report on a run: report.md
       - Locate changes in a record: segment.md
       - Watch a live plant: watch.md
-      - operate.md
+      - Answer an alarm: operate.md
       - MQTT, OPC UA and Prometheus: mqtt-opcua.md
       - Spark: spark.md
   - Methods:

@@ -139,5 +139,5 @@ def test_the_example_names_both_faults_and_ignores_the_load(capsys):
     events = capsys.readouterr().out.split("\n\n")[1].splitlines()
     assert {line[11:16] for line in events if " alarm " in line} == {"10:15", "10:40"}
     last = {line[11:16]: line for line in events if " diagnosis " in line}
-    assert "most likely tachometer (100%)" in last["10:15"]
-    assert "most likely encoder_b (100%)" in last["10:40"]
+    assert "most likely tachometer (probability over 99%)" in last["10:15"]
+    assert "most likely encoder_b (probability over 99%)" in last["10:40"]

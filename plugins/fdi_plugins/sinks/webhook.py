@@ -7,6 +7,7 @@ import json
 import socket
 import ssl
 import threading
+import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
@@ -97,6 +98,7 @@ class Webhook(Sink):
         alarm = threading.Timer(timeout, _cut, [link])
         alarm.daemon = True
         with closing(link):
+            deadline = time.monotonic() + timeout
             alarm.start()
             try:
                 link.request(
@@ -105,7 +107,7 @@ class Webhook(Sink):
                 with link.getresponse() as answer:
                     status = answer.status
             except (OSError, HTTPException) as error:
-                is_late = alarm.finished.is_set() or isinstance(error, TimeoutError)
+                is_late = time.monotonic() >= deadline
                 why = f"no answer in {timeout:g} s" if is_late else getattr(error, "strerror", None)
                 raise ConnectionError(why or "the server gave no valid answer") from None
             finally:
