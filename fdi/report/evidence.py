@@ -14,7 +14,7 @@ MOST_EPISODES, MOST_TAGS = 200, 4
 _BINS, _FEWEST_AROUND, _MOST_BEFORE, _MOST_AFTER, _MOST_CELLS_KEPT = 160, 30, 2000, 300, 2**17
 # A tag is shown if it is out of its band for this share of the episode, or if no other is.
 _OFTEN = 0.1
-_VISIBLE = 0.04
+_VISIBLE, _SMOOTHING = 0.06, 9
 
 
 class Exhibit(NamedTuple):
@@ -25,7 +25,7 @@ class Exhibit(NamedTuple):
     measured: float
     expected: float
     distance: float
-    """The means while it was out of its band."""
+    """The means while it was off."""
 
     @property
     def is_lost_in_its_range(self) -> bool:
@@ -76,7 +76,7 @@ class Evidence:
             if start >= end:
                 break
             self._last_begun = episode.number
-            window, sums = Window(points.shape[1], _BINS), np.zeros((6, points.shape[1]))
+            window, sums = Window(points.shape[1], _BINS), np.zeros((7, points.shape[1]))
             self._open[episode.number] = _Gathering(episode, window, start, begin, sums)
         for number, own in list(self._open.items()):
             begin, stop = own.episode.samples(first, last)
@@ -102,7 +102,7 @@ class Evidence:
     def _exhibits(self, own: _Gathering, final: AlarmEpisode | None = None) -> list[Exhibit]:
         with np.errstate(invalid="ignore"):
             severity, share = own.sums[1:3] / own.sums[0]
-            measured, expected, distance = own.sums[3:] / own.sums[2]
+            measured, expected, distance = own.sums[4:] / own.sums[3]
         points, episode = own.window.points, final or own.episode
         if not points.shape[2]:
             return []
@@ -128,12 +128,18 @@ class Evidence:
 
 
 def _sum_up(points: FloatArray, sums: FloatArray) -> None:
-    size = np.abs(excess(points))
+    from scipy.ndimage import uniform_filter1d
+
+    signed = excess(points)
+    size = np.abs(signed)
     is_known = ~np.isnan(size)
     # The logarithm lets a lasting offset outweigh one wild reading.
     sums[:3] += [np.sum(t, axis=1, where=is_known) for t in (is_known, np.log1p(size**2), size > 1)]
-    terms = points[MEASURED], points[EXPECTED], np.abs(points[MEASURED] - points[EXPECTED])
-    sums[3:] += [np.sum(term, axis=1, where=size > 1) for term in terms]
+    # Only the readings beyond the band would overstate an offset, so those among them count too.
+    lately = uniform_filter1d(np.clip(np.nan_to_num(signed), -1, 1), _SMOOTHING, axis=1)
+    is_off = (size > 1) | (is_known & (lately * np.sign(signed) > 0.5))
+    terms = is_off, points[MEASURED], points[EXPECTED], np.abs(points[MEASURED] - points[EXPECTED])
+    sums[3:] += [np.sum(term, axis=1, where=is_off) for term in terms]
 
 
 def _worst_first(exhibits: dict[int, list[Exhibit]]) -> list[int]:

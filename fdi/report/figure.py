@@ -51,8 +51,10 @@ def draw(data: PlotData, signals: Sequence[str] | None) -> "Figure":
             sheet.band(axes, data.curve(whole[:, column]))
         sheet.dress(axes, name, data.units.get(name, ""))
         if name in worst:
-            zoom = axes.inset_axes((1.12, 0, 0.5, 1))
+            zoom = axes.inset_axes((1.1, 0.16, 0.4, 0.84))
             zoom.set_in_layout(False)
+            zoom.xaxis.get_offset_text().set_visible(False)
+            zoom.tick_params(labelsize=8)
             sheet.exhibit(zoom, worst[name][1], f"episode {worst[name][0]}")
     for axes, name, statistic, threshold in zip(
         panels[len(signals) :], monitors, traces[::2], traces[1::2], strict=False
