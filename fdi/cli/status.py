@@ -1,6 +1,7 @@
 """`fdi status`."""
 
 import json
+from pathlib import Path
 
 import click
 
@@ -19,7 +20,11 @@ def status(state: str, as_json: bool, report: str | None, asset: str | None) -> 
     from fdi.live import operator
     from fdi.live.status import in_words
 
-    check_targets([report] if report else [], [f"{state}/state.sqlite", f"{state}/lock.sqlite"])
+    check_targets([report] if report else [], [])
+    if report and Path(report).is_file() and not _is_a_page(Path(report)):
+        raise FdiError(
+            f"cannot write {report}: it is no report, and may be the watch's data or events"
+        )
     found = operator.status(state)
     if asset is not None:
         if asset not in (assets := found.pop("assets", {})):
@@ -32,3 +37,8 @@ def status(state: str, as_json: bool, report: str | None, asset: str | None) -> 
     if report:
         operator.save_report(state, report, asset=asset)
         note(f"saved {report}")
+
+
+def _is_a_page(path: Path) -> bool:
+    with path.open("rb") as file:
+        return path.suffix in (".html", ".htm") or file.read(9).lower() == b"<!doctype"

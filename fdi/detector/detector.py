@@ -77,6 +77,9 @@ class Detector:
         self.config = config.model_copy(update={"monitors": tuple(settled)})
         self._loop = EventLoop(config.name, pipeline, monitors, runners, _units(config))
         self._first_states = self._capture()
+        self._preparing = [
+            own for own in pipeline.states().items() if own[0] not in ("clock", "quality")
+        ]
         self._last_times: Times | None = None
         sees_readings = not self.plant.model and pipeline.keeps_readings
         self._takes_whiteness_on_trust = sees_readings and any(
@@ -243,7 +246,7 @@ class Detector:
         return trace
 
     def _hindsight(self) -> Hindsight:
-        stages = {name: capture(state) for name, state in self._loop.pipeline.states().items()}
+        stages = {name: capture(state) for name, state in self._preparing}
         generators = enumerate(monitor.generator for monitor in self._loop.monitors)
         expecting = {n: capture(own.state) for n, own in generators if can_expect(type(own))}
         registry = None if self.registry is default_registry() else self.registry

@@ -27,7 +27,7 @@ _BAND_IN_DEVIATIONS, _FEWEST_ROWS = 3, 10
 
 @dataclass(frozen=True)
 class Hindsight:
-    """How the pipeline, and by monitor each generator that can `expect`, stood before the run.
+    """How the preprocessors, and by monitor each generator that can `expect`, stood before the run.
 
     The work is done only if a report or a plot asks for it.
     """
@@ -40,8 +40,8 @@ class Hindsight:
     def forecast(self) -> Forecast:
         config, registry = self.config, self.registry or default_registry()
         plant, pipeline = build_plant(config, registry), Pipeline(config, registry)
-        for name, state in pipeline.states().items():
-            reinstate(state, self.pipeline[name])
+        for name, saved in self.pipeline.items():
+            reinstate(pipeline.states()[name], saved)
         ways: dict[str, _Way] = {}
         for number, saved in self.generators.items():
             generator = Blueprint(config.monitors[number], plant, registry).generator()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from fdi._util.arrays import FloatArray
 from fdi.config.detector import DetectorConfig
@@ -36,20 +37,34 @@ def remember(
         learned=tuple(_differences(_by_name(draft), _by_name(learned))),
         columns=draft.signals.columns,
         lengths=tuple(part.shape[1] for part in parts),
-        data=base64.b64encode(zlib.compress(np.hstack(parts).tobytes())).decode(),
+        data=_packed(np.hstack(parts)),
     )
 
 
-def remembered_periods(memory: Memory) -> list[pd.DataFrame]:
+def _packed(table: NDArray[np.int64]) -> str:
+    return base64.b64encode(zlib.compress(table.tobytes())).decode()
+
+
+def _unpacked(memory: Memory) -> NDArray[np.int64]:
     shape = 1 + len(memory.columns), sum(memory.lengths)
     try:
         size = 8 * min(shape[0] * shape[1], _MOST_CELLS)
         cells = zlib.decompressobj().decompress(base64.b64decode(memory.data), size + 1)
-        table = np.frombuffer(cells, "<i8").reshape(shape)
+        return np.frombuffer(cells, "<i8").reshape(shape)
     except (ValueError, zlib.error):
         raise ConfigError("is damaged, or does not match its lengths", "memory.data") from None
+
+
+def shifted(memory: Memory, offsets: dict[str, float]) -> Memory:
+    """As sensors with these offsets would have read it."""
+    table = _unpacked(memory).copy()
+    table[1:].view("<f8")[:] += np.array([[offsets.get(name, 0.0)] for name in memory.columns])
+    return memory.model_copy(update={"data": _packed(table)})
+
+
+def remembered_periods(memory: Memory) -> list[pd.DataFrame]:
     periods = []
-    for part in np.hsplit(table, np.cumsum(memory.lengths)[:-1]):
+    for part in np.hsplit(_unpacked(memory), np.cumsum(memory.lengths)[:-1]):
         index = None if np.all(part[0] == NO_TIME) else part[0].view("datetime64[ns]")
         periods.append(pd.DataFrame(part[1:].view("<f8").T, index, list(memory.columns)))
     return periods

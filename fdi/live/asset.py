@@ -1,6 +1,8 @@
 """One watched plant: its detector, the rows and events not yet committed, and its standing."""
 
 import warnings
+from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
@@ -47,7 +49,7 @@ class Asset:
         self.standing.see(self.detector.signals, values, time)
         self.rows.append((values, time))
         self.is_changed = True
-        for event in self._as_carried_over(events) if self.standing.is_carried_over else events:
+        for event in self._as_carried_over(events) if self.standing.untold else events:
             self.tell(event)
 
     def replay(self, values: list[float], time: datetime | None) -> list[Event]:
@@ -96,11 +98,9 @@ class Asset:
             name: own for name, own in standing.missing.items() if name in detector.signals
         }
         self.tell(announcement(**self.at_present(), **fields))
-        standing.is_carried_over = bool(standing.held) and detector.in_alarm
-        if not detector.in_alarm:
-            for monitor in list(standing.held):
-                self.tell(ClearEvent(**self.at_present(), monitor=monitor))
-        elif not standing.held:
+        if standing.held:
+            self.carry_over()
+        else:
             latest = {
                 (type(e), e.monitor): e
                 for e in raised
@@ -109,29 +109,38 @@ class Asset:
             for event in sorted(latest.values(), key=lambda event: event.index):
                 if event.monitor in detector.alarms_held and (
                     type(event) is AlarmEvent or event.monitor in standing.held
-                ):
-                    self.tell(event)
+                ):  # dated now, so that the events stay in order
+                    self.tell(replace(event, **self.at_present()))
+
+    def carry_over(self) -> None:
+        """Let the alarms that were told stand for those that the detector holds, or clear them."""
+        standing, holding = self.standing, self.detector.alarms_held
+        standing.untold = [monitor for monitor in holding if monitor not in standing.held]
+        standing.stand_ins = [monitor for monitor in standing.held if monitor not in holding]
+        for event in [] if standing.untold else self._end_stand_ins(standing.stand_ins):
+            self.tell(event)
 
     def _use(self, detector: Detector) -> None:
         self.detector = detector
         self._holding = {m.name for m in detector.config.monitors if m.after_alarm == "hold"}
 
-    def _as_carried_over(self, events: list[Event]) -> list[Event]:
-        """No alarm is told twice, and those that were told end with this detector's last."""
-        held = self.standing.held
-        news = [
-            event
-            for event in events
-            if not isinstance(event, ClearEvent)
-            and not (isinstance(event, AlarmEvent) and event.monitor in held)
-        ]
-        if self.detector.in_alarm:
-            return news
-        self.standing.is_carried_over = False
-        return [
-            *news,
-            *(ClearEvent(**self.at_present(), monitor=name) for name in held),
-        ]
+    def _as_carried_over(self, events: list[Event]) -> Iterator[Event]:
+        standing = self.standing
+        for event in events:
+            monitor = getattr(event, "monitor", "")
+            if isinstance(event, ClearEvent) and monitor in standing.untold:
+                standing.untold.remove(monitor)
+                yield from () if standing.untold else self._end_stand_ins(standing.stand_ins)
+            elif isinstance(event, ClearEvent) and standing.untold and len(standing.held) == 1:
+                standing.stand_ins.append(monitor)  # or the plant would pass for healthy
+            else:
+                if isinstance(event, AlarmEvent) and monitor in standing.stand_ins:
+                    yield from self._end_stand_ins([monitor])
+                yield event
+
+    def _end_stand_ins(self, monitors: list[str]) -> list[Event]:
+        self.standing.stand_ins = [m for m in self.standing.stand_ins if m not in monitors]
+        return [ClearEvent(**self.at_present(), monitor=monitor) for monitor in monitors]
 
 
 def standing_of(samples: int, held: tuple[str, ...]) -> Standing:

@@ -30,27 +30,38 @@ class Store:
     def __init__(self, database: Database) -> None:
         self.database = database
 
-    def load(self, *, with_snapshots: bool = True) -> dict[str | None, Saved]:
+    def load(self) -> dict[str | None, Saved]:
         """Empty for a new folder."""
-        rows, query = (
-            self.database.rows,
-            "SELECT NULL, snapshot, progress, checksum FROM checkpoint",
-        )
-        found: dict[str | None, Saved] = {}
-        is_old, snapshots = self.database.format < 2, "snapshot" if with_snapshots else "NULL"
-        query += (
-            "" if is_old else f" UNION ALL SELECT name, {snapshots}, progress, checksum FROM assets"
-        )
-        for name, snapshot, progress, checksum in rows(query):
-            if (with_snapshots or name is None) and checksum != _checksum(snapshot, progress):
+        return self._load("snapshot", "1", ())
+
+    def load_one(self, asset: str) -> Saved:
+        """With no snapshot."""
+        return self._load("NULL", "asset = ?", (asset,))[asset]
+
+    def glance(self) -> dict[str | None, Saved]:
+        """With no snapshots, and only the last entry of each journal."""
+        return self._load("NULL", "number IN (SELECT max(number) FROM journal GROUP BY asset)", ())
+
+    def _load(
+        self, snapshots: str, entries: str, values: tuple[str, ...]
+    ) -> dict[str | None, Saved]:
+        rows, found = self.database.rows, dict[str | None, Saved]()
+        with self.database.reading():
+            checkpoints, journal = (
+                rows("SELECT NULL, snapshot, progress, checksum FROM checkpoint"),
+                [],
+            )
+            if self.database.format > 1:
+                checkpoints += rows(f"SELECT name, {snapshots}, progress, checksum FROM assets")
+                journal = rows(f"SELECT * FROM journal WHERE {entries} ORDER BY number", *values)
+        for name, snapshot, progress, checksum in checkpoints:
+            if (name is None or snapshots != "NULL") and checksum != _checksum(snapshot, progress):
                 raise self.database.damaged("its checksum does not match")
             found[name] = Saved(snapshot, json.loads(progress), {})
         if None in found and found[None].snapshot:  # format 1 kept its one detector with the source
             snapshot, progress, _ = found[None]
             found[""] = Saved(snapshot, {"intake": progress.pop("intake")}, {})
-        for number, name, content in (
-            [] if is_old else rows("SELECT * FROM journal ORDER BY number")
-        ):
+        for number, name, content in journal:
             with self._unpacking("journal"):
                 entry = found[name].entries[number] = _unpacked(content)
                 found[name].progress.update(entry["progress"])

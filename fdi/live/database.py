@@ -5,7 +5,7 @@ import sqlite3
 import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,8 @@ _TABLES = (
     "configs (digest TEXT PRIMARY KEY, config BLOB NOT NULL)",
     "requests (number INTEGER PRIMARY KEY AUTOINCREMENT, request TEXT NOT NULL, answer TEXT)",
 )
-_SECONDS_FOR_A_COMMIT, _SECONDS_FOR_THE_LOCK = 30.0, 0.3
+_SECONDS_FOR_A_COMMIT, _SECONDS_FOR_THE_LOCK = 120.0, 0.3
+_OWNER, _RUNNING = "owner.sqlite", "running.sqlite"  # empty files, for their locks
 
 
 class InUseError(FdiError):
@@ -38,21 +39,23 @@ class Database:
     It is safe to share between threads.
     """
 
-    def __init__(self, folder: str | os.PathLike[str], *, may_create: bool = False) -> None:
+    def __init__(self, folder: str | os.PathLike[str], *, for_a_watch: bool = False) -> None:
         self.folder, self._lock = Path(folder), threading.RLock()
         self._ownership: sqlite3.Connection | None = None
+        self._running: sqlite3.Connection | None = None
         path = self.folder / "state.sqlite"
         with self._explained():
-            if not path.exists() and not may_create:
+            if not path.exists() and not for_a_watch:
                 raise FdiError(f"{self.folder} is not the state folder of a watch")
             if not path.exists():
                 _create(path)
             self._db = _connect(
-                path, _SECONDS_FOR_THE_LOCK if may_create else _SECONDS_FOR_A_COMMIT
+                path, _SECONDS_FOR_THE_LOCK if for_a_watch else _SECONDS_FOR_A_COMMIT
             )
         try:
-            if may_create:
-                self.own()
+            if for_a_watch:
+                self._running = self._locked(_RUNNING, _SECONDS_FOR_THE_LOCK)
+                self.own(_SECONDS_FOR_A_COMMIT)  # an operator's command may be at work
             if self.rows("PRAGMA application_id") != [(_APPLICATION,)]:
                 raise self.damaged("state.sqlite is empty, or is not a watch's")
             if self.format > FORMAT:
@@ -61,6 +64,7 @@ class Database:
                     f"this one reads up to format {FORMAT}"
                 )
             self.rows("PRAGMA synchronous = FULL")
+            self.rows(f"PRAGMA busy_timeout = {1000 * _SECONDS_FOR_A_COMMIT:.0f}")
         except BaseException:
             self.close()
             raise
@@ -69,18 +73,32 @@ class Database:
     def format(self) -> int:
         return int(self.rows("PRAGMA user_version")[0][0])
 
-    def own(self, patience: float = _SECONDS_FOR_THE_LOCK) -> None:
+    @property
+    def is_watched(self) -> bool:
+        """Whether a watch is running. Asking does not disturb it, nor anyone else who asks."""
+        if not (path := self.folder / _RUNNING).exists():
+            return False
+        try:
+            with self._explained(), closing(_connect(path, 0)) as lock:
+                lock.execute("PRAGMA user_version")
+        except InUseError:
+            return True
+        return False
+
+    def own(self, patience: float) -> None:
         """Take the lock until closing, or raise InUseError. A process that dies lets it go."""
+        self._ownership = self._locked(_OWNER, patience)
+
+    def _locked(self, name: str, patience: float) -> sqlite3.Connection:
         with self._explained():
-            lock = _connect(self.folder / "lock.sqlite", patience)
+            lock = _connect(self.folder / name, patience)
             try:
                 lock.execute("PRAGMA journal_mode = OFF")
                 lock.execute("BEGIN EXCLUSIVE")
             except BaseException:
                 lock.close()
                 raise
-        self._ownership = lock
-        self.rows(f"PRAGMA busy_timeout = {1000 * _SECONDS_FOR_A_COMMIT:.0f}")
+        return lock
 
     def disown(self) -> None:
         if self._ownership:
@@ -91,6 +109,8 @@ class Database:
         with self._lock:
             self._db.close()
             self.disown()
+            if self._running:
+                self._running.close()
 
     def rows(self, query: str, *values: object) -> list[Any]:
         with self._lock, self._explained():
@@ -99,8 +119,9 @@ class Database:
     @contextmanager
     def reading(self) -> Iterator[None]:
         """All that is read inside is of one moment. Keep it short, as commits wait for it."""
-        with self._lock, self._explained(), self._db:
-            self._db.execute("BEGIN")
+        with self._lock, self._explained(), nullcontext() if self._db.in_transaction else self._db:
+            if not self._db.in_transaction:
+                self._db.execute("BEGIN")
             yield
 
     @contextmanager

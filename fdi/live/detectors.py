@@ -28,11 +28,17 @@ class Detectors:
         self._packed: dict[str, PackedConfig | None] = {}
 
     def has(self, name: str) -> bool:
-        return name in self._given or "" in self._given or (not name and bool(self._given))
+        return name in self._given or "" in self._given
 
     def start(self, name: str) -> Asset:
         """For an asset that is new."""
-        detector, digest = self._given_for(name)
+        if self.has(name):
+            detector, digest = self._given_for(name)
+        else:  # each asset has its own config, and "" is only there to report on the source
+            config = next(iter(self._given.values())).config
+            detector = self._named("source", config)
+            self._ledger.configs += filter(None, [packed := pack_config(detector.config)])
+            digest = packed.digest if packed else None
         asset = self._ledger.assets[name] = Asset(detector, [digest])
         return asset
 
@@ -89,7 +95,7 @@ class Detectors:
         asset.swap(detector, recent, announcement, **fields)
 
     def _given_for(self, name: str) -> tuple[Detector, str | None]:
-        key = next(key for key in (name, "", *self._given) if key in self._given)
+        key = name if name in self._given else ""
         given = self._given[key]
         if key not in self._packed:
             self._packed[key] = pack_config(given.config)
@@ -120,9 +126,10 @@ class Detectors:
         asset.intake, self._ledger.assets[name] = saved.progress["intake"], asset
         rows = history.from_json([row for e in saved.entries.values() for row in e["rows"]])
         events = [event for row in rows for event in asset.replay(*row)]
-        if lineage != saved.progress.get("lineage") and not asset.standing.is_carried_over:
-            for event in events:  # which only new thresholds can have raised
-                asset.tell(event)
+        for event in events:  # which only new thresholds can have raised
+            asset.tell(event)
+        if asset.standing.held:  # its monitors may have new names
+            asset.carry_over()
         return asset
 
     def _replaced(self, name: str, detector: Detector, digest: str | None, saved: Saved) -> Asset:

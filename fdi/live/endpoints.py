@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -15,6 +16,7 @@ Where = str | os.PathLike[str]
 Destination = Where | Sink | Callable[[dict[str, Any]], object]
 
 _log = logging.getLogger("fdi.live")
+_HOST_AND_PORT = re.compile(r"([\w.-]+:\d+|\d+(\.\d+){3})(/|$)")
 # The watch applies these itself, to whatever a source delivers.
 _FOR_ANY_SOURCE = ("timezone", "missing", "max_hold", "signals", "period")
 
@@ -75,6 +77,8 @@ def _sink(destination: Destination, registry: Registry) -> Sink:
         options, address = plugin.Options(function=destination), Address("callback", "callback")
     else:
         address = Address.parse(destination)
+        if address.scheme == "file" and _HOST_AND_PORT.match(str(destination)):
+            _log.warning("the sink %s is taken as a file; a webhook begins with http://", address)
         plugin, options = plugin_at("sink", address, registry)
     sink: Sink = plugin(options, address)
     return sink

@@ -10,6 +10,8 @@ from contextlib import closing, suppress
 from datetime import UTC, datetime
 from typing import Any
 
+import numpy as np
+
 from fdi.errors import FdiError, suggest
 from fdi.live import requests
 from fdi.live.checkpoint import PackedConfig, Saved, Store, pack_config, put_config
@@ -25,7 +27,7 @@ __all__ = ["accept", "acknowledge", "save_report", "status", "undo_accept"]
 Folder = str | os.PathLike[str]
 
 _SECONDS_FOR_AN_ANSWER, _ANSWERS_KEPT = 60.0, 100
-_ROWS_WITH_NO_ALARM = 500
+_ROWS_WITH_NO_ALARM = _ROWS_BEFORE_THE_ONSET = 500
 
 
 def status(state: Folder) -> dict[str, Any]:
@@ -45,7 +47,8 @@ def acknowledge(
     with closing(Database(state)) as database:
         saved = _saved(database)
         name = None if asset is None else _chosen(asset, saved)
-        return _ask(database, {"action": "acknowledge", "asset": name, "note": note}, registry)
+        counts = {n: saved[n].progress["standing"]["alarms"] for n in saved if name in (None, n)}
+        return _ask(database, {"action": "acknowledge", "alarms": counts, "note": note}, registry)
 
 
 def accept(
@@ -68,10 +71,10 @@ def accept(
         name, progress, past = _past(database, asset)
         detector = Detector(Store(database).config(_digest(progress)), registry=registry)
         standing = progress["standing"]
-        onsets = (
-            own["alarm"]["onset_index"] if own["alarm"] else 0 for own in standing["held"].values()
-        )
-        first = min(onsets, default=max(standing["samples"] - _ROWS_WITH_NO_ALARM, 0))
+        alarms = [own["alarm"] for own in standing["held"].values()]
+        # A slow plant's filter may have followed the last fault, so that its alarm has cleared.
+        onset = min(a["onset_index"] if a else 0 for a in alarms or [standing["last_alarm"]])
+        first = onset if alarms else max(standing["samples"] - _ROWS_WITH_NO_ALARM, 0)
         rows = rows_from(past, first if last is None else 0, detector.signals)
         if last is None:
             count = steady_rows(detector, rows)
@@ -81,8 +84,14 @@ def accept(
             except ValueError as error:
                 raise FdiError(f"--last: {error}") from None
         rows = rows.iloc[max(len(rows) - count, 0) :]
-        packed = pack_config(with_new_normal(detector, rows).config)
         first = standing["samples"] - len(rows)
+        onset = min(onset, first)
+        before = rows_from(past, onset - _ROWS_BEFORE_THE_ONSET, detector.signals).iloc[
+            : -len(rows) or None
+        ]
+        is_faulty = np.arange(first - len(before), first) >= onset
+        before.loc[is_faulty, list(detector.config.signals.outputs)] = np.nan
+        packed = pack_config(with_new_normal(detector, rows, before).config)
         request = {"action": "accept", "asset": name, "note": note, "lineage": progress["lineage"]}
         request |= {"config": packed and packed.digest, "first": first, "rows": len(rows)}
         request["since"] = str(rows.index[0]) if standing["last_sample"] else f"sample {first:,}"
@@ -121,9 +130,10 @@ def save_report(
 
 
 def _saved(database: Database) -> dict[str, Saved]:
-    with database.reading():
-        found = Store(database).load(with_snapshots=False)
-    is_fleet = None in found and found[None].progress.get("by")
+    found = Store(database).glance()
+    if None not in found:
+        raise FdiError(f"no watch has yet run in the state folder {database.folder}")
+    is_fleet = found[None].progress.get("by")
     saved = {name: own for name, own in found.items() if name or (name == "" and not is_fleet)}
     if any("standing" not in own.progress for own in saved.values()):
         raise FdiError(
@@ -146,7 +156,7 @@ def _chosen(asset: str | None, names: Collection[str]) -> str:
 def _past(database: Database, asset: str | None) -> tuple[str, dict[str, Any], list[Stretch]]:
     name, store = _chosen(asset, _saved(database)), Store(database)
     with database.reading():
-        saved, pieces = store.load(with_snapshots=False)[name], store.history(name)
+        saved, pieces = store.load_one(name), store.history(name)
     return name, saved.progress, stretches(pieces + unarchived(saved))
 
 
@@ -187,6 +197,10 @@ def _ask(
         except InUseError:
             if time.monotonic() > deadline:
                 return "the watch is busy; it will do this when it can"
+        except BaseException:  # or the next start would do what was said to have failed
+            with database.writing() as db:
+                db.execute("DELETE FROM requests WHERE number = ? AND answer IS NULL", (number,))
+            raise
         finally:
             database.disown()
     answer = json.loads(text)

@@ -12,6 +12,7 @@ from fdi.live.history import Stretch
 from fdi.registry import Registry
 from fdi.report.html import run_html
 from fdi.report.plot_data import PlotData
+from fdi.report.text import Moment
 
 
 def save_past_report(
@@ -28,7 +29,10 @@ def save_past_report(
         (list(own.frame), [m.name for m in configs[own.config].monitors] if own.config else None)
         for own in past
     ]
-    past = past[max((n + 1 for n, shape in enumerate(shapes) if shape != shapes[-1]), default=0) :]
+    whole, past = (
+        past,
+        past[max((n + 1 for n, shape in enumerate(shapes) if shape != shapes[-1]), default=0) :],
+    )
     events = [event for own in past for event in own.events]
     held, verdicts = _held_before(events, progress["standing"]["held"], past[0].first)
     shown = configs[str(past[-1].config)].model_copy(update={"name": progress["name"]})
@@ -44,7 +48,13 @@ def save_past_report(
         data = data or PlotData(result._context)
         data.add(result, is_separate=True)
     assert data is not None
-    notes = [str(event) for event in events if isinstance(event, OperatorEvent)]
+    notes = [
+        f"At {Moment(e.index, e.time)}: {e._details()}"
+        for e in events
+        if isinstance(e, OperatorEvent)
+    ]
+    if len(past) < len(whole):
+        notes.insert(0, "The samples from before the detector was replaced are not shown.")
     page = run_html(data, "the recent past of a watch", (), actions=notes)
     write_atomically(path, page.encode(errors="backslashreplace"))
 

@@ -29,16 +29,15 @@ def _carry_out(request: dict[str, Any], ledger: Ledger, detectors: Detectors) ->
         "by": request["by"],
         "note": request["note"],
     }
-    name = request["asset"]
     if request["action"] == "acknowledge":
-        assets = ledger.assets.values() if name is None else [ledger.assets[name]]
-        count = sum(_acknowledge(asset, fields) for asset in assets)
+        seen = request["alarms"].items()
+        count = sum(_acknowledge(ledger.assets[name], alarms, fields) for name, alarms in seen)
         return (
             f"acknowledged {count:,} alarm{'s' * (count != 1)}"
             if count
             else "there is nothing to acknowledge"
         )
-    asset = ledger.assets[name]
+    asset = ledger.assets[name := request["asset"]]
     if request["lineage"] != asset.lineage:
         raise FdiError("the detector has changed meanwhile; look at its status, and try again")
     if request["action"] == "accept":
@@ -55,11 +54,14 @@ def _carry_out(request: dict[str, Any], ledger: Ledger, detectors: Detectors) ->
     return "the last accept is undone"
 
 
-def _acknowledge(asset: Asset, fields: dict[str, Any]) -> int:
+def _acknowledge(asset: Asset, seen: int, fields: dict[str, Any]) -> int:
+    """The first `seen` alarms. Any later one came after the operator had looked."""
     standing = asset.standing
-    count, standing.unacknowledged = standing.unacknowledged, 0
+    count = max(standing.unacknowledged - (standing.alarms - seen), 0)
+    standing.unacknowledged -= count
     if count:
-        new = [name for name, own in standing.held.items() if not own["acknowledged"]]
+        held = standing.held.items()
+        new = [name for name, own in held if not own["acknowledged"] and own["number"] <= seen]
         event = AcknowledgedEvent(**asset.at_present(), monitors=tuple(new), **fields)
         asset.tell(event)
         for name in new:

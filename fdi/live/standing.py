@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
-from fdi.events import AlarmEvent, ClearEvent, DataQualityEvent, DiagnosisEvent, Event
+from fdi.events import UNKNOWN, AlarmEvent, ClearEvent, DataQualityEvent, DiagnosisEvent, Event
 
-_PROBLEMS_KEPT = 10
+_PROBLEMS_KEPT, _SURE = 10, 0.9
 
 
 @dataclass
@@ -16,9 +16,13 @@ class Standing:
     """In JSON's types. Events are as `to_dict` gives them."""
 
     held: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """By monitor, its `alarm`, `diagnosis` and `acknowledged`. Each may be None."""
-    is_carried_over: bool = False
-    """Whether an earlier detector raised those alarms, so that they stand for this one's."""
+    """By monitor, its `alarm`, `diagnosis` and `acknowledged` or None, and the alarm's `number`."""
+    untold: list[str] = field(default_factory=list)
+    """The monitors whose alarms went untold, since an earlier detector had told of the fault."""
+    stand_ins: list[str] = field(default_factory=list)
+    """The held alarms that last for as long as those do."""
+    seen_faults: list[str] = field(default_factory=list)
+    """Those that the held alarms' diagnoses have named."""
     samples: int = 0
     last_sample: str | None = None
     counted_from: int = 0
@@ -41,7 +45,12 @@ class Standing:
         self.samples += 1
 
     def hold(self, monitor: str, alarm: dict[str, Any] | None = None) -> None:
-        self.held[monitor] = {"alarm": alarm, "diagnosis": None, "acknowledged": None}
+        self.held[monitor] = {
+            "alarm": alarm,
+            "diagnosis": None,
+            "acknowledged": None,
+            "number": self.alarms,
+        }
 
     def note(self, event: Event, *, is_held: bool) -> None:
         if isinstance(event, AlarmEvent):
@@ -53,9 +62,10 @@ class Standing:
             if is_held:
                 self.hold(event.monitor, self.last_alarm)
         elif isinstance(event, DiagnosisEvent) and event.monitor in self.held:
-            self.held[event.monitor]["diagnosis"] = event.to_dict()
+            self._diagnosed(self.held[event.monitor], event)
         elif isinstance(event, ClearEvent):
             self.held.pop(event.monitor, None)
+            self.seen_faults = self.seen_faults if self.held else []
             self.quiet_from = self.quiet_from if self.held else max(self.quiet_from, event.index)
         elif isinstance(event, DataQualityEvent):
             others = (
@@ -64,3 +74,13 @@ class Standing:
                 if (p["signal"], p["problem"]) != (event.signal, event.problem)
             )
             self.problems = [*others, event.to_dict()][-_PROBLEMS_KEPT:]
+
+    def _diagnosed(self, held: dict[str, Any], event: DiagnosisEvent) -> None:
+        """A second fault must not hide under the acknowledgement of the first."""
+        best, is_revised = event.candidates[0], held["diagnosis"] is not None
+        held["diagnosis"] = event.to_dict()
+        if best.fault == UNKNOWN or best.probability < _SURE or best.fault in self.seen_faults:
+            return
+        self.seen_faults = [*self.seen_faults, best.fault, *best.same_as]
+        if is_revised and held["acknowledged"]:
+            held["acknowledged"], self.unacknowledged = None, self.unacknowledged + 1

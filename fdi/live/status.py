@@ -8,7 +8,7 @@ from fdi.detector.snapshot import glance
 from fdi.events import event_from, what_it_sees
 from fdi.live.asset import standing_of
 from fdi.live.checkpoint import Saved, Store
-from fdi.live.database import Database, InUseError
+from fdi.live.database import Database
 from fdi.live.outbox import Outbox
 from fdi.report.text import counted, length
 
@@ -16,15 +16,9 @@ _ROWS_THAT_MAKE_A_TAG_SILENT = 3
 
 
 def summarise(database: Database) -> dict[str, Any]:
-    try:
-        database.own(patience=0)
-        is_running = False
-    except InUseError:
-        is_running = True
-    finally:
-        database.disown()
+    is_running, saved = database.is_watched, Store(database).glance()
     with database.reading():
-        saved, backlogs = Store(database).load(with_snapshots=False), Outbox(database).backlogs()
+        backlogs = Outbox(database).backlogs()
     source = saved.pop(None).progress if None in saved else {}
     last = source.get("last_message")
     found = {
@@ -36,6 +30,7 @@ def summarise(database: Database) -> dict[str, Any]:
     if not source.get("by") and "" in saved:
         return _of_asset(saved[""]) | found
     assets = {name: _of_asset(saved[name]) for name in sorted(filter(None, saved))}
+    found["problems"] = saved[""].progress["standing"]["problems"] if "" in saved else []
     return {"in_alarm": any(own["in_alarm"] for own in assets.values()), **found, "assets": assets}
 
 
@@ -75,7 +70,7 @@ def _of_asset(saved: Saved) -> dict[str, Any]:
 def _held(monitor: str, own: dict[str, Any]) -> dict[str, Any]:
     alarm, verdict = own["alarm"] or {}, own["diagnosis"]
     why = what_it_sees(monitor)
-    why += f": most likely {event_from(verdict).candidates[0]}" if verdict else ""  # type: ignore[attr-defined]
+    why += f": most likely {_likeliest(verdict)}" if verdict else ""
     since = alarm.get("time") or (alarm and f"sample {alarm['index']:,}") or None
     return {"monitor": monitor, "since": since, "why": why, **own}
 
@@ -93,10 +88,13 @@ def in_words(found: dict[str, Any]) -> Iterator[str]:
         )
         count = sum(own["in_alarm"] for own in assets)
         yield f"{count:,} of {counted(len(assets), 'asset')} in alarm."
+        for problem in found["problems"][-3:]:  # such as an asset that has no config
+            yield f"At {_when(problem)}, the source had: {event_from(problem)._details()}"
     for own in assets if "assets" in found else [found]:
         yield from _asset_in_words(own, is_brief="assets" in found)
     for sink, count in found["sinks_behind"].items():
-        yield f"Sink {sink} is {counted(count, 'event')} behind."
+        where = "the events file" if sink == "events" else sink
+        yield f"{counted(count, 'event')} not yet delivered to {where}."
 
 
 def _asset_in_words(own: dict[str, Any], *, is_brief: bool) -> Iterator[str]:
@@ -106,14 +104,15 @@ def _asset_in_words(own: dict[str, Any], *, is_brief: bool) -> Iterator[str]:
     for held in own["held"]:
         seen = held["acknowledged"]
         since = f"since {_readable(held['since'])}" if held["since"] else "since before the upgrade"
-        yield f"  {since}, {held['why']}; " + (
-            event_from(seen)._details() if seen else "not acknowledged"
-        )
+        answer = event_from(seen)._details() if seen else "not acknowledged"
+        yield f"  {since}, {what_it_sees(held['monitor'])}; {answer}"
+        if verdict := held["diagnosis"]:
+            onset = _readable(verdict["onset_time"] or f"sample {verdict['onset_index']:,}")
+            times = f"from {onset}, as judged at {_when(verdict)}"
+            yield f"    most likely {_likeliest(verdict)}, {times}"
     if own["unacknowledged"] and not own["held"] and own["last_alarm"]:
-        last = own["last_alarm"]
-        when = _readable(last["time"] or f"sample {last['index']:,}")
         past = counted(own["unacknowledged"], "past alarm")
-        yield f"  {past} not acknowledged, the last at {when}"
+        yield f"  {past} not acknowledged, the last at {_when(own['last_alarm'])}"
     by_time: dict[str, list[str]] = {}
     for name, since in own["silent_tags"].items():
         by_time.setdefault(_readable(since or "the start"), []).append(name)
@@ -122,15 +121,24 @@ def _asset_in_words(own: dict[str, Any], *, is_brief: bool) -> Iterator[str]:
     if is_brief and not (own["alarms"] or own["accepts"]):
         return
     if own["false_alarm_every"]:
+        expected = own["alarms_in_budget"]
+        allowed = "under 0.01" if expected < 0.01 else f"{expected:,.2f}"
         yield (
             f"  {counted(own['alarms'], 'alarm')} so far; the budget of one false alarm in "
-            f"{own['false_alarm_every']} allows for {own['alarms_in_budget']:.2g}"
+            f"{own['false_alarm_every']} allows for {allowed}"
         )
     if own["accepts"]:
         yield f"  {counted(own['accepts'], 'accept')} in force; --undo takes back the last"
     for problem in () if is_brief else own["problems"][-3:]:
-        when = _readable(problem["time"] or f"sample {problem['index']:,}")
-        yield f"  data quality at {when}: {event_from(problem)._details()}"
+        yield f"  data quality at {_when(problem)}: {event_from(problem)._details()}"
+
+
+def _likeliest(verdict: dict[str, Any]) -> str:
+    return str(event_from(verdict).candidates[0])  # type: ignore[attr-defined]
+
+
+def _when(event: dict[str, Any]) -> str:
+    return _readable(event["time"] or f"sample {event['index']:,}")
 
 
 def _readable(moment: str) -> str:

@@ -118,7 +118,7 @@ class Watch:
 
     def run(self) -> Stats:
         """Watch until the source ends or `stop` is called."""
-        with closing(Database(self._folder, may_create=True)) as database:
+        with closing(Database(self._folder, for_a_watch=True)) as database:
             self._resume(database)
             first, identity = self._first, self._progress["identity"]
             about = (
@@ -146,7 +146,7 @@ class Watch:
     def _resume(self, database: Database) -> None:
         ledger = self._ledger = Ledger(database, self._history)
         progress = self._progress = ledger.progress
-        if not progress:
+        if "source" not in progress:
             progress |= {"identity": uuid.uuid4().hex, "source": self._kind.kind, "by": self._by}
             progress |= {"position": None, "lines": None}
         if progress["source"] != self._kind.kind or bool(progress.get("by")) != bool(self._by):
@@ -161,8 +161,10 @@ class Watch:
             _log.info(
                 "resuming at sample %d", max(a.standing.samples for a in ledger.assets.values())
             )
-        else:
-            self._detectors.start("")
+        for name in [
+            name for name in dict.fromkeys(["", *self._given]) if name not in ledger.assets
+        ]:
+            self._detectors.start(name)
         self._assets, logs = ledger.assets, DropLogs()
 
         def intake_for(asset: Asset) -> Intake:

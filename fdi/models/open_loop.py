@@ -21,12 +21,16 @@ class OpenLoop:
         self._gain = np.ascontiguousarray(steady.gain @ np.linalg.inv(steady.root))
         A, C, P, variances = system.A, system.C, steady.P, []
         with np.errstate(all="ignore"):
-            for _ in range(int(np.clip(_MOST_WORK / max(len(A), 1) ** 3, 2, _MOST_STEPS))):
+            for _ in range(most := int(np.clip(_MOST_WORK / max(len(A), 1) ** 3, 2, _MOST_STEPS))):
                 variances.append(np.sum(C @ P * C, axis=1) + np.diag(system.R))
                 P, before = A @ P @ A.T + system.Q, P
                 if np.allclose(P, before, rtol=1e-4, atol=0):
                     break
-            self._spreads = np.sqrt(variances)
+            self._variances = np.array(variances)
+            # A variance that is still growing where the table ends goes on at that pace.
+            self._growth = (
+                (variances[-1] - variances[-2]) * (len(variances) == most) if variances[1:] else 0
+            )
         # The state at rest that comes closest to some readings and inputs.
         self._start = np.linalg.pinv(np.vstack([C, 1e-3 * (np.eye(len(A)) - A)]))
         self._x, self._u = np.full(len(A), np.nan), np.zeros(system.n_inputs)
@@ -55,7 +59,10 @@ class OpenLoop:
         arrays: list[Any] = [*map(np.ascontiguousarray, given), self._x, self._u, self._counts]
         arrays += [expected, coasted]
         _predict(*arrays)
-        return expected + system.y0, self._spreads[np.minimum(coasted, len(self._spreads) - 1)]
+        known = np.minimum(coasted, len(self._variances) - 1)
+        with np.errstate(all="ignore"):
+            variances = self._variances[known] + (coasted - known)[:, None] * self._growth
+            return expected + system.y0, np.sqrt(variances)
 
 
 @compiled
@@ -81,6 +88,11 @@ def _predict(
     for t in range(len(outputs)):
         if steps[t] == 0:
             continue
+        for _ in range(min(round(min(steps[t], 1e9)) - 1, _MOST_STEPS)):  # the inputs hold in a gap
+            before = x.copy()
+            for i in range(len(x)):
+                x[i] = np.sum(A[i] * before) + np.sum(B[i] * u)
+            counts[1] += 1
         for i in range(len(u)):
             u[i] = u[i] if np.isnan(inputs[t, i]) else inputs[t, i]
         is_lost = steps[t] > _SETTLING_ROWS and not is_faulty[t]

@@ -39,7 +39,7 @@ def page_of(data: PlotData, summary: Summary, exhibits: dict[int, list[Exhibit]]
     shown = min(max(named, _FEWEST_SIGNALS_OPEN), _MOST_SIGNALS_OPEN)
     first, drawing = of_signals[:shown] + of_monitors, _frame(data, summary)
     drawing |= {"plots": first + of_signals[shown:], "unlisted": unlisted}
-    tags, levels, left, right = overview(data, drawing["spans"])
+    tags, levels, left, right, uncompared = overview(data, drawing["spans"])
     drawing["overview"] = {
         "tags": list(map(printable, tags[:_MOST_ROWS_OF_THE_OVERVIEW])),
         "levels": base64.b64encode(levels[:_MOST_ROWS_OF_THE_OVERVIEW].tobytes()).decode(),
@@ -49,6 +49,7 @@ def page_of(data: PlotData, summary: Summary, exhibits: dict[int, list[Exhibit]]
     return {
         "drawing": drawing,
         "cards": _cards(data, summary, exhibits, drawing["bands"]),
+        "uncompared": uncompared,
         "tags_off": len(tags),
         "levels": LEVELS,
         "open_plots": len(first),

@@ -178,7 +178,7 @@ class _Sheet:
     def overview(self, axes: Any) -> None:
         from matplotlib.colors import ListedColormap
 
-        tags, levels, left, right = overview(self._data, self._spans)
+        tags, levels, left, right, _ = overview(self._data, self._spans)
         tags, levels = tags[:_TAGS_IN_THE_OVERVIEW], levels[:_TAGS_IN_THE_OVERVIEW]
         if tags:
             cells = np.ma.masked_equal(np.kron(levels, [1, 0])[:, :-1], 0)

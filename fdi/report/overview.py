@@ -23,6 +23,8 @@ class Overview(NamedTuple):
     """Tags × bins: how many of LEVELS it passed, negative if it was low."""
     left: FloatArray
     right: FloatArray
+    uncompared: int
+    """How many tags never had both a reading and an expected value."""
 
 
 def overview(data: PlotData, spans: list[tuple[float, float, float]]) -> Overview:
@@ -31,7 +33,8 @@ def overview(data: PlotData, spans: list[tuple[float, float, float]]) -> Overvie
     left, last = x.min(axis=(0, 2), initial=np.inf), x.max(axis=(0, 2), initial=-np.inf)
     pace = float(np.median(np.diff(left))) if len(left) > 1 else data.step
     right = np.minimum(np.append(left[1:], np.inf), np.maximum(last + data.step, left + 1.5 * pace))
-    found = np.nan_to_num(excess(points)).reshape(len(data.sources), len(outputs), len(left), 2)
+    found = excess(points).reshape(len(data.sources), len(outputs), len(left), 2)
+    is_unknown, found = np.isnan(found).all(axis=(0, 2, 3)), np.nan_to_num(found)
     high, low = found.max(axis=(0, 3)), found.min(axis=(0, 3))
     signed = np.where(high >= -low, high, low)
     is_in_episode = np.zeros(len(left), bool)
@@ -43,4 +46,4 @@ def overview(data: PlotData, spans: list[tuple[float, float, float]]) -> Overvie
     levels = (np.sign(signed) * np.searchsorted(LEVELS, np.abs(signed))).astype(np.int8)
     badness = (np.log1p(np.abs(signed)) * (levels != 0)) @ np.where(is_in_episode, 1, 0.1)
     order = [i for i in np.argsort(-badness, kind="stable") if badness[i] > 0]
-    return Overview([outputs[i] for i in order], levels[order], left, right)
+    return Overview([outputs[i] for i in order], levels[order], left, right, int(is_unknown.sum()))

@@ -185,7 +185,7 @@ class PlotData:
         return list(dict.fromkeys([*named, *others, *self.signals])), len(set(named))
 
     def ranked_monitors(self) -> list[str]:
-        return list(dict.fromkeys([*self._alarmed, *self.monitors]))
+        return [m for m in dict.fromkeys([*self._alarmed, *self.monitors]) if m in self.monitors]
 
     def lines(
         self, signals: Sequence[str], columns: Sequence[str]

@@ -17,6 +17,7 @@ from fdi.report.text import Moment, counted, length, printable
 
 _MOST_EPISODES_PRINTED = 20
 _MOST_FAULTS_NAMED = 3
+_FEWEST_UNREAD, _PAUSES = 30, 10
 
 
 class Summary:
@@ -31,11 +32,17 @@ class Summary:
         self.problems: Counter[tuple[str | None, str]] = Counter()
         self.first_seen: dict[tuple[str | None, str], Moment] = {}
         self._unsure = context.unsure
+        self._readings, self._last_read = np.zeros((2, len(self.config.signals.outputs)), int)
 
     def add(self, result: Run) -> None:
         context = result._context
         if context.config is not self.config or context.first != self.first + self.samples:
             raise FdiError("a report takes the results of one detector, in order and each once")
+        first = len(self.config.signals.inputs)
+        for n in range(len(self._readings)):
+            if len(read := np.flatnonzero(~np.isnan(context.values[:, first + n]))):
+                self._readings[n] += len(read)
+                self._last_read[n] = self.samples + read[-1]
         self.samples += len(context.values)
         self.monitored += int(judged_rows(result).sum())
         self._unsure = context.unsure
@@ -61,18 +68,29 @@ class Summary:
     def state(self) -> str:
         if self.episodes.latest:
             return "active" if self.episodes.latest.held else "past"
-        return "quiet" if self.monitored else "blind"
+        return "quiet" if self.monitored and not self._unread else "blind"
+
+    @property
+    def _unread(self) -> list[str]:
+        """The outputs that had stopped giving readings when the data ended."""
+        since = self.samples - 1 - self._last_read
+        is_lost = (since >= _FEWEST_UNREAD) & (
+            since > _PAUSES * self.samples / (self._readings + 1)
+        )
+        is_lost |= self._readings == 0
+        return [
+            name for name, lost in zip(self.config.signals.outputs, is_lost, strict=True) if lost
+        ]
 
     @property
     def headline(self) -> str:
         log = self.episodes
         if log.latest is None:
-            return "No fault was detected" if self.monitored else "Nothing was monitored"
+            but = f", but {_some(self._unread)} gave no readings at the end" * bool(self._unread)
+            return f"No fault was detected{but}" if self.monitored else "Nothing was monitored"
         what = counted(log.count, "alarm episode")
         if faults := [name for name, _ in log.faults.most_common()]:
-            named = ", ".join(faults[:_MOST_FAULTS_NAMED])
-            more = len(faults) - _MOST_FAULTS_NAMED
-            what += f", pointing to {named}" + f" and {more:,} more" * (more > 0)
+            what += f", pointing to {_some(faults)}"
         return what
 
     @property
@@ -116,6 +134,11 @@ class Summary:
         if self.episodes.count > len(rows):
             lines.append(f"  and {self.episodes.count - len(rows):,} more")
         return "\n".join(map(printable, lines))
+
+
+def _some(names: list[str]) -> str:
+    more = len(names) - _MOST_FAULTS_NAMED
+    return ", ".join(names[:_MOST_FAULTS_NAMED]) + f" and {more:,} more" * (more > 0)
 
 
 def judged_rows(result: Run) -> BoolArray:
@@ -182,12 +205,23 @@ def story(
     off = ", ".join(episode.subjects)
     if best and best.fault != UNKNOWN:
         how = "most likely" if episode.is_named else "in doubt; the likeliest is"
-        said += f" The cause is {how} {best}."
+        said += f" The cause is {how} {best}{_as_judged(episode, period, last)}."
     elif best:
         said += " No single known fault explains it, so the process itself may have changed."
     if off and not episode.is_named and episode.subjects != [best and best.fault]:
         said += f" Furthest from normal: {off}."
     return said + " The data ended before that was sure." * episode.is_unsure
+
+
+def _as_judged(episode: AlarmEpisode, period: float | None, last: Moment | None) -> str:
+    """A fault may have grown or changed since a verdict from early in its episode."""
+    verdict, began, end = episode.verdict, episode.began, last if episode.held else episode.end
+    if not (verdict and began and end) or end.sample - verdict.index <= 2 * (
+        verdict.index - began.sample
+    ):
+        return ""
+    judged = Moment(verdict.index, verdict.time)
+    return f", as judged {_between(began, judged, period)} after its onset"
 
 
 def _between(start: Moment, end: Moment, period: float | None) -> str:

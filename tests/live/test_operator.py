@@ -13,7 +13,9 @@ from click.testing import CliRunner
 import fdi
 from fdi.cli import main
 from fdi.contracts import Message
+from fdi.fitting.new_normal import with_new_normal
 from fdi.live import operator
+from fdi.live.standing import Standing
 from tests.fixtures.make import FOLDER
 from tests.servers import wait_until
 from tests.support import noise, tank
@@ -330,3 +332,91 @@ def test_a_month_in_a_plants_life(tmp_path):
         >= "2024-02-15"
     )
     assert told[-1] == "detector_replaced"
+
+
+def test_a_carried_over_alarm_hides_no_new_one(tmp_path):
+    def pair(*names):
+        rules = ({"kind": "chi2", "window": 5, "threshold": limit} for limit in (60, 5000))
+        return CONFIG | {
+            "monitors": [{"name": n, "decision": r} for n, r in zip(names, rules, strict=True)]
+        }
+
+    frame = LASTING.assign(level2=LASTING["level2"] + 50 * np.isin(np.arange(600) // 10, [30, 45]))
+    grow(tmp_path, frame, 200)
+    grow(tmp_path, frame, 600, pair("small", "large"), replace_detector=True)
+    assert story(tmp_path) == ["alarm", "detector_replaced", *["alarm", "clear"] * 2]
+
+
+def test_a_renamed_monitors_alarm_still_clears(tmp_path):
+    grow(tmp_path, FRAME, 150)
+    grow(tmp_path, FRAME, 290, CONFIG | {"monitors": [CONFIG["monitors"][0] | {"name": "new"}]})
+    assert (story(tmp_path), status(tmp_path)["in_alarm"]) == (["alarm", "clear"], False)
+
+
+def test_an_asset_with_a_config_and_no_data_is_listed(tmp_path):
+    (configs := tmp_path / "configs").mkdir()
+    (tmp_path / "data.csv").write_text(assets("wide").to_csv())
+    for name, config in (("b", CONFIG), ("absent", OTHER)):
+        (configs / f"{name}.json").write_text(json.dumps(config))
+        watch(tmp_path, configs, by="unit").run()
+    assert {n: own["samples"] for n, own in status(tmp_path)["assets"].items()} == {
+        "absent": 0,
+        "b": 150,
+    }
+    assert {e["detector"] for e in events_in(written(tmp_path))} == {"source"}
+
+
+@pytest.mark.parametrize("pole", [0.5, 0.999])
+def test_the_offset_of_a_quick_and_a_slow_plant_after_a_partial_repair(tmp_path, pole):
+    model = {"A": [[pole]], "C": [[1]], "Q": [[1e-5]], "R": [[1]]}
+    config = {"signals": {"outputs": ["y"]}, "model": model, "monitors": CONFIG["monitors"]}
+    frame = FRAME[[]].assign(y=noise(600) + np.repeat([0, 0, 4.5, 2, 2, 2], 100))
+    grow(tmp_path, frame, 500, config)
+    operator.accept(tmp_path / "state", last=None if pole < 0.9 else 190)
+    (live := watch(tmp_path, config)).run()
+    assert live.detector.config.preprocessors[0].options["signals"]["y"] == pytest.approx(
+        2, abs=0.4
+    )
+    assert live.detector.calibration["m"].threshold == 12
+
+
+def test_a_second_fault_needs_its_own_acknowledgement():
+    standing = Standing()
+    standing.hold("m")
+
+    def unseen_after(fault):
+        named = (fdi.events.Candidate(fault=fault, probability=1.0, size=1.0),)
+        where = {"detector": "d", "index": 9, "time": None, "onset_index": 1, "onset_time": None}
+        standing.note(fdi.DiagnosisEvent(**where, monitor="m", candidates=named), is_held=True)
+        seen, standing.held["m"]["acknowledged"] = standing.held["m"]["acknowledged"], {"by": "ann"}
+        return not seen
+
+    assert [unseen_after(fault) for fault in "aabab"] == [True, False, True, False, False]
+
+
+def test_a_report_overwrites_no_data(tmp_path):
+    grow(tmp_path, FRAME, 50)
+    assert "is no report" in command(
+        tmp_path, "status", "--report", str(tmp_path / "data.csv"), code=2
+    )
+    assert (tmp_path / "data.csv").read_text() == FRAME[:50].to_csv()
+
+
+@pytest.mark.services
+@pytest.mark.filterwarnings("ignore:.*cannot confirm")
+def test_a_fitted_detector_stays_sensitive_on_a_sensor_that_was_zeroed_anew(tmp_path):
+    random = np.random.default_rng(4)
+    frame = pd.DataFrame(random.normal(size=(3500, 3)), columns=[*"abc"])
+    detector = fdi.fit(frame[:2000], false_alarm_every=100_000)
+    frame = frame[2000:].assign(a=lambda f: f["a"] + np.repeat([0, 4, 4, 4, 0], 300))
+    new = with_new_normal(detector, frame[400:700], frame[:300])
+    new.reset()
+    assert 900 <= new.run(frame[300:]).alarms[0].index < 910
+    again = fdi.accept(new, frame[700:1200])  # the remembered rows have moved with the zero
+    assert 900 <= again.run(frame[300:]).alarms[0].index < 910
+    assert again.in_alarm
+
+
+def test_the_headline_names_a_tag_that_has_died():
+    frame = FRAME[:90].assign(level2=FRAME["level2"][:40])
+    assert "but level2 gave no readings" in str(fdi.load(CONFIG).run(frame))

@@ -28,8 +28,9 @@ class PageHinkley(DecisionRule):
     >>> import fdi
     >>> rule = {"kind": "page_hinkley", "shift": 1, "threshold": 4}
     >>> detector = fdi.load({"signals": {"outputs": ["y"]}, "monitors": [{"decision": rule}]})
-    >>> print(*detector.run([0, 0, 0, 2, 2, 2, 2]).events)
-    sample 5  alarm         change seen by page_hinkley (statistic 4.5, threshold 4), began at sample 3
+    >>> (alarm,) = detector.run([0, 0, 0, 2, 2, 2, 2]).events
+    >>> alarm.index, alarm.statistic, alarm.onset_index
+    (5, 4.5, 3)
     """
 
     kind = "page_hinkley"

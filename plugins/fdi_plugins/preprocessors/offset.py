@@ -9,7 +9,7 @@ from fdi.contracts import Preprocessor, Rows
 class Offset(Preprocessor):
     """Subtracts a constant from each named signal, as after a sensor was zeroed anew.
 
-    `fdi accept --state` adds it to a detector whose model you wrote.
+    `fdi accept --state` adds it for a sensor that now reads differently.
     """
 
     kind = "offset"
