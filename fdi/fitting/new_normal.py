@@ -17,7 +17,7 @@ from fdi.fitting.healthy_record import FEWEST_ROWS
 from fdi.fitting.memory import shifted
 from fdi.thresholds.resolve import is_automatic
 
-_BLOCK, _DEVIATIONS, _SHIFT = 10, 3.0, 1.5
+_BLOCK, _DEVIATIONS, _GROSS, _SHIFT = 10, 3.0, 9.0, 1.5
 _MOST_ROWS, _ROUNDS, _FAINTEST_SLOPE = 1000, 3, 1e-4
 
 
@@ -33,14 +33,15 @@ def steady_rows(detector: Detector, rows: pd.DataFrame) -> int:
     means, spreads = blocks.mean(), blocks.std().clip(lower=1)
     last = FEWEST_ROWS // _BLOCK
     usual = spreads[:last].median()
-    is_unlike = ((means - means[:last].median()).abs() > _DEVIATIONS * usual) | (
-        spreads > _DEVIATIONS * usual
-    )
+    distances = np.fmax((means - means[:last].median()).abs(), spreads) / usual
+    is_far = (distances > _DEVIATIONS).any(axis=1)
+    # One odd block, as when an input moves, is no change unless it is gross.
+    is_unlike = (is_far & is_far.shift(-1, fill_value=True)) | (distances > _GROSS).any(axis=1)
     shifts = (means / usual).fillna(0).to_numpy()
-    if not is_unlike.to_numpy().any():
+    if not is_unlike.any():
         return min(_before_a_shift(shifts), len(rows))
     # The block after a change may still hold some of it.
-    count = (int(is_unlike.any(axis=1).to_numpy().argmax()) - 1) * _BLOCK
+    count = (int(is_unlike.to_numpy().argmax()) - 1) * _BLOCK
     if count < FEWEST_ROWS:
         raise DataError(
             f"the plant has changed within its last {FEWEST_ROWS + _BLOCK} samples; wait until it "
@@ -76,9 +77,11 @@ def with_new_normal(detector: Detector, rows: pd.DataFrame, before: pd.DataFrame
     if len(rows) < FEWEST_ROWS:
         raise DataError(f"accept needs at least {FEWEST_ROWS} rows, but has {len(rows)}")
     offsets = _offsets(detector, rows, before)
-    new = _rezeroed(detector, offsets)
-    if detector.config.memory and not (len(offsets) == 1 and _is_quiet(new, rows)):
-        new = accept(detector, rows)
+    if detector.config.memory:
+        singly = (_rezeroed(detector, {name: size}) for name, size in offsets.items())
+        new = next((one for one in singly if _is_quiet(one, rows)), None) or accept(detector, rows)
+    else:
+        new = _rezeroed(detector, offsets)
     return new if _is_quiet(new, rows) else with_higher_thresholds(new, [rows])
 
 
@@ -89,7 +92,7 @@ def _is_quiet(detector: Detector, rows: pd.DataFrame) -> bool:
 
 
 def _offsets(detector: Detector, rows: pd.DataFrame, before: pd.DataFrame) -> dict[str, float]:
-    """Those that best explain the residuals. Any in doubt is left out."""
+    """Those that best explain the residuals, the largest first. Any in doubt is left out."""
     outputs = list(detector.config.signals.outputs)
     rows, trial = rows.iloc[:_MOST_ROWS], _without_rules(detector)
 
@@ -117,7 +120,8 @@ def _offsets(detector: Detector, rows: pd.DataFrame, before: pd.DataFrame) -> di
         if np.sum((after / noise) ** 2) > np.sum((left / noise) ** 2) - _DEVIATIONS**2:
             break
         offsets, left = proposed, after
-    return {name: float(size) for name, size in zip(outputs, offsets, strict=True) if size}
+    order = np.argsort(-np.abs(offsets / sizes))
+    return {outputs[i]: float(offsets[i]) for i in order if offsets[i]}
 
 
 def _rezeroed(detector: Detector, offsets: dict[str, float]) -> Detector:

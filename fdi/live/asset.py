@@ -101,16 +101,19 @@ class Asset:
         if standing.held:
             self.carry_over()
         else:
-            latest = {
-                (type(e), e.monitor): e
-                for e in raised
-                if isinstance(e, AlarmEvent | DiagnosisEvent)
-            }
-            for event in sorted(latest.values(), key=lambda event: event.index):
-                if event.monitor in detector.alarms_held and (
-                    type(event) is AlarmEvent or event.monitor in standing.held
-                ):  # dated now, so that the events stay in order
-                    self.tell(replace(event, **self.at_present()))
+            self._tell_of_held(raised)
+
+    def _tell_of_held(self, raised: list[Event]) -> None:
+        """The alarms that a new detector holds, dated now so that the events stay in order."""
+        latest = {(type(e), getattr(e, "monitor", "")): e for e in raised}
+        last_fault = (self.standing.last_alarm or {}).get("onset_index", -1)
+        for monitor in self.detector.alarms_held:
+            if alarm := latest.get((AlarmEvent, monitor)):
+                self.tell(replace(alarm, **self.at_present()))
+                verdict = latest.get((DiagnosisEvent, monitor))
+                # If another fault has come and gone since, the verdict may be about that one.
+                if verdict and verdict.index >= alarm.index >= last_fault:
+                    self.tell(replace(verdict, **self.at_present()))
 
     def carry_over(self) -> None:
         """Let the alarms that were told stand for those that the detector holds, or clear them."""

@@ -88,8 +88,8 @@ def in_words(found: dict[str, Any]) -> Iterator[str]:
         )
         count = sum(own["in_alarm"] for own in assets)
         yield f"{count:,} of {counted(len(assets), 'asset')} in alarm."
-        for problem in found["problems"][-3:]:  # such as an asset that has no config
-            yield f"At {_when(problem)}, the source had: {event_from(problem)._details()}"
+        if any(problem["problem"] == "malformed" for problem in found["problems"]):
+            yield "Messages were dropped, as for an asset with no config; the watch's log says why."
     for own in assets if "assets" in found else [found]:
         yield from _asset_in_words(own, is_brief="assets" in found)
     for sink, count in found["sinks_behind"].items():
@@ -101,18 +101,21 @@ def _asset_in_words(own: dict[str, Any], *, is_brief: bool) -> Iterator[str]:
     state = "IN ALARM" if own["in_alarm"] else "SILENT" if own["is_silent"] else "no alarm"
     last = f", the last at {_readable(own['last_sample'])}" if own["last_sample"] else ""
     yield f"{own['detector'] or 'The detector'}: {state}; {counted(own['samples'], 'sample')}{last}"
+    named = set[str]()
     for held in own["held"]:
         seen = held["acknowledged"]
         since = f"since {_readable(held['since'])}" if held["since"] else "since before the upgrade"
         answer = event_from(seen)._details() if seen else "not acknowledged"
         yield f"  {since}, {what_it_sees(held['monitor'])}; {answer}"
-        if verdict := held["diagnosis"]:
+        if (verdict := held["diagnosis"]) and verdict["candidates"][0]["fault"] not in named:
+            named.add(verdict["candidates"][0]["fault"])
             onset = _readable(verdict["onset_time"] or f"sample {verdict['onset_index']:,}")
             times = f"from {onset}, as judged at {_when(verdict)}"
             yield f"    most likely {_likeliest(verdict)}, {times}"
-    if own["unacknowledged"] and not own["held"] and own["last_alarm"]:
-        past = counted(own["unacknowledged"], "past alarm")
-        yield f"  {past} not acknowledged, the last at {_when(own['last_alarm'])}"
+    ended = own["unacknowledged"] - sum(not held["acknowledged"] for held in own["held"])
+    if ended > 0 and own["last_alarm"]:
+        past = counted(ended, "past alarm")
+        yield f"  {past} not acknowledged; the last alarm was at {_when(own['last_alarm'])}"
     by_time: dict[str, list[str]] = {}
     for name, since in own["silent_tags"].items():
         by_time.setdefault(_readable(since or "the start"), []).append(name)
@@ -131,6 +134,8 @@ def _asset_in_words(own: dict[str, Any], *, is_brief: bool) -> Iterator[str]:
         yield f"  {counted(own['accepts'], 'accept')} in force; --undo takes back the last"
     for problem in () if is_brief else own["problems"][-3:]:
         yield f"  data quality at {_when(problem)}: {event_from(problem)._details()}"
+        if problem["problem"] == "repeated":
+            yield "    if the source has several assets, watch it with --by"
 
 
 def _likeliest(verdict: dict[str, Any]) -> str:
