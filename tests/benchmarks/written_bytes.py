@@ -14,7 +14,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from paho.mqtt.client import CallbackAPIVersion, Client
 
 from tests.servers import HOST, Broker, wait_until
 
@@ -26,6 +25,8 @@ def written(process):
 
 
 def main(seconds=60, payloads="timed", version="5"):
+    from paho.mqtt.client import CallbackAPIVersion, Client
+
     rng, command = np.random.default_rng(0), [sys.executable, "-P", "-m", "fdi"]
     with tempfile.TemporaryDirectory() as name, Broker(folder := Path(name)) as broker:
         times = pd.date_range("2024-03-14", periods=3000, freq="1s", name="time")

@@ -123,6 +123,7 @@ def test_help_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
 
 
+@pytest.mark.services
 def test_the_worked_plant_names_both_faults():
     printed = subprocess.check_output([sys.executable, ROOT / "examples" / "tanks.py"], text=True)
     assert "most likely level1 bias" in printed

@@ -71,6 +71,7 @@ def test_two_historian_exports_need_no_cleaning():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="select needs sockets there")
+@pytest.mark.services
 def test_a_pipe_gives_events_before_it_ends():
     monitor = {"residual": {"kind": "raw", "mean": [0], "std": [1]}}
     monitor["decision"] = {"kind": "chi2", "threshold": 25}

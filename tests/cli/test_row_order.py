@@ -38,6 +38,7 @@ def test_a_newest_first_file_gives_the_same_alarm():
     assert "skipped" not in backward.stderr
 
 
+@pytest.mark.services
 def test_a_newest_first_pipe_is_refused():
     command = [sys.executable, "-c", "from fdi.cli import main; main()", "run", "c.json", "-"]
     done = subprocess.run(command, input=table(range(30)[::-1]), capture_output=True, text=True)

@@ -85,7 +85,8 @@ def test_the_bank_fires_as_its_table_says_and_names_each_fault(residual):
         data = fdi.simulate(detector, 300, faults=[fdi.Injection(fault, 100, size=50.0)])
         events = detector.run(data).events
         assert {event.monitor for event in of_type(events, "alarm")} == set(monitors)
-        assert of_type(events, "diagnosis")[-1].candidates == (fdi.Candidate(fault, 1.0),)
+        (named,) = of_type(events, "diagnosis")[-1].candidates
+        assert (named.fault, named.probability, named.size) == (fault, 1.0, None)
 
 
 def test_faults_that_act_alike_tie():

@@ -38,6 +38,7 @@ def resumes(detector, blob, pause):
 
 
 @pytest.mark.parametrize("name", damage.slow_but(QUICK, zoo.DRAFTS))
+@pytest.mark.services
 def test_damaged_entries(name):
     detector, snapshots, rng = zoo.detector(name), zoo.snapshots(name), np.random.default_rng(0)
     for blob in snapshots.values():

@@ -36,6 +36,7 @@ def forked(job):
 
 
 @pytest.mark.parametrize("kills", [4, pytest.param(50, marks=pytest.mark.services)])
+@pytest.mark.services
 def test_kills_at_random_moments(tmp_path, kills, monkeypatch):
     monkeypatch.setattr("fdi_plugins.sources.file._BYTES_PER_READ", 2048)  # many commits
     lines, detector, chance = csv_lines(400 * kills), fdi.load(DIAGNOSING), random.Random(0)
@@ -112,6 +113,7 @@ def test_a_full_disk_under_the_events_file_loses_nothing(tmp_path):
     assert written(tmp_path) == older + expected
 
 
+@pytest.mark.services
 def test_the_command_reads_a_pipe_keeps_others_out_and_stops_on_sigterm(tmp_path):
     expected = unbroken(tmp_path, LINES)
     (tmp_path / "config.json").write_text(json.dumps(CONFIG))

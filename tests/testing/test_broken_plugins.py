@@ -310,6 +310,7 @@ def test_a_config_gives_the_plant_the_generator_and_the_options():
     assert seen == {(("y0", "y1", "y2"), 2)}
 
 
+@pytest.mark.services
 def test_it_needs_no_pytest():
     code = "import sys, fdi.testing; sys.exit('pytest' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
