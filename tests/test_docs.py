@@ -99,7 +99,7 @@ def prelude(page):
         "tanks.csv": readings,
         "pumps.csv": fleet,
         "tank.toml tank.json a.toml a.json b.toml b.json": TANK,
-        "tanks.json pump.json big_pump.json": four_tanks,
+        "tanks.json pump.json big_pump.json refitted.json": four_tanks,
     }
     for names, content in files.items():
         for name in filter(read(page).__contains__, names.split()):

@@ -21,6 +21,7 @@ RAW = {"kind": "raw", "mean": 0, "std": 0.4}
 CHI2 = {"kind": "chi2", "window": 3, "threshold": 25}
 GLR = {"kind": "glr", "window": 8, "threshold": 10}
 CUSUM = {"kind": "page_hinkley", "threshold": 8}
+OFFSET = {"kind": "offset", "signals": {"level1": 0.01}}
 PREPROCESSORS = [
     {"kind": "sentinel", "signals": {"level2": {"values": [-999], "longest": 5}}},
     {"kind": "angle", "signals": {"level2": {"start": -180, "cut": -170}}},
@@ -54,7 +55,9 @@ DRAFTS = {
     "learner": one("kalman", GLR | {"window": "all"}, None, "adapt", model=CONTINUOUS),
     "uncertain": one("kalman", GLR | {"decide_on": "size", "threshold": 1}, model_uncertainty=0.1),
     "preprocessed": one("kalman", CHI2, signals=SIGNALS | SHORTHAND),
-    "listed": one("kalman", rule("llr", 8, fault="bias", window=8), preprocessors=PREPROCESSORS),
+    "listed": one(
+        "kalman", rule("llr", 8, fault="bias", window=8), preprocessors=[*PREPROCESSORS, OFFSET]
+    ),
     "ekf": one("ekf", CHI2, model=CONTINUOUS | SCHEDULED),
     "linear ekf": one("ekf", rule("mixed", 8, window=20), None, "adapt"),
     "ratio": one(ALTERNATIVE, rule("shiryaev_roberts", 1000), model=CONTINUOUS),

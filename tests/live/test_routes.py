@@ -66,7 +66,8 @@ def over_mqtt(broker, folder, topic, sent):
             wait_until(lambda: live.stats.connected)
             broker.publish_each(part)
             wait_until(lambda: live.stats.messages >= len(part))  # noqa: B023
-        assert live.detector.index >= rows
+            # In a backlog, rows wait a moment for the rest of it.
+            wait_until(lambda: live.detector.index >= rows, seconds=20)  # noqa: B023
     return events_in(written(folder))
 
 
