@@ -98,6 +98,12 @@ def square_root(array: FloatArray) -> FloatArray:
     return root
 
 
+def rounded(values: FloatArray, step: FloatArray | float) -> FloatArray:
+    """To the power of two that is next below `step`, so that the last bits are 0 and pack well."""
+    large = np.ldexp(0.75, np.frexp(step)[1] + 52)
+    return np.asarray(values + large - large)
+
+
 def _deviations(array: FloatArray) -> FloatArray:
     deviations = np.sqrt(np.abs(np.diag(array)))
     return np.where(deviations > 0, deviations, 1.0)

@@ -9,10 +9,12 @@ from fdi._util.arrays import (
     covariance,
     is_positive_semidefinite,
     matrix,
+    rounded,
     square_root,
     vector,
 )
 from fdi._util.jit import compiled
+from fdi._util.products import row_product
 from fdi.contracts.address import Address, credential, redact
 from fdi.contracts.decision import DecisionRule
 from fdi.contracts.diagnosis import Diagnosis, Episode, PastVerdict, Verdict
@@ -89,6 +91,8 @@ __all__ = [
     "is_positive_semidefinite",
     "matrix",
     "redact",
+    "rounded",
+    "row_product",
     "spectral_radius",
     "square_root",
     "steady_filter",

@@ -77,6 +77,9 @@ class Diagnosis(Stage):
     history: int = 100
     """How many of the latest residuals an episode shows."""
 
+    history_step: float = 0.0
+    """If not 0, those residuals are rounded to about this step, which makes snapshots smaller."""
+
     value_history: int = 0
     """How many of the latest rows of inputs and outputs it shows."""
 

@@ -41,6 +41,13 @@ class Stage(Plugin):
     `state.declare` gives the exceptions, and the ranges of indices. Subclasses do not inherit it.
     """
 
+    same_in_blocks: ClassVar[bool] = False
+    """Whether its results have the very same digits however the stream is cut into blocks.
+
+    A watch gives blocks only to such stages, so that a restart changes no event. One that
+    writes only `step` need not say so. Subclasses do not inherit it.
+    """
+
     def __init__(self, options: Any) -> None:
         super().__init__(options)
         self.state = State()
@@ -59,3 +66,8 @@ class Stage(Plugin):
     def restart(self) -> None:
         """Forget every sample so far. Random numbers go on, or each run would repeat the last."""
         reinstate(self.state, self._first_state, keep_random=True)
+
+
+def promises(stage: type[Plugin], attribute: str) -> bool:
+    """A subclass may do more than its base class knows of, so it must promise again."""
+    return bool(vars(stage).get(attribute))

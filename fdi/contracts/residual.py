@@ -97,6 +97,12 @@ class ResidualGenerator(Stage):
     assumes_white_readings: ClassVar[bool] = False
     """Whether, with no model, its residual is white only if the readings are. `run` checks them."""
 
+    reacts_only_to_adapt: ClassVar[bool] = False
+    """Whether `on_alarm` does nothing unless `adapt` is true. Subclasses do not inherit it.
+
+    A generator that no alarm changes is never rewound, and monitors with its options share it.
+    """
+
     def __init__(self, options: Any, plant: Plant) -> None:
         super().__init__(options)
         self.plant = plant
@@ -169,6 +175,10 @@ class ResidualGenerator(Stage):
         `adapt` asks the generator to accept the change as the new normal. The engine then also
         learns a standardised residual's new mean, so a generator need not do anything.
         """
+
+
+def has_feedback(generator: ResidualGenerator) -> bool:
+    return type(generator).on_alarm is not ResidualGenerator.on_alarm
 
 
 def can_expect(generator: type[ResidualGenerator]) -> bool:

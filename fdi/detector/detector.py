@@ -17,6 +17,7 @@ from fdi.config.files import ConfigSource, read_config, write_config
 from fdi.config.fitting import FitReport
 from fdi.config.plant import build_plant
 from fdi.contracts import Calibration
+from fdi.contracts.plugin import promises
 from fdi.contracts.residual import can_expect
 from fdi.contracts.state import capture, reinstate
 from fdi.detector import snapshot
@@ -24,7 +25,7 @@ from fdi.detector.event_loop import EventLoop
 from fdi.detector.expectations import Expectations
 from fdi.detector.hindsight import Hindsight
 from fdi.detector.result import Result, TraceRecorder
-from fdi.detector.state_check import StateCheck, is_strict
+from fdi.detector.state_check import StateCheck
 from fdi.errors import ConfigError, SnapshotError, warn
 from fdi.events import DiagnosisEvent, Event
 from fdi.monitors.builder import Blueprint
@@ -63,7 +64,7 @@ class Detector:
         for number, monitor_config in enumerate(config.monitors):
             blueprint = Blueprint(monitor_config, self.plant, self.registry)
             with within(f"monitors[{number}]"):
-                monitor = blueprint.monitor()
+                monitor = blueprint.monitor(beside=zip(config.monitors, monitors, strict=False))
                 diagnosis = blueprint.diagnosis(monitor.generator.residual, names)
                 calibration = settle(config, blueprint, monitor, run_length)
                 blueprint.allow_for(monitor, config.model_uncertainty)
@@ -278,7 +279,9 @@ class Detector:
 
     @cached_property
     def _state_checks(self) -> dict[str, StateCheck]:
-        loose = {id(own.state) for own in self._loop.plugins() if not is_strict(type(own))}
+        loose = {
+            id(own.state) for own in self._loop.plugins() if not promises(type(own), "strict_state")
+        }
         return {
             name: StateCheck(state, self._first_states[name], strict=id(state) not in loose)
             for name, state in self._loop.states().items()

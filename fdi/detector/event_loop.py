@@ -22,8 +22,8 @@ from fdi.events import (
 )
 from fdi.monitors.blindness import BlindWatch
 from fdi.monitors.diagnosis_runner import DiagnosisRunner, Finding, finish
-from fdi.monitors.monitor import Alarm, Clear, Monitor, Outcome
-from fdi.observations.pipeline import Pipeline
+from fdi.monitors.monitor import Alarm, Block, Clear, Monitor, Outcome
+from fdi.observations.pipeline import Pipeline, Stretch
 from fdi.observations.timestamps import Times
 from fdi.report.conditions import Condition
 
@@ -82,36 +82,50 @@ class EventLoop:
         """Run a block, which the loop may change. In the trace it begins at row `start`."""
         events: list[Event] = []
         for stretch in self.pipeline.prepare(values, times):
-            for row, signal, problem in stretch.problems:
-                where = self._at(stretch.times, row)
-                events.append(DataQualityEvent(**where, signal=signal, problem=problem))
+            if stretch.problems:
+                events += self._problem_events(stretch)
             if stretch.is_suspended:
                 self._rest(len(stretch.values), trace, start + stretch.first)
             else:
-                if trace is not None and trace.expectations is not None:
-                    trace.expectations.record(start, stretch)
-                outcomes, is_eventful = [], trace is not None or bool(self.runners)
-                for monitor, watch in self._with_watches:
-                    outcomes.append(
-                        outcome := monitor.process(
-                            stretch.values, stretch.steps, stretch.uncertainty
-                        )
-                    )
-                    if outcome.transitions:
-                        is_eventful = True
-                    for row, name in watch.inspect(stretch.values, stretch.steps, outcome):
-                        where = self._at(stretch.times, row) | {"monitor": monitor.name}
-                        events.append(DataQualityEvent(**where, signal=name, problem="blind"))
-                    if trace is not None and watch.blind_rows is not None:
-                        trace.mark(start + stretch.first, watch.blind_rows, Condition.BLIND)
-                if trace is not None and stretch.unfamiliar is not None:
-                    trace.mark(start + stretch.first, stretch.unfamiliar, Condition.UNFAMILIAR)
-                if is_eventful:
-                    first = start + stretch.first
-                    events += self._report(stretch.values, stretch.times, outcomes, trace, first)
+                events += self._monitor(stretch, trace, start)
             self.clock.advance(stretch.times, len(stretch.values))
         if len(events) > 1:
             events.sort(key=lambda event: 2 * event.index + (type(event) is ClearEvent))
+        return events
+
+    def _problem_events(self, stretch: Stretch) -> list[Event]:
+        name, first = self.name, self.clock.state.index
+        rows = {row for row, _, _ in stretch.problems}
+        times = {row: self.clock.time_of(stretch.times, row) for row in rows}
+        return [
+            DataQualityEvent(
+                detector=name, index=first + row, time=times[row], signal=signal, problem=problem
+            )
+            for row, signal, problem in stretch.problems
+        ]
+
+    def _monitor(self, stretch: Stretch, trace: TraceRecorder | None, start: int) -> list[Event]:
+        values, steps, first = stretch.values, stretch.steps, start + stretch.first
+        if trace is not None and trace.expectations is not None:
+            trace.expectations.record(start, stretch)
+        events: list[Event] = []
+        blocks: dict[int, Block] = {}
+        outcomes, is_eventful = [], trace is not None or bool(self.runners)
+        for monitor, watch in self._with_watches:
+            if (generator := id(monitor.generator)) not in blocks:
+                blocks[generator] = monitor.block_of(values, steps, stretch.uncertainty)
+            outcomes.append(outcome := monitor.judge(blocks[generator], steps))
+            if outcome.transitions:
+                is_eventful = True
+            for row, name in watch.inspect(values, steps, outcome):
+                where = self._at(stretch.times, row) | {"monitor": monitor.name}
+                events.append(DataQualityEvent(**where, signal=name, problem="blind"))
+            if trace is not None and watch.blind_rows is not None:
+                trace.mark(first, watch.blind_rows, Condition.BLIND)
+        if trace is not None and stretch.unfamiliar is not None:
+            trace.mark(first, stretch.unfamiliar, Condition.UNFAMILIAR)
+        if is_eventful:
+            events += self._report(values, stretch.times, outcomes, trace, first)
         return events
 
     def _rest(self, length: int, trace: TraceRecorder | None, start: int) -> None:

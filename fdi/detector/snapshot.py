@@ -3,7 +3,9 @@
 import base64
 import hashlib
 import json
+import math
 import re
+import zlib
 from collections.abc import Collection
 from typing import Any
 
@@ -11,18 +13,24 @@ import numpy as np
 
 from fdi.errors import SnapshotError
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "fdi snapshot"
 _NUMERIC = re.compile(r"[<|][biufc]\d\d?")
+# Arrays of this many bytes are packed. The limit keeps a small file from unpacking to a vast one.
+_PACKED = range(1024, 2**27)
 
 Captured = dict[str, dict[str, Any]]
 
 
 def encode(states: Captured, config_digest: str) -> bytes:
-    stages = {
-        stage: {name: _encode_entry(value) for name, value in entries.items()}
-        for stage, entries in states.items()
-    }
+    stages: Captured = {stage: {} for stage in states}
+    places: dict[tuple[Any, ...], list[str]] = {}
+    for stage, entries in states.items():
+        for name, value in entries.items():
+            place = first = [stage, name]
+            if isinstance(value, np.ndarray) and value.nbytes in _PACKED:
+                first = places.setdefault((value.dtype, value.shape, value.tobytes()), place)
+            stages[stage][name] = _encode_entry(value) if first is place else {"same_as": first}
     header = {"kind": _KIND, "format": FORMAT, "config": config_digest}
     return _dump(header | {"checksum": _checksum(stages), "stages": stages})
 
@@ -38,9 +46,10 @@ def decode(blob: bytes, config_digest: str) -> Captured:
                 "the snapshot was made for another config: its signals, model, faults or "
                 "monitors differ from this detector's"
             )
+        stages = snapshot["stages"]
         return {
-            stage: {name: _decode_entry(stage, name, entry) for name, entry in entries.items()}
-            for stage, entries in snapshot["stages"].items()
+            stage: {name: _decode_entry(stages, stage, name) for name in entries.keys()}  # noqa: SIM118
+            for stage, entries in stages.items()
         }
     except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
         raise SnapshotError("this is not an fdi snapshot, or it is cut short or damaged") from None
@@ -103,23 +112,42 @@ def _encode_entry(value: Any) -> dict[str, Any]:
         return {"random": value}
     array = np.asarray(value)
     array = array.astype(array.dtype.newbyteorder("<"))
+    key, content = "data", array.tobytes()
+    if len(content) in _PACKED:
+        # The first bytes of all the numbers, then the second, and so on: alike ones come in runs.
+        planes = np.frombuffer(content, np.uint8).reshape(-1, array.itemsize).T.tobytes()
+        packer = zlib.compressobj(strategy=zlib.Z_RLE)
+        key, content = "packed", packer.compress(planes) + packer.flush()
     return {
         "dtype": array.dtype.str,
         "shape": list(array.shape) if isinstance(value, np.ndarray) else None,
-        "data": base64.b64encode(array.tobytes()).decode(),
+        key: base64.b64encode(content).decode(),
     }
 
 
-def _decode_entry(stage: str, name: str, entry: Any) -> Any:
+def _decode_entry(stages: Captured, stage: str, name: str) -> Any:
     try:
+        entry = stages[stage][name]
+        if "same_as" in entry:
+            other_stage, other_name = entry["same_as"]
+            entry = stages[other_stage][other_name]
         if isinstance(entry.get("random"), dict):
             return entry["random"]
         if _NUMERIC.fullmatch(entry["dtype"]):
-            array = np.frombuffer(base64.b64decode(entry["data"]), dtype=entry["dtype"])
+            content = base64.b64decode(entry["data"]) if "data" in entry else _unpacked(entry)
+            array = np.frombuffer(content, dtype=entry["dtype"])
             return array.item() if entry["shape"] is None else array.reshape(entry["shape"])
-    except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
+    except (AttributeError, KeyError, OverflowError, TypeError, ValueError, zlib.error):
         pass
     raise refusal(stage, f"{name!r} is not a number, an array of numbers or a random generator")
+
+
+def _unpacked(entry: dict[str, Any]) -> bytes:
+    width = np.dtype(entry["dtype"]).itemsize
+    if (size := width * math.prod(map(int, entry["shape"]))) not in _PACKED:
+        raise ValueError
+    planes = zlib.decompressobj().decompress(base64.b64decode(entry["packed"]), size + 1)
+    return np.frombuffer(planes, np.uint8).reshape(width, -1).T.tobytes()
 
 
 def _dump(value: Any) -> bytes:

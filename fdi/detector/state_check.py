@@ -13,11 +13,6 @@ _NOTHING_DECLARED = Limits()
 _PASSES_FOR = {bool: (bool,), int: (int, bool), float: (float, int, bool)}
 
 
-def is_strict(plugin: type) -> bool:
-    """A subclass may keep more than its base class knows of, so it must say so itself."""
-    return vars(plugin).get("strict_state") is True
-
-
 class StateCheck:
     """For a state whose entries began as `first`. Unless it is strict, only generators matter."""
 

@@ -43,22 +43,18 @@ class BlindWatch:
         self.blind_rows = None
         if outcome.trust is not None:
             statistics = np.where(outcome.trust[:, 0] < _LEAST_TRUST, np.nan, statistics)
-        if not state.is_counting:
-            # No episode fits between these rows, and the last of the block is among them.
-            cells = (residuals if len(values) == 1 else residuals[::-PATIENCE]).ravel().tolist()
-            last = statistics.item() if len(values) == 1 else statistics[::-PATIENCE].sum()
-            if not (math.isnan(sum(cells, last)) or self._nothing in cells):
-                return []
+        if not state.is_counting and _are_judged(residuals, statistics, self._nothing):
+            return []
         readings = values[:, self._first :]
         if steps is not None:
             readings = np.where(steps[:, None] == 0, np.nan, readings)
-        residuals = np.where(np.isnan(statistics)[:, None], np.nan, residuals)
         if not self._is_by_output:
             readings, residuals = (_any_of_each_row(own) for own in (readings, np.abs(residuals)))
         began, self.blind_rows = np.zeros(readings.shape, bool), np.zeros(len(values), bool)
         state.is_counting, is_news = _count(
-            readings,
+            np.ascontiguousarray(readings),
             residuals,
+            statistics,
             self._nothing,
             self._limit,
             state.unjudged,
@@ -76,9 +72,20 @@ def _any_of_each_row(values: FloatArray) -> FloatArray:
 
 
 @compiled
+def _are_judged(residuals: FloatArray, statistics: FloatArray, nothing: float) -> bool:
+    """Whether the last row is, and so many before it that no episode fits between them."""
+    for t in range(len(residuals) - 1, -1, -PATIENCE):
+        for i in range(residuals.shape[1]):
+            if np.isnan(residuals[t, i] + statistics[t]) or residuals[t, i] == nothing:
+                return False
+    return True
+
+
+@compiled
 def _count(
     readings: FloatArray,
     residuals: FloatArray,
+    statistics: FloatArray,
     nothing: float,
     limit: int,
     unjudged: FloatArray,
@@ -90,7 +97,10 @@ def _count(
     is_news = False
     for t in range(len(readings)):
         for i in range(len(unjudged)):
-            reading, residual = readings[t, i], residuals[t, i]
+            reading, residual = (
+                readings[t, i],
+                np.nan if np.isnan(statistics[t]) else residuals[t, i],
+            )
             if not (np.isnan(residual) or residual == nothing):
                 unjudged[i] = last[i] = 0
             elif not np.isnan(reading) and (np.isnan(residual) or reading != last[i]):

@@ -1,5 +1,6 @@
 """Building a monitor's stages from its config, and refusing pairings that make no sense."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,6 +10,7 @@ from fdi._util.arrays import FloatArray
 from fdi.config.complete import plugin_of, within
 from fdi.config.detector import MonitorConfig
 from fdi.contracts import DecisionRule, Diagnosis, Plant, Residual, ResidualGenerator
+from fdi.contracts.residual import has_feedback
 from fdi.errors import ConfigError, suggest
 from fdi.monitors.model_error import ModelError
 from fdi.monitors.monitor import Monitor
@@ -64,8 +66,16 @@ class Blueprint:
                     raise ConfigError(f"there is no monitor {name!r}; {suggest(name, monitors)}")
         return diagnosis
 
-    def monitor(self) -> Monitor:
-        generator = self.generator()
+    def monitor(self, beside: Iterable[tuple[MonitorConfig, Monitor]] = ()) -> Monitor:
+        """It shares the generator of a monitor `beside` it, if theirs would always agree."""
+        twins = (
+            other.generator
+            for config, other in beside
+            if config.residual == self.config.residual
+            and other.is_open_loop
+            and self.config.after_alarm != "adapt"
+        )
+        generator = next(twins, None) or self.generator()
         can_adapt = generator.residual.scale == "standard" or has_feedback(generator)
         if self.config.after_alarm == "adapt" and not can_adapt:
             raise ConfigError(
@@ -94,10 +104,6 @@ class Blueprint:
             outputs = model.simulate(inputs, [], model.first_state(), np.random.default_rng(0))[0]
             is_bounded = np.all(np.abs(outputs - outputs[0]) <= 1e10 * np.ptp(outputs[:20], axis=0))
         return self.generator().process(np.hstack([inputs, outputs])) if is_bounded else None
-
-
-def has_feedback(generator: ResidualGenerator) -> bool:
-    return type(generator).on_alarm is not ResidualGenerator.on_alarm
 
 
 class _Given(ResidualGenerator):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fdi._util.arrays import FloatArray
+from fdi._util.jit import compiled
 from fdi.config.detector import Clip, MonitorConfig
 from fdi.contracts import Residual
 from fdi.errors import ConfigError, suggest
@@ -23,6 +24,15 @@ class Clipper:
     def __call__(self, residuals: FloatArray) -> FloatArray:
         if not self._clips_any:
             return residuals
-        clipped = residuals.clip(-self._at, self._at)
-        np.copyto(clipped, residuals, where=(residuals > self._up_to) | (residuals < -self._up_to))
-        return clipped
+        return _clipped(np.ascontiguousarray(residuals, dtype=float), self._at, self._up_to)
+
+
+@compiled
+def _clipped(residuals: FloatArray, at: FloatArray, up_to: FloatArray) -> FloatArray:
+    clipped = np.empty(residuals.shape)
+    for t in range(len(residuals)):
+        for i in range(len(at)):
+            value = residuals[t, i]
+            is_hidden = (abs(value) > at[i]) & (abs(value) <= up_to[i])
+            clipped[t, i] = np.copysign(at[i], value) if is_hidden else value
+    return clipped

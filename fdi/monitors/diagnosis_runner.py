@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdi._util.arrays import FloatArray
+from fdi._util.arrays import FloatArray, rounded
 from fdi.contracts import Candidate, Deviation, Diagnosis, Episode, State, Verdict
 from fdi.contracts.state import capture, reinstate
 from fdi.monitors.monitor import Alarm, Clear, Monitor, Outcome
@@ -186,7 +186,12 @@ class DiagnosisRunner:
         state, values, residuals = self.state, values[rows], outcome.residuals[rows]
         if outcome.trust is not None:
             _store(state.trust, outcome.trust[rows], state.seen)
-        _store(state.ring, residuals, state.seen)
+        kept, step = residuals[-len(state.ring) :], self.diagnosis.history_step
+        _store(
+            state.ring,
+            rounded(kept, step) if step else kept,
+            state.seen + len(residuals) - len(kept),
+        )
         if len(state.values):
             _store(state.values, values, state.values_seen)
             state.values_seen += len(values)

@@ -1,6 +1,6 @@
 """Feeding a generator rows that are not all one period apart."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -16,8 +16,10 @@ def generate(
     width: int,
 ) -> FloatArray:
     """What one of a generator's methods gives, with no rule to give it feedback."""
+    if steps is None and len(values):
+        return method(values)
     results, position = np.full((len(values), width), np.nan), 0
-    for end, skipped in regular_stretches(generator, len(values), steps):
+    for end, skipped in regular_stretches(generator, len(values), steps, [generator]):
         if position < end and not skipped:
             results[position:end] = method(values[position:end])
         position = end
@@ -28,11 +30,11 @@ def regular_stretches(
     generator: ResidualGenerator,
     length: int,
     steps: FloatArray | None,
-    rule: DecisionRule | None = None,
+    stages: Sequence[ResidualGenerator | DecisionRule],
 ) -> Iterator[tuple[int, bool]]:
     """The end of each evenly spaced stretch, and whether it is a row to leave out.
 
-    The stages are told of each uneven step once the rows before it have been consumed.
+    The `stages` are told of each uneven step once the rows before it have been consumed.
     """
     if steps is not None:
         for position in np.flatnonzero(np.abs(steps - 1) >= generator.timing_tolerance).tolist():
@@ -40,7 +42,6 @@ def regular_stretches(
             if steps[position] == 0:
                 yield position + 1, True
                 continue
-            generator.elapse(float(steps[position]))
-            if rule is not None:
-                rule.elapse(float(steps[position]))
+            for stage in stages:
+                stage.elapse(float(steps[position]))
     yield length, False

@@ -9,12 +9,14 @@ import numpy as np
 from fdi._util.arrays import FloatArray
 from fdi.config.detector import MonitorConfig
 from fdi.contracts import Change, DecisionRule, ResidualGenerator, State
+from fdi.contracts.plugin import promises
+from fdi.contracts.residual import has_feedback
 from fdi.contracts.state import capture, reinstate
 from fdi.errors import PluginError
 from fdi.monitors.adaptation import Adaptation
 from fdi.monitors.alarm_latch import AlarmLatch, Phase
 from fdi.monitors.clipping import Clipper
-from fdi.monitors.gaps import regular_stretches
+from fdi.monitors.gaps import generate, regular_stretches
 from fdi.monitors.model_error import ModelError
 from fdi.monitors.uncertainty import Weighting, without_uncertain
 
@@ -48,6 +50,22 @@ class Outcome:
     """A column of what an uncertain model left of each row's residual, for the rule."""
 
 
+class Block(NamedTuple):
+    """Rows for a monitor. If it has `residuals`, they are already multiplied by the `weights`."""
+
+    values: FloatArray
+    weights: FloatArray | None = None
+    residuals: FloatArray | None = None
+
+    def part(self, rows: slice) -> "Block":
+        values, weights, residuals = self
+        return Block(
+            values[rows],
+            None if weights is None else weights[rows],
+            None if residuals is None else residuals[rows],
+        )
+
+
 class Monitor:
     def __init__(
         self, config: MonitorConfig, generator: ResidualGenerator, rule: DecisionRule
@@ -56,6 +74,10 @@ class Monitor:
         self.generator, self.rule = generator, rule
         self.holds = config.after_alarm == "hold"
         self.adapts = config.after_alarm == "adapt"
+        self.is_open_loop = not self.adapts and (
+            promises(type(generator), "reacts_only_to_adapt") or not has_feedback(generator)
+        )
+        """Whether no alarm changes its residuals."""
         self.clear_after = config.clear_after
         self.threshold = self.clear_below = math.inf
         self._latch = AlarmLatch(config.clear_after, generator.residual.size)
@@ -84,28 +106,39 @@ class Monitor:
             "alarm": self._latch.state,
         }
 
-    def process(
-        self,
-        values: FloatArray,
-        steps: FloatArray | None = None,
-        uncertainty: FloatArray | None = None,
-    ) -> Outcome:
-        """Run a block. `steps` has each row's periods since the last one; 0 leaves a row out."""
-        if uncertainty is not None and not self._weighting.is_possible:
-            values, uncertainty = without_uncertain(values, uncertainty), None
-        if steps is None and len(values) == 1:
-            outcome, cleared, fired = self._run(values, False, uncertainty)
+    def block_of(
+        self, values: FloatArray, steps: FloatArray | None, uncertainty: FloatArray | None
+    ) -> Block:
+        """In open loop this runs the generator, for all the monitors that share it."""
+        weights = None
+        if uncertainty is not None and self._weighting.is_possible:
+            weights = self._weighting.weights(uncertainty)
+        elif uncertainty is not None:
+            values = without_uncertain(values, uncertainty)
+        if not self.is_open_loop:
+            return Block(values, weights)
+        residuals = generate(self.generator, values, steps, self._generate, self._size)
+        return Block(values, weights, residuals if weights is None else residuals * weights)
+
+    def process(self, values: FloatArray) -> Outcome:
+        return self.judge(Block(values), None)
+
+    def judge(self, block: Block, steps: FloatArray | None) -> Outcome:
+        """`steps` has each row's periods since the last one; 0 leaves a row out."""
+        if steps is None and len(block.values) == 1:
+            outcome, cleared, fired = self._run(block, False)
             if fired >= 0 or cleared >= 0 or self._latch.state.review_in:
                 self._follow_up(outcome, 0, cleared, fired)
             return outcome
+        stages = [self.generator, self.rule] if block.residuals is None else [self.rule]
+        stretches = regular_stretches(self.generator, len(block.values), steps, stages)
         pieces, position = [], 0
-        for end, skipped in regular_stretches(self.generator, len(values), steps, self.rule):
+        for end, skipped in stretches:
             while position < end:
                 rows = slice(position, min(position + self._stride, end))
-                doubt = None if uncertainty is None else uncertainty[rows]
-                pieces.append(self._advance(values[rows], position, skipped, doubt))
+                pieces.append(self._advance(block.part(rows), position, skipped))
                 position += len(pieces[-1].statistics)
-        return pieces[0] if len(pieces) == 1 else self._join(pieces)
+        return pieces[0] if len(pieces) == 1 else self._join(pieces, block.residuals)
 
     def survey(self, values: FloatArray, near: float | None = None) -> FloatArray:
         """The statistics with no alarm raised, as if no gap lowered a threshold `near` this."""
@@ -117,21 +150,20 @@ class Monitor:
         thresholds = self.rule.thresholds(near)
         return statistics if thresholds is None else statistics - thresholds + near
 
-    def _advance(
-        self, values: FloatArray, offset: int, skipped: bool, uncertainty: FloatArray | None
-    ) -> Outcome:
-        """Run `values` up to and including the first alarm among them."""
+    def _advance(self, block: Block, offset: int, skipped: bool) -> Outcome:
+        """Run the rows up to and including the first alarm among them."""
         state = self._latch.state
         if state.review_in:  # only a held alarm has a review ahead
-            values = values[: state.review_in]
-        before = self._capture() if len(values) > 1 else []
-        outcome, cleared, fired = self._run(values, skipped, uncertainty)
-        if 0 <= fired < len(values) - 1:
+            block = block.part(slice(state.review_in))
+        length = len(block.values)
+        before = self._capture(with_generator=block.residuals is None) if length > 1 else []
+        outcome, cleared, fired = self._run(block, skipped)
+        if 0 <= fired < length - 1:
             for stage, captured in before:
                 reinstate(stage, captured)
-            outcome, cleared, _ = self._run(values[: fired + 1], skipped, uncertainty)
+            outcome, cleared, _ = self._run(block.part(slice(fired + 1)), skipped)
         self._follow_up(outcome, offset, cleared, fired)
-        if fired < 0 and len(values) == self._stride:
+        if fired < 0 and length == self._stride:
             self._stride *= 2
         return outcome
 
@@ -151,17 +183,18 @@ class Monitor:
             if self._latch.needs_fresh_evidence(len(outcome.statistics), may_be_wound_up=is_high):
                 self.rule.restart()
 
-    def _run(
-        self, values: FloatArray, skipped: bool, uncertainty: FloatArray | None
-    ) -> tuple[Outcome, int, int]:
-        length, rule = len(values), self.rule
-        shape = (length, self._size)
-        residuals = np.full(shape, np.nan) if skipped else self.generator.process(values)
-        if residuals.shape != shape:
-            raise _wrong_shape(self.generator, residuals, shape)
-        if uncertainty is not None:
-            weights = self._weighting.weights(uncertainty[:length])
-            residuals = residuals * weights
+    def _generate(self, values: FloatArray) -> FloatArray:
+        residuals = self.generator.process(values)
+        if residuals.shape != (len(values), self._size):
+            raise _wrong_shape(self.generator, residuals, (len(values), self._size))
+        return residuals
+
+    def _run(self, block: Block, skipped: bool) -> tuple[Outcome, int, int]:
+        (values, weights, residuals), rule = block, self.rule
+        length = len(values)
+        if residuals is None:
+            residuals = np.full((length, self._size), np.nan) if skipped else self._generate(values)
+            residuals = residuals if weights is None else residuals * weights
         if self.adapts:
             self._adaptation.apply(residuals)
         judged, trust = self._clip(residuals) if self._clips else residuals, None
@@ -176,7 +209,7 @@ class Monitor:
         if length == 1 and not self._latch.state.review_in and not levels.item() > self.threshold:
             return outcome, -1, -1
         cleared, fired = self._latch.scan(levels, residuals, self.threshold, self.clear_below)
-        if fired >= 0 and uncertainty is not None:
+        if fired >= 0 and weights is not None:
             outcome.weight = float(weights[fired, np.nan_to_num(residuals[fired] ** 2).argmax()])
         return outcome, cleared, fired
 
@@ -189,15 +222,18 @@ class Monitor:
         else:
             self.rule.restart()
 
-    def _capture(self) -> list[tuple[State, dict[str, Any]]]:
-        return [(state, capture(state)) for state in self.states().values()]
+    def _capture(self, *, with_generator: bool) -> list[tuple[State, dict[str, Any]]]:
+        states = self.states()
+        if not with_generator:
+            del states["residual"]
+        return [(state, capture(state)) for state in states.values()]
 
-    def _join(self, pieces: list[Outcome]) -> Outcome:
+    def _join(self, pieces: list[Outcome], residuals: FloatArray | None) -> Outcome:
         thresholds, trusts = None, [piece.trust for piece in pieces if piece.trust is not None]
         if any(piece.thresholds is not None for piece in pieces):
             thresholds = np.concatenate([self._thresholds_of(piece) for piece in pieces])
         return Outcome(
-            np.concatenate([piece.residuals for piece in pieces]),
+            np.concatenate([own.residuals for own in pieces]) if residuals is None else residuals,
             np.concatenate([piece.statistics for piece in pieces]),
             thresholds,
             [transition for piece in pieces for transition in piece.transitions],

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from fdi._util.arrays import FloatArray
+from fdi._util.products import row_product
 from fdi.contracts import Plant, Residual
 
 _LAGS = 20
@@ -18,7 +19,7 @@ class Weighting:
 
     def weights(self, uncertainty: FloatArray) -> FloatArray:
         own = uncertainty[:, int(self._residual.white)]
-        return np.asarray(1 / np.sqrt(1 + own**2 @ self._reach**2))
+        return np.asarray(1 / np.sqrt(1 + row_product(own**2, self._reach**2)))
 
     @cached_property
     def _reach(self) -> FloatArray:

@@ -5,10 +5,11 @@ from itertools import pairwise
 import numpy as np
 
 from fdi._util.arrays import FloatArray
+from fdi.contracts.plugin import promises
 from fdi.contracts.preprocessor import has_undo
 from fdi.contracts.state import capture, limits_of, reinstate
 from fdi.detector import snapshot
-from fdi.detector.state_check import StateCheck, is_strict
+from fdi.detector.state_check import StateCheck
 from fdi.errors import PluginError
 from fdi.testing import _memory
 from fdi.testing._bench import LENGTH, ONSET, Bench
@@ -45,7 +46,7 @@ def check_stage(bench: Bench) -> None:
     )
     with checking("missing data", advice):
         _missing_data(trial, expected, advice)
-    if is_strict(bench.plugin):
+    if promises(bench.plugin, "strict_state"):
         with checking("strict state"):
             _strict_state(trial)
     if bench.plugin.role == "decision":

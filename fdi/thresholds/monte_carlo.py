@@ -14,7 +14,7 @@ from fdi._util.arrays import FloatArray
 from fdi._util.parallel import one_ahead
 from fdi._util.progress import progress
 from fdi.contracts import Calibration, DecisionRule, ResidualGenerator
-from fdi.monitors.builder import has_feedback
+from fdi.contracts.residual import has_feedback
 from fdi.monitors.monitor import Alarm, Monitor
 from fdi.thresholds import extrapolation
 from fdi.thresholds.alarm_counts import EpisodeCurve

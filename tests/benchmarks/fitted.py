@@ -1,4 +1,4 @@
-"""The default fitted detector beside an isolation forest: python -m tests.benchmarks.fitted [PLANT ...]
+"""Fitted detectors beside an isolation forest: python -m tests.benchmarks.fitted [PLANT ...]
 
 The plants are those of ../shared/plants, each by its largest case, and a synthetic one of 64 tags.
 Both methods learn from the training rows. `run` is timed on those, as the only rows known to be
@@ -9,6 +9,7 @@ import json
 import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -80,13 +81,8 @@ def beside_a_forest(detector, periods, tables):
     means = pd.concat(periods).mean()
     forest = IsolationForest(random_state=0).fit(filled(pd.concat(periods)))
     for table in tables:
-        rows = filled(table)
-        yield race(
-            lambda: afresh(detector, table),
-            len(table),
-            lambda: forest.score_samples(rows),
-            len(rows),
-        )
+        theirs = partial(forest.score_samples, filled(table))
+        yield race(partial(afresh, detector, table), len(table), theirs, len(table))
 
 
 def row(name):

@@ -25,6 +25,7 @@ class Chi2(DecisionRule):
 
     kind = "chi2"
     strict_state = True
+    same_in_blocks = True
     sees_spread = True
     recovers = True
     grows_with_variance = True

@@ -38,6 +38,7 @@ class Glr(DecisionRule):
 
     kind = "glr"
     strict_state = True
+    same_in_blocks = True
 
     class Options(DecisionRule.Options):
         window: Annotated[int, Field(ge=1, le=100_000)] | Literal["all"] = 50

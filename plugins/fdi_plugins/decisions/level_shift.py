@@ -53,6 +53,7 @@ class LevelShift(DecisionRule):
 
     kind = "level_shift"
     strict_state = True
+    same_in_blocks = True
     recovers = True
 
     class Options(DecisionRule.Options):
@@ -153,66 +154,82 @@ def _run(
     statistics: FloatArray,
     charts: FloatArray,
 ) -> None:
+    """It indexes `memory` in full, since a view of a row costs more than that row's charts."""
+    weights, most = 1 / limits, _WIND_UP * max(threshold, 1.0)
     for t in range(len(residuals)):
-        is_judged = False
+        is_judged, highest, rates = False, 0.0, _rates(np.inf)
         for i in range(residuals.shape[1]):
-            own = memory[i]
-            if np.isnan(residuals[t, i]):
-                own[_ABSENT] += 1
-                own[_RATIO] *= own[_ABSENT] < gaps[i]
-            else:
-                if own[_ABSENT] >= gaps[i] and not own[_SIDE]:  # it may restart at another offset
-                    own[:] = 0
-                own[_ABSENT] = 0
-                _take(residuals[t, i], limits[:, i], wander[i], threshold, own)
-                is_judged = True
-                for k in range(charts.shape[2]):
-                    charts[t, i, k] = own[_MEAN + k] - own[_BASE + k]
-        statistics[t] = memory[:, _RATIO].max() if is_judged else np.nan
+            residual = residuals[t, i]
+            if np.isnan(residual):
+                memory[i, _ABSENT] += 1
+                memory[i, _RATIO] *= memory[i, _ABSENT] < gaps[i]
+                highest = max(highest, memory[i, _RATIO])
+                continue
+            if memory[i, _ABSENT] >= gaps[i] and not memory[i, _SIDE]:
+                for entry in range(memory.shape[1]):  # it may restart at another offset
+                    memory[i, entry] = 0
+            memory[i, _ABSENT], is_judged = 0, True
+
+            # The median of three drops lone outliers, and the cap lets the means recover from a
+            # huge fault.
+            older, old, cap = memory[i, _OLDER], memory[i, _OLD], most * limits[_LEVEL, i]
+            memory[i, _OLDER], memory[i, _OLD] = old, residual
+            value = min(max(max(min(older, old), min(max(older, old), residual)), -cap), cap)
+            count = memory[i, _COUNT]  # less this one, since the first median is always 0
+            memory[i, _COUNT] += 1
+            recent, means, bases = rates if count >= _BASELINES[_DRIFT] else _rates(max(count, 1.0))
+            was_above = memory[i, _NOW] > memory[i, _BASE + _DRIFT]
+            memory[i, _NOW] += (value - memory[i, _NOW]) * recent
+            memory[i, _MEAN + _LEVEL] += (value - memory[i, _MEAN + _LEVEL]) / _MEMORIES[_LEVEL]
+            ratio = abs(memory[i, _MEAN + _LEVEL]) * weights[_LEVEL, i]
+            if memory[i, _SIDE]:
+                ratio = max(ratio, _hold(memory[i], wander[i] * limits[_DRIFT, i], threshold))
+            for k in range(_DRIFT, _JUMP + 1):
+                mean, base, is_free = (
+                    memory[i, _MEAN + k],
+                    memory[i, _BASE + k],
+                    not memory[i, _SIDE],
+                )
+                mean += (value - mean) * means[k - _DRIFT]
+                base += (value - base) * bases[k - _DRIFT] if is_free else 0.0
+                memory[i, _MEAN + k], memory[i, _BASE + k] = mean, base
+                # A return from the baseline towards 0 is no fault.
+                beyond = max(mean - max(base, 0.0), min(base, 0.0) - mean, 0.0) * weights[k, i]
+                ratio = max(ratio, beyond)
+                if beyond > threshold and is_free:
+                    memory[i, _SIDE], memory[i, _BEFORE] = np.sign(mean - base), base
+                    memory[i, _PEAK] = memory[i, _HELD] = 0
+                    memory[i, _NOW] = mean if k == _JUMP else memory[i, _NOW]
+            stays = (was_above == (memory[i, _NOW] > memory[i, _BASE + _DRIFT])) & (ratio > 0.25)
+            memory[i, _AGE], memory[i, _RATIO] = memory[i, _AGE] * stays + 1, ratio
+            highest = max(highest, ratio)
+            for k in range(charts.shape[2]):
+                charts[t, i, k] = memory[i, _MEAN + k] - memory[i, _BASE + k]
+        statistics[t] = highest if is_judged else np.nan
 
 
 @compiled
-def _take(
-    residual: float, limits: FloatArray, wander: float, threshold: float, own: FloatArray
-) -> None:
-    """Advance one component's charts."""
-    # The median of three drops lone outliers, and the cap lets the means recover from a huge fault.
-    older, old = own[_OLDER], own[_OLD]
-    own[_OLDER], own[_OLD] = old, residual
-    cap = _WIND_UP * limits[_LEVEL] * max(threshold, 1.0)
-    value = min(max(max(min(older, old), min(max(older, old), residual)), -cap), cap)
-    own[_COUNT] += 1
-    count = max(own[_COUNT] - 1, 1.0)  # the first median is always 0
-    was_above = own[_NOW] > own[_BASE + _DRIFT]
-    own[_NOW] += (value - own[_NOW]) / min(_RECENT, count)
-    own[_MEAN + _LEVEL] += (value - own[_MEAN + _LEVEL]) / _MEMORIES[_LEVEL]
-    ratio = abs(own[_MEAN + _LEVEL]) / limits[_LEVEL]
+def _rates(count: float) -> tuple[float, tuple[float, float], tuple[float, float]]:
+    """The newest value's weight in the recent mean, in two charts' means, and in their bases."""
+    means = 1 / min(_MEMORIES[_DRIFT], count), 1 / min(_MEMORIES[_JUMP], count)
+    bases = 1 / min(_BASELINES[_DRIFT], count), 1 / min(_BASELINES[_JUMP], count)
+    return 1 / min(_RECENT, count), means, bases
 
-    if own[_SIDE]:
-        offset = own[_SIDE] * (own[_NOW] - own[_BEFORE])
-        own[_PEAK] = max(own[_PEAK], offset)
-        own[_HELD] += 1
-        if 0 < offset < wander * limits[_DRIFT] * own[_HELD] / _FASTEST_WANDER:
-            # A healthy plant might have wandered as far by now, so only the level chart can tell.
-            own[_SIDE] = 0
-            own[_MEAN + _DRIFT : _MEAN + 3] = own[_BASE + _DRIFT :] = own[_NOW]
-        elif offset > _STILL_THERE * own[_PEAK] and own[_SIDE] * own[_NOW] > _USUAL:
-            ratio = max(ratio, threshold * offset / (_STILL_THERE * own[_PEAK]))
-        else:
-            own[_SIDE] = 0
-            own[_MEAN + _DRIFT] = own[_BASE + _DRIFT]
-            own[_MEAN + _JUMP] = own[_BASE + _JUMP] = own[_NOW]
-    for k in range(_DRIFT, len(limits)):
-        own[_MEAN + k] += (value - own[_MEAN + k]) / min(_MEMORIES[k], count)
-        if not own[_SIDE]:
-            own[_BASE + k] += (value - own[_BASE + k]) / min(_BASELINES[k], count)
-        mean, base = own[_MEAN + k], own[_BASE + k]
-        # A return from the baseline towards 0 is no fault.
-        beyond = max(mean - max(base, 0.0), min(base, 0.0) - mean, 0.0) / limits[k]
-        ratio = max(ratio, beyond)
-        if beyond > threshold and not own[_SIDE]:
-            own[_SIDE], own[_BEFORE], own[_PEAK] = np.sign(mean - base), base, 0.0
-            own[_HELD] = 0
-            own[_NOW] = mean if k == _JUMP else own[_NOW]
-    is_on_one_side = was_above == (own[_NOW] > own[_BASE + _DRIFT]) and ratio > 0.25
-    own[_AGE], own[_RATIO] = own[_AGE] + 1 if is_on_one_side else 1, ratio
+
+@compiled
+def _hold(own: FloatArray, wander: float, threshold: float) -> float:
+    """One component's ratio while its baselines stand still, or 0 as they are let go."""
+    offset = own[_SIDE] * (own[_NOW] - own[_BEFORE])
+    own[_PEAK] = max(own[_PEAK], offset)
+    own[_HELD] += 1
+    if 0 < offset < wander * own[_HELD] / _FASTEST_WANDER:
+        # A healthy plant might have wandered as far by now, so only the level chart can tell.
+        for k in range(_DRIFT, _JUMP + 1):
+            own[_MEAN + k] = own[_BASE + k] = own[_NOW]
+    elif offset > _STILL_THERE * own[_PEAK] and own[_SIDE] * own[_NOW] > _USUAL:
+        return float(threshold * offset / (_STILL_THERE * own[_PEAK]))
+    else:
+        own[_MEAN + _DRIFT] = own[_BASE + _DRIFT]
+        own[_MEAN + _JUMP] = own[_BASE + _JUMP] = own[_NOW]
+    own[_SIDE] = 0
+    return 0.0

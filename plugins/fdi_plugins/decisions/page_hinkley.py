@@ -35,6 +35,7 @@ class PageHinkley(DecisionRule):
 
     kind = "page_hinkley"
     strict_state = True
+    same_in_blocks = True
     accepts = ("standard", "llr", "raw")
     recovers = True
 

@@ -1,6 +1,7 @@
 """What the generators share that predict each output from the other signals."""
 
 from collections.abc import Sequence
+from functools import cached_property, lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -16,19 +17,23 @@ from fdi.contracts import (
     Residual,
     ResidualGenerator,
     Vector,
+    compiled,
     matrix,
+    row_product,
     survey,
     vector,
 )
 from fdi_plugins.numerics.identification import features
-from fdi_plugins.numerics.identification.features import KNOTS, Features
+from fdi_plugins.numerics.identification.features import KNOTS, MEMORIES, Features
 
 # No relation is trusted to finer than this share of a tag's spread, or of a constant's value.
 _FINEST, _FINEST_OF_A_CONSTANT = 3e-3, 5e-4
 _BAND, _LEAST_BAND, _RIVAL = 0.998, 3.0, 0.8
 # The error of a stale reading lasts, so it does not average out in a rule as noise does.
 _LASTING, _DEAD_AFTER = 6.0, 3
-_ROWS_AT_A_TIME = 4096
+# At the start the lags are unknown, and may be off by this many times their usual effect.
+_UNSETTLED, _SETTLED_AFTER = 3.0, 40 * MEMORIES[-1]
+_MOST_PATTERNS = 64
 
 
 class Scaling(Options):
@@ -64,6 +69,7 @@ class SoftSensor(ResidualGenerator):
     """Signals × outputs: how a lasting offset of each signal moves each error."""
     _bends: FloatArray
     """Signals × outputs: by how much that slope may be off."""
+    _rows_at_a_time = 4096
 
     def setup(self) -> None:
         options, n, m = self.options, len(self.plant.signals), len(self.plant.outputs)
@@ -74,6 +80,8 @@ class SoftSensor(ResidualGenerator):
         self._band = vector("band", options.band or [_LEAST_BAND] * m, m, "output")
         if min(self._noise.min(), self._std.min()) <= 0:
             raise ConfigError("must be greater than 0, as must each std", "noise")
+        self._lag_effect = np.zeros(m)
+        self._stand_ins = lru_cache(_MOST_PATTERNS)(self._stand_ins_for)
         features.start(self.state, n)
 
     def describe(self) -> Residual:
@@ -81,7 +89,8 @@ class SoftSensor(ResidualGenerator):
 
     def process(self, values: FloatArray) -> FloatArray:
         errors, spread = self._judge(values)
-        return np.where(np.isnan(values[:, len(self.plant.inputs) :]), np.nan, errors / spread)
+        _standardise(errors, spread, values)
+        return errors
 
     def expect(self, values: FloatArray) -> FloatArray:
         k = len(self.plant.inputs)
@@ -97,36 +106,25 @@ class SoftSensor(ResidualGenerator):
     def _errors(self, found: Features) -> FloatArray:
         raise NotImplementedError
 
-    def _doubt(self, found: Features) -> FloatArray:
-        """The variance that stale readings add to each error."""
-        overdue = np.maximum(found.ages - self._spacing, 0)
-        if not overdue.any():
-            return np.zeros((1, 1))
-        variances, is_dead = np.minimum(overdue * self._step**2, 2.0), self._is_dead(found)
-        cross = self._cross_slopes**2
-        doubt = (variances * ~is_dead) @ cross + (variances * is_dead) @ self._bends**2
-        # What stands in for a dead output has that output's own error.
-        m = len(self._noise)
-        return np.asarray(_LASTING**2 * (doubt + (is_dead[:, -m:] * self._noise**2) @ cross[-m:]))
-
-    def _is_dead(self, found: Features) -> BoolArray:
-        is_dead = found.ages >= self._spacing + _DEAD_AFTER
-        is_dead[:, : len(self.plant.inputs)] = False
-        return is_dead
-
-    def _without_the_dead(self, errors: FloatArray, found: Features) -> FloatArray:
+    def _without_the_dead(self, errors: FloatArray, is_dead: BoolArray) -> None:
         """As if each output that has stopped coming read what the others predict of it."""
-        k = len(self.plant.inputs)
-        is_dead = self._is_dead(found)[:, k:]
-        if not len(rows := np.flatnonzero(is_dead.any(axis=1))):
-            return errors
+        rows = np.flatnonzero(is_dead.any(axis=1))
         for run in np.split(rows, np.flatnonzero(np.diff(is_dead[rows], axis=0).any(axis=1)) + 1):
-            dead = np.flatnonzero(is_dead[run[0]])
-            slopes = self._slopes[k + dead]
-            offsets = errors[np.ix_(run, dead)] @ np.linalg.pinv(slopes[:, dead], rcond=1e-6)
-            errors[run] -= offsets @ slopes
-            errors[np.ix_(run, dead)] = offsets
-        return errors
+            dead, own = np.flatnonzero(is_dead[run[0]]), errors[run]
+            errors[run] = own - row_product(own[:, dead], self._stand_ins(tuple(dead.tolist())))
+
+    def _stand_ins_for(self, dead: tuple[int, ...]) -> FloatArray:
+        """What each dead output's error takes from every error. Its own becomes its offset."""
+        slopes = self._slopes[np.add(len(self.plant.inputs), dead)]
+        offsets = np.linalg.pinv(slopes[:, dead], rcond=1e-6)
+        taken: FloatArray = offsets @ slopes
+        taken[:, dead] = np.eye(len(dead)) - offsets
+        return taken
+
+    @cached_property
+    def _doubts(self) -> tuple[FloatArray, ...]:
+        cross, bends = (np.square(own, order="C") for own in (self._cross_slopes, self._bends))
+        return self._spacing, self._step**2, self._noise**2, self._lag_effect**2, cross, bends
 
     @property
     def _cross_slopes(self) -> FloatArray:
@@ -141,14 +139,17 @@ class SoftSensor(ResidualGenerator):
         `held` receives the standardised readings that the errors belong to, missing ones filled.
         """
         errors, spread = np.empty((2, len(values), len(self.plant.outputs)))
-        for first in range(0, len(values), _ROWS_AT_A_TIME):
-            rows = slice(first, first + _ROWS_AT_A_TIME)
+        is_dead = np.zeros(errors.shape, dtype=bool)
+        for first in range(0, len(values), self._rows_at_a_time):
+            rows = slice(first, first + self._rows_at_a_time)
             scaled = (values[rows] - self._mean) / self._std
             found = features.features_of(scaled, self._knots, self.state)
-            errors[rows] = self._without_the_dead(self._errors(found), found)
-            spread[rows] = np.sqrt(self._noise**2 + self._doubt(found))
+            errors[rows] = self._errors(found)
+            _fill_spread(found.ages, found.running, *self._doubts, spread[rows], is_dead[rows])
             if held is not None:
                 held[rows] = found.values[:, 0, len(self.plant.inputs) :]
+        if is_dead.any():
+            self._without_the_dead(errors, is_dead)
         return errors, spread
 
     def _without_the_worst(self, errors: FloatArray, band: FloatArray) -> FloatArray:
@@ -218,3 +219,46 @@ class SoftSensor(ResidualGenerator):
         noise = np.maximum([np.sqrt(np.mean(own**2)) for own in errors], floors)
         reach = np.array([np.quantile(np.abs(own), _BAND) for own in errors])
         return {"noise": noise, "band": np.maximum(reach / noise, _LEAST_BAND)}
+
+
+@compiled
+def _fill_spread(
+    ages: FloatArray,
+    running: FloatArray,
+    spacing: FloatArray,
+    steps: FloatArray,
+    noise: FloatArray,
+    lag_effect: FloatArray,
+    cross: FloatArray,
+    bends: FloatArray,
+    spread: FloatArray,
+    is_dead: BoolArray,
+) -> None:
+    """Stale readings and unsettled lags add to the noise. All the constants come squared."""
+    n, m = cross.shape
+    for t in range(len(ages)):
+        unsettled, stale = 0.0, 0
+        if running[t] < _SETTLED_AFTER:
+            unsettled = _UNSETTLED * np.exp(-running[t] / MEMORIES[-1])
+        for i in range(m):
+            spread[t, i] = noise[i] + unsettled**2 * lag_effect[i]
+        for j in range(n):
+            stale += ages[t, j] > spacing[j]
+        for j in range(n if stale else 0):
+            overdue = ages[t, j] - spacing[j]
+            if overdue > 0:
+                on_cross, on_bends = min(overdue * steps[j], 2.0), 0.0
+                if j >= n - m and overdue >= _DEAD_AFTER:  # its stand-in has that output's error
+                    on_cross, on_bends, is_dead[t, j - n + m] = noise[j - n + m], on_cross, True
+                for i in range(m):
+                    spread[t, i] += _LASTING**2 * (on_cross * cross[j, i] + on_bends * bends[j, i])
+        for i in range(m):
+            spread[t, i] = np.sqrt(spread[t, i])
+
+
+@compiled
+def _standardise(errors: FloatArray, spread: FloatArray, values: FloatArray) -> None:
+    k = np.uint64(values.shape[1] - errors.shape[1])
+    for t in range(len(errors)):
+        for i in range(np.uint64(errors.shape[1])):
+            errors[t, i] = np.nan if np.isnan(values[t, k + i]) else errors[t, i] / spread[t, i]

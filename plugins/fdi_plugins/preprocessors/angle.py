@@ -33,6 +33,7 @@ class Angle(Preprocessor):
 
     kind = "angle"
     strict_state = True
+    same_in_blocks = True
 
     class Options(Preprocessor.Options):
         signals: dict[str, Circle] | None = None

@@ -17,6 +17,7 @@ class DailyCycles(Preprocessor):
 
     kind = "daily_cycle"
     strict_state = True
+    same_in_blocks = True
 
     class Options(Preprocessor.Options):
         signals: dict[str, DailyCycle] | None = None

@@ -20,6 +20,7 @@ class Despike(Preprocessor):
 
     kind = "despike"
     strict_state = True
+    same_in_blocks = True
     hides_outliers = True
 
     class Options(Preprocessor.Options):

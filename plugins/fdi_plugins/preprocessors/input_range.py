@@ -37,6 +37,7 @@ class InputRange(Preprocessor):
 
     kind = "input_range"
     strict_state = True
+    same_in_blocks = True
     is_guard = True
     is_for_learned_models = True
 

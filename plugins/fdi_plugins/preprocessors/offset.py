@@ -14,6 +14,7 @@ class Offset(Preprocessor):
 
     kind = "offset"
     strict_state = True
+    same_in_blocks = True
 
     class Options(Preprocessor.Options):
         signals: dict[str, float] = Field(default_factory=dict)

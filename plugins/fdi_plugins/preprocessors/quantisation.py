@@ -24,6 +24,7 @@ class Quantisation(Preprocessor):
 
     kind = "quantisation"
     strict_state = True
+    same_in_blocks = True
     is_guard = True
 
     class Options(Preprocessor.Options):

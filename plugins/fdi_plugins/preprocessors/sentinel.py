@@ -51,6 +51,7 @@ class Sentinel(Preprocessor):
 
     kind = "sentinel"
     strict_state = True
+    same_in_blocks = True
     hides_outliers = True
 
     class Options(Preprocessor.Options):

@@ -25,6 +25,7 @@ class WeeklyCycle(Preprocessor):
 
     kind = "weekly_cycle"
     strict_state = True
+    same_in_blocks = True
 
     class Options(Preprocessor.Options):
         signals: (

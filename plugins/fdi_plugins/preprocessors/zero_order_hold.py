@@ -16,6 +16,7 @@ class ZeroOrderHold(Preprocessor):
 
     kind = "zero_order_hold"
     strict_state = True
+    same_in_blocks = True
 
     class Options(Preprocessor.Options):
         signals: tuple[str, ...] | None = None

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -39,11 +40,14 @@ class Kalman(ResidualGenerator):
 
     kind = "kalman"
     strict_state = True
+    same_in_blocks = True
+    reacts_only_to_adapt = True
 
     def setup(self) -> None:
         self._filter = KalmanFilter(self.plant.system)
         self._filter.start(self.state)
-        self.state.learning_for, self.warm_up = 0, self.plant.system.n_states
+        self.state.learning_for = self.state.empty_rows = 0
+        self.warm_up = self.plant.system.n_states
         continuous = self.plant.system.continuous
         self._is_continuous = continuous is not None
         if continuous is not None:
@@ -63,8 +67,9 @@ class Kalman(ResidualGenerator):
 
     def process(self, values: FloatArray) -> FloatArray:
         if not self._is_continuous:
-            state = self.state
-            return self._run(values) if state.learning_for else self._filter.run(state, values)
+            if self.state.learning_for or self._filter.is_small:
+                return self._run(values)
+            return self._run_around_outages(values)
         if len(values) > 1:
             return np.concatenate([self._run(values[:-1]), self.process(values[-1:])])
         self._remember_last(values)
@@ -73,6 +78,7 @@ class Kalman(ResidualGenerator):
     def elapse(self, periods: float) -> None:
         state = self.state
         active = self._learner.filter if state.learning_for else self._filter
+        self._catch_up()
         if periods > _LONGEST_GAP_PREDICTED:
             active.forget(state)
             return
@@ -85,11 +91,17 @@ class Kalman(ResidualGenerator):
             system = self.plant.system.over(step)
             matrices = Matrices.of(self._learner.extend(system) if state.learning_for else system)
             active.run_unsettled(state, matrices, state.last_row)
-        super().elapse(whole)
+        if state.learning_for or whole == 1:
+            super().elapse(whole)
+            return
+        # The last empty row goes the usual way, since the next step may be uneven.
+        self._filter.coast(state, whole - 2)
+        super().elapse(2)
 
     def on_alarm(self, change: Change, *, adapt: bool) -> None:
         if not adapt:
             return
+        self._catch_up()
         state, fault, error = self.state, change.fault, None
         change = replace(change, age=min(change.age, _OLDEST_FAULT_FOLLOWED))
         # A second alarm while learning says that the first estimate was wrong.
@@ -133,6 +145,27 @@ class Kalman(ResidualGenerator):
         if not state.learning_for:
             self._learner.finish(state)
         return np.concatenate([learned, self._filter.run(state, values[len(learned) :])])
+
+    def _run_around_outages(self, values: FloatArray) -> FloatArray:
+        """Empty rows are only counted, and are crossed all at once when a reading comes."""
+        state = self.state
+        if not (state.empty_rows or np.isnan(values[:, -1]).any()):
+            return self._filter.run(state, values)
+        residuals = np.full((len(values), len(self.plant.outputs)), np.nan)
+        is_empty = np.isnan(values).all(axis=1)
+        turns = np.flatnonzero(np.diff(is_empty, prepend=~is_empty[:1])).tolist()
+        for first, end in pairwise([*turns, len(values)]):
+            if is_empty[first]:
+                state.empty_rows += end - first
+            else:
+                self._catch_up()
+                residuals[first:end] = self._filter.run(state, values[first:end])
+        return residuals
+
+    def _catch_up(self) -> None:
+        if self.state.empty_rows:
+            self._filter.coast(self.state, int(self.state.empty_rows))
+            self.state.empty_rows = 0
 
     def _remember_last(self, row: FloatArray) -> None:
         """An uneven step is known only at the next sample, when the last must be run again."""

@@ -32,6 +32,7 @@ class Raw(ResidualGenerator):
 
     kind = "raw"
     strict_state = True
+    same_in_blocks = True
     assumes_white_readings = True
 
     class Options(ResidualGenerator.Options):

@@ -6,8 +6,18 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from fdi.contracts import ConfigError, FloatArray, Matrix, Options, Vector, matrix, suggest, vector
-from fdi_plugins.numerics.identification.features import BLOCKS, KNOTS, MEMORIES, Features
+from fdi.contracts import (
+    ConfigError,
+    FloatArray,
+    Matrix,
+    Options,
+    Vector,
+    matrix,
+    row_product,
+    suggest,
+    vector,
+)
+from fdi_plugins.numerics.identification.features import BLOCKS, KNOTS, Features
 from fdi_plugins.numerics.identification.soft_sensors import (
     VIEWS,
     Choice,
@@ -17,8 +27,7 @@ from fdi_plugins.numerics.identification.soft_sensors import (
 )
 from fdi_plugins.numerics.soft_sensor import SoftSensor
 
-# At the start the lags are unknown, and may be off by this many times their usual effect.
-_UNSETTLED = 3.0
+_FEATURES_IN_CACHE = 2**16
 
 
 class Fit(Options):
@@ -44,6 +53,7 @@ class Regression(SoftSensor):
 
     kind = "regression"
     strict_state = True
+    same_in_blocks = True
 
     class Options(SoftSensor.Options):
         curves: bool = True
@@ -114,6 +124,10 @@ class Regression(SoftSensor):
         blocks = self._weights.reshape(BLOCKS, n, m)
         self._slopes = np.tensordot(shares, blocks, 1)
         self._bends = np.abs(blocks[1:]).sum(axis=0) / 2
+        used = np.flatnonzero(self._weights.any(axis=1))
+        self._used = used if 2 * len(used) < len(self._weights) else None
+        self._weights = self._weights if self._used is None else self._weights[used]
+        self._rows_at_a_time = max(_FEATURES_IN_CACHE // (BLOCKS * n), 64) // 8 * 8
 
     def remarks(self) -> dict[str, str]:
         remarks = {}
@@ -131,11 +145,10 @@ class Regression(SoftSensor):
         return remarks
 
     def _errors(self, found: Features) -> FloatArray:
-        return found.values.reshape(len(found.values), -1) @ self._weights + self._offsets
-
-    def _doubt(self, found: Features) -> FloatArray:
-        unsettled = _UNSETTLED * np.exp(-found.running / MEMORIES[-1])
-        return super()._doubt(found) + np.outer(unsettled, self._lag_effect) ** 2
+        features = found.values.reshape(len(found.values), -1)
+        if self._used is not None:
+            features = features.take(self._used, axis=1)
+        return row_product(features, self._weights) + self._offsets
 
     def _fits_of(self, group: Regressions) -> Iterator[tuple[str, float]]:
         for target in group.targets:

@@ -7,8 +7,10 @@ state, column k is for an onset k samples ago.
 import numpy as np
 
 from fdi.contracts import FloatArray, State, compiled
+from fdi_plugins.numerics.glr.wide_scan import WideScan
 
 _TILE = 256
+_MANY_FAULTS = 12
 _TINY = 1e-300
 
 
@@ -17,14 +19,19 @@ class WindowScan:
 
     def __init__(self, state: State, signatures: FloatArray, dispersion: FloatArray) -> None:
         """Each ratio is divided by its `dispersion` (faults × window)."""
-        self._state, self._signatures, self._dispersion = state, signatures, dispersion
+        self._state, self._dispersion = state, dispersion
+        self._by_fault = signatures, signatures**2, dispersion
         state.matches, state.energies = np.zeros(dispersion.shape), np.zeros(dispersion.shape)
+        self._wide = WideScan(signatures, dispersion) if len(signatures) >= _MANY_FAULTS else None
 
     def run(self, residuals: FloatArray, sizes: FloatArray) -> FloatArray:
         """Each sample's log-likelihood ratio. Fills `sizes` with its estimates, unless empty."""
         ratios, state = np.zeros(len(residuals)), self._state
         sums = state.matches, state.energies
-        _along_faults(residuals, self._signatures, self._dispersion, *sums, ratios, sizes)
+        if self._wide and not len(sizes):
+            self._wide.run(residuals, *sums, ratios)
+        else:
+            _along_faults(residuals, *self._by_fault, *sums, ratios, sizes)
         return ratios
 
     def best(self) -> tuple[int, int, float, float]:
@@ -57,6 +64,7 @@ class FreeWindowScan:
 def _along_faults(
     residuals: FloatArray,
     signatures: FloatArray,
+    squares: FloatArray,
     dispersion: FloatArray,
     matches: FloatArray,
     energies: FloatArray,
@@ -80,11 +88,12 @@ def _along_faults(
                         new_match[t] = new_energy[t] = 0.0
                     for i in range(size):
                         weight = signatures[fault, lag, i]
-                        whole += weight * weight
+                        square = squares[fault, lag, i]
+                        whole += square
                         for t in range(n if weight else 0):
                             new_match[t] += weight * values[i, t]
                         for t in range(n if has_gaps else 0):
-                            new_energy[t] += weight * weight * present[i, t]
+                            new_energy[t] += square * present[i, t]
                     for t in range(0 if has_gaps else n):
                         new_energy[t] = whole
                 spread = 2 * dispersion[fault, lag]

@@ -63,25 +63,33 @@ def _fill(
     ages: FloatArray,
     running: FloatArray,
 ) -> None:
+    """Each loop over the signals is short and has no branch, so that it vectorises."""
+    width = scaled.shape[1]
+    last, age, shares = memory[_LAST], memory[_AGE], np.empty(width)
     for t in range(len(scaled)):
-        if memory[_AGE].min() >= _FORGOTTEN_AFTER:
-            count[0] = 0
-        for i in range(scaled.shape[1]):
-            is_first = memory[_AGE, i] >= NEVER_SEEN or count[0] == 0
-            if np.isnan(scaled[t, i]):
-                memory[_AGE, i] += 1
-            else:
-                memory[_LAST, i], memory[_AGE, i] = scaled[t, i], 0
-            now = values[t, 0, i] = memory[_LAST, i]
-            ages[t, i] = memory[_AGE, i]
-            # Beyond the healthy range only the straight part goes on.
-            bounded = min(max(now, knots[0, i]), knots[-1, i])
-            for k in range(KNOTS):
+        remembered = 0
+        for i in range(width):
+            remembered += age[i] < _FORGOTTEN_AFTER
+        running[t] = count[0] if remembered else 0
+        count[0], is_start = running[t] + 1, running[t] == 0
+        for i in range(width):
+            shares[i] = (age[i] >= NEVER_SEEN) | is_start  # a mean begins at its first value
+        for i in range(width):
+            ages[t, i] = age[i] = age[i] + 1 if np.isnan(scaled[t, i]) else 0.0
+        for i in range(width):
+            reading, held = scaled[t, i], last[i]
+            values[t, 0, i] = held if np.isnan(reading) else reading
+        # Beyond the healthy range only the straight part goes on.
+        for k in range(KNOTS):
+            for i in range(width):
+                bounded = min(max(values[t, 0, i], knots[0, i]), knots[KNOTS + 1, i])
                 values[t, 1 + k, i] = max(bounded - knots[1 + k, i], 0.0)
-            low, high = min(bounded, memory[-1, i]) - _WILD, max(bounded, memory[-1, i]) + _WILD
-            tamed = memory[_LAST, i] = min(max(now, low), high)
-            for k in range(len(MEMORIES)):
-                memory[2 + k, i] += (tamed - memory[2 + k, i]) / (1.0 if is_first else MEMORIES[k])
+        for i in range(width):
+            now, slow = values[t, 0, i], memory[1 + len(MEMORIES), i]
+            bounded = min(max(now, knots[0, i]), knots[KNOTS + 1, i])
+            last[i] = min(max(now, min(bounded, slow) - _WILD), max(bounded, slow) + _WILD)
+        for k in range(len(MEMORIES)):
+            share = 1 / MEMORIES[k]
+            for i in range(width):
+                memory[2 + k, i] += (last[i] - memory[2 + k, i]) * max(share, shares[i])
                 values[t, 1 + KNOTS + k, i] = memory[2 + k, i]
-        running[t] = count[0]
-        count[0] += 1

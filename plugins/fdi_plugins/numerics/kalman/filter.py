@@ -11,21 +11,21 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from fdi.contracts import (
     BoolArray,
     ConfigError,
     Fault,
     FloatArray,
-    IntArray,
     State,
     StateSpace,
     SteadyFilter,
     square_root,
     steady_filter,
 )
+from fdi_plugins.numerics.kalman.coasting import Coasting
 from fdi_plugins.numerics.kalman.dense_steps import dense_steps
+from fdi_plugins.numerics.kalman.steady_map import SplitMap, steady_map
 from fdi_plugins.numerics.kalman.steady_steps import (
     DIFFUSE,
     LOST,
@@ -33,12 +33,16 @@ from fdi_plugins.numerics.kalman.steady_steps import (
     blank_inputs,
     clean_steps,
     excess_steps,
+    hold_for,
     hold_inputs,
+    rows_until_steady_doubt,
 )
 
 _VAGUE = 1e5
 _LARGEST_UNROLLED = 40
-_FEWEST_ENTRIES_FOR_BLAS = 150
+# After a gap a small filter keeps to the general step this long, since each switch costs time.
+_STINT = 256
+_FEWEST_ROWS_COASTED = 16
 # An unsettled filter tries to settle after this many rows, and then at doubling intervals.
 _FIRST_TRY, _LONGEST_WAIT = 8, 1024
 _NOT_WANTED = np.empty(0)
@@ -70,23 +74,22 @@ class KalmanFilter:
         root, scale = self.steady.root, self.steady.scale
         self._n_outputs, self._log_root = m, np.log(root.diagonal()).sum()
         self._vague = _VAGUE * np.linalg.norm(root, axis=1)
-        self._map = _steady_map(system, self.steady)
+        self._map = steady_map(system, self.steady)
         reach = np.abs(self._map[n : n + k, :m].T), np.abs(system.B) / scale[:, None]
         self._unseen_input = DIFFUSE / np.maximum(np.vstack(reach).max(axis=0), 1e-20)
         self._clean_steps = clean_steps(n, k, m) if n + k + m <= _LARGEST_UNROLLED else None
-        filled = self._map != 0
-        ends = filled.any(axis=1) * (m + n - filled[:, ::-1].argmax(axis=1))
-        spans = np.column_stack([filled.argmax(axis=1), ends])
+        self._coastings: dict[bytes, Coasting] = {}
         self._constants = (
-            self._map,
-            spans,
-            _suits_blas(spans[:n], m + n),
-            _suits_blas(spans[n:], m + n),
+            *SplitMap.of(self._map, n),
             scale,
             root.diagonal().copy(),
             self._vague,
             self._unseen_input,
         )
+
+    @property
+    def is_small(self) -> bool:
+        return self._clean_steps is not None
 
     def start(self, state: State) -> None:
         system = self.system
@@ -107,7 +110,7 @@ class KalmanFilter:
 
     def settle(self, state: State, excess: FloatArray | None = None) -> None:
         """Make the covariance the steady one, plus that of the factor `excess`."""
-        state.factor, state.settled = self.steady_factor.copy(), True
+        state.factor, state.settled, state.stint = self.steady_factor.copy(), True, 0
         state.excess, state.rank = np.zeros_like(state.factor), 0
         if excess is not None:
             state.rank = excess.shape[1]
@@ -123,7 +126,7 @@ class KalmanFilter:
             log_roots = _NOT_WANTED
         else:
             log_roots[:] = self._log_root
-        if state.settled and not state.rank and self._clean_steps:
+        if state.settled and not (state.rank or state.stint) and self._clean_steps:
             point = state.operating_point
             t = self._clean_steps(
                 values, self._map, point, state.drift, state.x, state.inputs, residuals
@@ -131,6 +134,31 @@ class KalmanFilter:
         if t < rows:
             self._run_rest(state, values[t:], residuals[t:], log_roots[t:])
         return residuals
+
+    def coast(self, state: State, rows: int) -> None:
+        """Predict across rows that have no readings."""
+        first = rows_until_steady_doubt(state.inputs)
+        if rows - first < _FEWEST_ROWS_COASTED or not state.settled:
+            first = rows
+        for done in range(0, first, _LONGEST_WAIT):
+            shape = min(first - done, _LONGEST_WAIT), len(state.operating_point)
+            self.run(state, np.full(shape, np.nan))
+        if first == rows:
+            return
+        system, held = self.system, hold_for(state.inputs, rows - first)
+        if (pattern := np.isnan(held).tobytes()) not in self._coastings:
+            # An empty row adds what its outputs would have explained, and its unknown inputs.
+            unknown = (system.B * self._unseen_input)[:, ~np.isnan(held)]
+            self._coastings = {pattern: Coasting(system.A, np.hstack([self.steady.gain, unknown]))}
+        push = system.B @ np.nan_to_num(held - state.operating_point[: len(held)]) + state.drift
+        excess = state.excess[: state.rank].T
+        x, excess = self._coastings[pattern].over(rows - first, state.x, push, excess)
+        if np.all(np.abs(excess) <= LOST * self.steady.scale[:, None]):
+            state.x[:] = x
+            self.settle(state, excess)
+        else:  # an unstable plant has overflowed
+            state.x[:] = 0
+            self.forget(state)
 
     def run_unsettled(
         self,
@@ -186,9 +214,12 @@ class KalmanFilter:
         memory = state.operating_point, state.drift, state.x, state.inputs
         t, end = 0, len(values)
         if self._clean_steps:
-            if not state.rank:
+            if not (state.rank or state.stint):
                 t = self._clean_steps(values, self._map, *memory, residuals)
-            end = min(t + _LONGEST_WAIT, end)
+            if t < end:
+                stint = state.stint or _STINT
+                end = min(t + stint, end)
+                state.stint = stint - (end - t)
         if t < end:
             outcome = residuals[t:], log_roots[t:]
             state.rank = excess_steps(
@@ -251,7 +282,7 @@ def covariance_factor(state: State) -> FloatArray:
 def unsettle(state: State, factor: FloatArray) -> None:
     """Give the state any covariance, by a factor of any width."""
     state.factor, state.settled, state.unsettled_for = _square(factor), False, 0
-    state.excess, state.rank = np.zeros_like(state.factor), 0
+    state.excess, state.rank, state.stint = np.zeros_like(state.factor), 0, 0
 
 
 def _dead_outputs(values: FloatArray, n_inputs: int) -> tuple[int, ...]:
@@ -269,23 +300,6 @@ def _filter_without(system: StateSpace, dead: tuple[int, ...]) -> KalmanFilter |
         return KalmanFilter(rest) if len(kept) else None
     except ConfigError:
         return None
-
-
-def _steady_map(system: StateSpace, steady: SteadyFilter) -> FloatArray:
-    """The matrix that takes the row (x, u, y) to the row (z, x′)."""
-    identity = np.eye(system.n_outputs)
-    whiten = scipy.linalg.solve_triangular(steady.root, identity, lower=True)
-    to_residual = whiten @ np.hstack([-system.C, -system.D, identity])
-    open_loop = np.hstack([system.A, system.B, np.zeros_like(system.S)])
-    closed_loop = open_loop + steady.gain @ to_residual
-    # An ARX model's closed loop is a mere shift, once what is only rounding is taken out.
-    closed_loop[np.abs(closed_loop) < 1e-13 * (np.abs(steady.gain) @ np.abs(to_residual))] = 0
-    return np.ascontiguousarray(np.vstack([to_residual, closed_loop]).T)
-
-
-def _suits_blas(spans: IntArray, width: int) -> bool:
-    entries = int(np.diff(spans).sum())
-    return entries >= max(_FEWEST_ENTRIES_FOR_BLAS, len(spans) * width // 4)
 
 
 def _square(factor: FloatArray) -> FloatArray:

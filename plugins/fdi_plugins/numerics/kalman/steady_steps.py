@@ -19,8 +19,10 @@ DIFFUSE = 1e7
 LOST = 1e6 * DIFFUSE
 # In variances, as a share of each state's scale.
 NEGLIGIBLE = 1e-11
+_LARGEST_MERGED, _PARALLEL = 1e3, 1e-15
 _LONGEST_TRUSTED_HOLD = 10
 _LONGEST_DOUBT = 100
+_FEWEST_ENTRIES_FOR_BLAS, _TILE = 150, 8
 _HELD, _LARGEST_STEP, _LOWEST, _HIGHEST, _ABSENT_FOR = range(5)
 
 
@@ -29,6 +31,18 @@ def blank_inputs(count: int) -> FloatArray:
     inputs = np.zeros((count, 5))
     inputs[:, _HELD] = np.nan
     return inputs
+
+
+def rows_until_steady_doubt(inputs: FloatArray) -> int:
+    """After so many more empty rows, an input that was seen is unknown, and any other at rest."""
+    limits = np.where(np.isnan(inputs[:, _HELD]), _LONGEST_DOUBT, _LONGEST_TRUSTED_HOLD)
+    return int(np.max(limits - inputs[:, _ABSENT_FOR], initial=0))
+
+
+def hold_for(inputs: FloatArray, rows: int) -> FloatArray:
+    """Count empty rows. Gives the held values, with NaN for inputs never seen."""
+    inputs[:, _ABSENT_FOR] += rows
+    return inputs[:, _HELD]
 
 
 @cache
@@ -73,10 +87,13 @@ def clean_steps(n: int, k: int, m: int) -> Callable[..., int]:
 @compiled
 def excess_steps(
     values: FloatArray,
-    steady: FloatArray,
-    spans: IntArray,
-    is_dense_on_state: bool,
-    is_dense_on_signals: bool,
+    on_signals: FloatArray,
+    seen_states: IntArray,
+    to_residuals: FloatArray,
+    mixed_states: IntArray,
+    to_states: FloatArray,
+    moves: IntArray,
+    move_weights: FloatArray,
     scale: FloatArray,
     diagonal: FloatArray,
     vague: FloatArray,
@@ -90,48 +107,54 @@ def excess_steps(
     residuals: FloatArray,
     log_roots: FloatArray,
 ) -> int:
-    """Run every row. The first `rank` rows of `excess` are E′. Returns the next rank."""
+    """Run every row. The first `rank` rows of `excess` are E′. Returns the next rank.
+
+    The map comes in the pieces of a `SplitMap`.
+    """
     n, k, m = len(x), len(inputs), len(diagonal)
-    most = 1 + n + k + m
+    most, tile = 1 + n + k + m, _TILE if on_signals.size >= _FEWEST_ENTRIES_FOR_BLAS else 1
     # Row 0 of these is for the mean, and each further row for an unknown.
-    now, ahead, links = np.empty((most, n)), np.empty((most, m + n)), np.empty((most, most))
-    precision, entry = np.empty(most), np.empty(most)
-    signals, pushed = np.empty((1, k + m)), np.empty((1, m + n))
-    on_state, on_signals = steady[:n], steady[n:]
+    now, ahead, effects = np.empty((most, n)), np.empty((most, n)), np.empty((most, m))
+    seen, mixed = np.empty((most, len(seen_states))), np.empty((most, len(mixed_states)))
+    links, precision, entry = np.empty((most, most)), np.empty(most), np.empty(most)
+    signals, pushed = np.zeros((tile, k + m)), np.empty((tile, m + n))
+    weights, fineness = np.empty((tile, k + m)), 1 / scale
     for i in range(n):
         now[0, i] = x[i]
         for c in range(rank):
             now[1 + c, i] = excess[c, i]
 
+    slot, first_rank = tile - 1, rank
     for t in range(len(values)):
-        used = 1 + rank
-        if is_dense_on_state:
-            np.dot(now[:used], on_state, ahead[:used])
-        else:
-            _multiply(now, used, steady, spans, 0, ahead)
+        used, slot = 1 + rank, slot + 1 if slot + 1 < tile else 0
+        if slot == 0:  # always a whole tile, so that the digits do not depend on the cuts
+            _read(values, t, inputs, unseen_input, operating_point, signals, weights)
+            _multiply(signals, tile, on_signals, pushed)
         for c in range(used):
             precision[c] = 1.0
+            for j in range(len(seen_states)):
+                seen[c, j] = now[c, np.uint64(seen_states[j])]
+            for j in range(len(mixed_states)):
+                mixed[c, j] = now[c, np.uint64(mixed_states[j])]
+        _multiply(seen, used, to_residuals, effects)
+        _multiply(mixed, used, to_states, ahead)
+        for run in range(len(moves)):
+            source, target = np.uint64(moves[run, 0]), np.uint64(moves[run, 1])
+            for c in range(used):
+                for j in range(np.uint64(moves[run, 2])):
+                    ahead[c, target + j] += move_weights[source + j] * now[c, source + j]
         for j in range(k + m):
-            value, weight = values[t, j], -1.0
-            if j < k:
-                doubt = _take_input(inputs, j, values, t, unseen_input[j])
-                value, weight = inputs[j, _HELD], 1 / doubt**2 if doubt > 0 else -1.0
-            elif np.isnan(value):
-                weight = 0.0
-            signals[0, j] = 0.0 if np.isnan(value) else value - operating_point[j]
-            if weight >= 0:
-                for i in range(m + n):
-                    ahead[used, i] = on_signals[j, i]
-                precision[used] = weight
+            if weights[slot, j] >= 0:
+                for i in range(m):
+                    effects[used, i] = on_signals[j, i]
+                for i in range(np.uint64(n)):
+                    ahead[used, i] = on_signals[j, np.uint64(m) + i]
+                precision[used] = weights[slot, j]
                 used += 1
-        if is_dense_on_signals:
-            np.dot(signals, on_signals, pushed)
-        else:
-            _multiply(signals, 1, steady, spans, n, pushed)
         for i in range(m):
-            residuals[t, i] = ahead[0, i] + pushed[0, i]
-        for i in range(n):
-            now[0, i] = ahead[0, m + i] + pushed[0, m + i] + drift[i]
+            residuals[t, i] = effects[0, i] + pushed[slot, i]
+        for i in range(np.uint64(n)):
+            now[0, i] = ahead[0, i] + pushed[slot, np.uint64(m) + i] + drift[i]
         if used == 1:
             continue
 
@@ -142,7 +165,7 @@ def excess_steps(
         for i in range(m):
             error, weight = residuals[t, i], 1.0
             for c in range(1, used):
-                entry[c] = ahead[c, i]
+                entry[c] = effects[c, i]
             for c in range(1, used):
                 along = entry[c]
                 if along == 0 or weight == 0:
@@ -166,20 +189,31 @@ def excess_steps(
         for c in range(1, used):
             link = links[c, 0]
             for i in range(n):
-                now[c, i] = ahead[c, m + i]
+                now[c, i] = ahead[c, i]
             for earlier in range(1, c):
                 share = links[earlier, c]
-                for i in range(n):
+                for i in range(n if share else 0):
                     now[c, i] -= share * now[earlier, i]
             for i in range(n):
                 now[0, i] -= link * now[c, i]
-        rank, is_lost = 0, False
+        rank, is_lost, last_size = 0, False, np.inf
         for c in range(1, used):
             deviation, size = 1 / np.sqrt(precision[c]), 0.0
             for i in range(n):
                 now[1 + rank, i] = value = now[c, i] * deviation
-                size += (value / scale[i]) ** 2
-            rank += size > NEGLIGIBLE
+                size += (value * fineness[i]) ** 2
+            is_kept = size > NEGLIGIBLE
+            if is_kept and max(size, last_size) < _LARGEST_MERGED:
+                # What is left of a slow tag's old gaps lies along one mode, and needs one column.
+                overlap = 0.0
+                for i in range(n):
+                    overlap += now[rank, i] * now[1 + rank, i] * fineness[i] ** 2
+                is_kept = size - overlap**2 / last_size > _PARALLEL * size + NEGLIGIBLE / 100
+                growth = np.sqrt(1 + (overlap / last_size) ** 2)
+                for i in range(0 if is_kept else n):
+                    now[rank, i] *= growth
+                last_size *= growth**2
+            rank, last_size = (rank + 1, size) if is_kept else (rank, last_size)
             is_lost |= size > n * LOST**2
         if is_lost:  # an unstable plant overflows in a long gap; start from an unknown state
             rank = n
@@ -192,8 +226,9 @@ def excess_steps(
 
     for i in range(n):
         x[i] = now[0, i]
-        for c in range(rank):
-            excess[c, i] = now[1 + c, i]
+    for c in range(max(rank, first_rank)):
+        for i in range(n):
+            excess[c, i] = now[1 + c, i] if c < rank else 0.0  # which a snapshot packs to nothing
     return rank
 
 
@@ -209,17 +244,41 @@ def hold_inputs(
 
 
 @compiled
-def _multiply(
-    rows: FloatArray, count: int, matrix: FloatArray, spans: IntArray, first: int, out: FloatArray
+def _read(
+    values: FloatArray,
+    first: int,
+    inputs: FloatArray,
+    unseen_input: FloatArray,
+    operating_point: FloatArray,
+    signals: FloatArray,
+    weights: FloatArray,
 ) -> None:
-    """`rows` times `matrix` from its row `first` on, each of which is 0 outside its span."""
+    """A tile of rows: each cell as it is taken to be, and its precision, or −1 if it is known."""
+    k = len(inputs)
+    for slot in range(min(len(signals), len(values) - first)):
+        t = first + slot
+        for j in range(values.shape[1]):
+            value = values[t, j] - operating_point[j]
+            signals[slot, j], weights[slot, j] = (0.0, 0.0) if np.isnan(value) else (value, -1.0)
+        for j in range(k):
+            doubt = _take_input(inputs, j, values, t, unseen_input[j])
+            value = inputs[j, _HELD] - operating_point[j]
+            signals[slot, j] = 0.0 if np.isnan(value) else value
+            weights[slot, j] = 1 / doubt**2 if doubt > 0 else -1.0
+
+
+@compiled
+def _multiply(rows: FloatArray, count: int, matrix: FloatArray, out: FloatArray) -> None:
+    if matrix.size >= _FEWEST_ENTRIES_FOR_BLAS:
+        np.dot(rows[:count], matrix, out[:count])
+        return
     for c in range(count):
         for i in range(out.shape[1]):
             out[c, i] = 0.0
-        for j in range(rows.shape[1]):
-            value, row = rows[c, j], np.uint64(first + j)
-            for i in range(np.uint64(spans[row, 0]), np.uint64(spans[row, 1])):
-                out[c, i] += value * matrix[row, i]
+        for j in range(len(matrix)):
+            value = rows[c, j]
+            for i in range(out.shape[1]):
+                out[c, i] += value * matrix[j, i]
 
 
 @compiled
