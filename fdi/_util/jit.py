@@ -1,13 +1,16 @@
 """The one way in which recursions are compiled."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar, cast
+
+import numpy as np
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 first_compile_callbacks: list[Callable[[], None]] = []
 """Called once, when something has to be compiled and is not found on disk."""
+_entry_points: dict[tuple[object, ...], Any] = {}
 
 
 def compiled(function: _Function) -> _Function:
@@ -25,6 +28,25 @@ def compiled(function: _Function) -> _Function:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable, or the function has no file
         return cast(_Function, numba.njit(**options)(function))
+
+
+def bound(function: Any, *arguments: Any) -> Callable[[], Any]:
+    """As `partial`, but numba does not look up the arguments' types again at each call."""
+    if not hasattr(function, "compile"):
+        return partial(function, *arguments)
+    key = function, *map(_type_of, arguments)
+    if key not in _entry_points:
+        import numba
+
+        _entry_points[key] = function.compile(tuple(map(numba.typeof, arguments)))
+    return partial(_entry_points[key], *arguments)
+
+
+def _type_of(argument: Any) -> object:
+    """All that numba's type depends on, at a tenth of the cost of asking numba."""
+    if isinstance(argument, np.ndarray):
+        return argument.dtype, argument.ndim, argument.flags.num
+    return tuple(map(_type_of, argument)) if isinstance(argument, tuple) else type(argument)
 
 
 @cache

@@ -21,7 +21,7 @@ from fdi.contracts.diagnosis import Diagnosis, Episode, PastVerdict, Verdict
 from fdi.contracts.model import Model, Plant
 from fdi.contracts.nonlinear import NonlinearModel
 from fdi.contracts.options import Options
-from fdi.contracts.plugin import Plugin, Stage
+from fdi.contracts.plugin import Call, Plugin, Stage
 from fdi.contracts.preprocessor import Preprocessor, Rows
 from fdi.contracts.residual import Change, Residual, ResidualGenerator
 from fdi.contracts.segmenter import Segmenter
@@ -42,6 +42,7 @@ __all__ = [
     "Address",
     "BoolArray",
     "Calibration",
+    "Call",
     "Candidate",
     "Change",
     "ConfigError",

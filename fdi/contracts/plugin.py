@@ -1,10 +1,14 @@
 """What all plugins have in common."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 from fdi._util.arrays import FloatArray
 from fdi.contracts import options as _options
 from fdi.contracts.state import State, capture, reinstate
+
+Call = partial[Any]
+"""A `compiled` function with all its arguments, by position."""
 
 
 class Plugin:
@@ -42,7 +46,7 @@ class Stage(Plugin):
     """
 
     same_in_blocks: ClassVar[bool] = False
-    """Whether its results have the very same digits however the stream is cut into blocks.
+    """Whether its results have the very same digits in any blocks of up to 4,096 rows.
 
     A watch gives blocks only to such stages, so that a restart changes no event. One that
     writes only `step` need not say so. Subclasses do not inherit it.
@@ -62,6 +66,19 @@ class Stage(Plugin):
         """Called once by the engine: set up, and remember the first state."""
         self.setup()
         self._first_state = capture(self.state)
+
+    def compiled_step(
+        self, given: FloatArray, result: FloatArray, *, in_fleet: bool
+    ) -> list[Call] | None:
+        """Calls that do what `process` does for the one row in `given`, and write it to `result`.
+
+        They make `update` faster, and let a fleet step its assets together. They must serve for any
+        number of complete rows, change nothing but arrays of `state` that are their arguments, and
+        not crash on NaN, after which the engine undoes their work. Give None while that cannot be.
+        `in_fleet` asks for the same calls in every state, even if it takes recasting the state.
+        Subclasses do not inherit it.
+        """
+        return None
 
     def restart(self) -> None:
         """Forget every sample so far. Random numbers go on, or each run would repeat the last."""

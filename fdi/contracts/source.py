@@ -5,10 +5,14 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
+from fdi._util.arrays import FloatArray
 from fdi.contracts.address import Address
 from fdi.contracts.plugin import Plugin
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 IGNORED = "ignored"
 _TIME_KEYS = ("time", "timestamp", "ts")
@@ -49,6 +53,8 @@ class Message:
     """Whether its tags are sent only when they change, as all are under `Source.sends_changes`."""
     more: tuple["Message", ...] = ()
     """The rest of the same delivery: readings with another time or status."""
+    block: "RowBlock | None" = None
+    """Many whole rows in place of `values`, from a `LineParser` that was asked for them."""
 
     @classmethod
     def from_json(cls, payload: bytes | str, tag: str | None = None, **more: Any) -> "Message":
@@ -76,6 +82,29 @@ class Message:
             return cls({tag: _number(record["value"])}, time, False, problem=problem, **more)
         except (ValueError, TypeError, OverflowError, OSError, RecursionError):
             return cls(problem="malformed", **more)
+
+
+@dataclass(frozen=True, eq=False)
+class RowBlock:
+    """Consecutive rows of one asset, with a column for each of the `signals`."""
+
+    signals: tuple[str, ...]
+    values: FloatArray
+    times: "pd.DatetimeIndex | None"
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def part(self, rows: slice) -> "RowBlock":
+        times = None if self.times is None else self.times[rows]
+        return RowBlock(self.signals, self.values[rows], times)
+
+    def moments(self) -> Sequence[datetime | None]:
+        return [None] * len(self) if self.times is None else list(self.times.to_pydatetime())
+
+    def messages(self) -> Iterator[Message]:
+        for row, time in zip(self.values.tolist(), self.moments(), strict=True):
+            yield Message(dict(zip(self.signals, row, strict=True)), time)
 
 
 class Reading(NamedTuple):
@@ -109,8 +138,13 @@ def _plain_parser(signals: tuple[str, ...]) -> MessageParser:
 class LineParser(Protocol):
     """Reads lines of CSV or JSON Lines by the rules of `fdi run`."""
 
-    def parse(self, lines: Sequence[bytes], is_last: bool) -> Iterator[Message]:
-        """The messages in the next whole lines. The first few may wait for more, or `is_last`."""
+    def parse(
+        self, lines: Sequence[bytes], is_last: bool, *, in_blocks: bool = False
+    ) -> Iterator[Message]:
+        """The messages in the next whole lines. The first few may wait for more, or `is_last`.
+
+        With `in_blocks`, many rows may come as one message, which a watch takes much faster.
+        """
 
     def restart(self) -> None:
         """The next line is the first of a new file."""

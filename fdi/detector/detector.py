@@ -7,8 +7,6 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from fdi._util.arrays import FloatArray
 from fdi._util.blas import one_thread
 from fdi.config.complete import complete, digest, within
@@ -21,15 +19,17 @@ from fdi.contracts.plugin import promises
 from fdi.contracts.residual import can_expect
 from fdi.contracts.state import capture, reinstate
 from fdi.detector import snapshot
-from fdi.detector.event_loop import EventLoop
+from fdi.detector.event_loop import EventLoop, keeps_digits
 from fdi.detector.expectations import Expectations
 from fdi.detector.hindsight import Hindsight
+from fdi.detector.quiet_step import QuietStep, plan_for
 from fdi.detector.result import Result, TraceRecorder
 from fdi.detector.state_check import StateCheck
 from fdi.errors import ConfigError, SnapshotError, warn
 from fdi.events import DiagnosisEvent, Event
 from fdi.monitors.builder import Blueprint
 from fdi.monitors.diagnosis_runner import DiagnosisRunner
+from fdi.monitors.monitor import Monitor
 from fdi.observations.pipeline import Pipeline
 from fdi.observations.samples import Sample, Table, read_block, read_sample
 from fdi.observations.timestamps import Times, one_time
@@ -40,6 +40,7 @@ from fdi.thresholds.whiteness_check import FEWEST_ROWS_JUDGED, warn_if_correlate
 
 _CELLS_PER_BLOCK = 2**16
 _FEWEST_ROWS_PER_BLOCK = 1024
+_UPDATES_BETWEEN_PLANS = 32
 
 
 def load(config: ConfigSource, *, registry: Registry | None = None) -> "Detector":
@@ -60,7 +61,7 @@ class Detector:
 
         names = tuple(str(monitor.name) for monitor in config.monitors)
         run_length = share_of_budget(config)
-        monitors, runners, settled = [], {}, []
+        monitors, runners, settled = list[Monitor](), {}, []
         for number, monitor_config in enumerate(config.monitors):
             blueprint = Blueprint(monitor_config, self.plant, self.registry)
             with within(f"monitors[{number}]"):
@@ -82,6 +83,8 @@ class Detector:
             own for own in pipeline.states().items() if own[0] not in ("clock", "quality")
         ]
         self._last_times: Times | None = None
+        self._quiet: QuietStep | None = None
+        self._updates_until_a_plan: float = _UPDATES_BETWEEN_PLANS
         sees_readings = not self.plant.model and pipeline.keeps_readings
         self._takes_whiteness_on_trust = sees_readings and any(
             monitor.generator.assumes_white_readings
@@ -134,7 +137,16 @@ class Detector:
         times = None if time is None else one_time(time)
         if times is not None or self._last_times is not None or self._checks_every_sample:
             self._admit(times)
-        return self._loop.advance(row, times)
+        if self._quiet is not None and self._quiet.take(row, times):
+            return []
+        self._quiet, loop = None, self._loop
+        events = loop.advance(row.copy(), times)
+        self._updates_until_a_plan -= 1
+        if not self._updates_until_a_plan:
+            self._updates_until_a_plan, is_timed = _UPDATES_BETWEEN_PLANS, times is not None
+            plan = plan_for(loop, is_timed=is_timed, in_fleet=False)
+            self._quiet = plan and QuietStep(loop, plan, is_timed=is_timed)
+        return events
 
     def run(self, data: Table, *, residuals: bool = False, expected: bool = False) -> Result:
         """Take many samples, going on from the current state.
@@ -146,18 +158,15 @@ class Detector:
         values, times, labels = read_block(data, self.signals)
         loop = self._loop
         expectations = Expectations(loop.monitors, loop.pipeline, len(values)) if expected else None
+        self._quiet = None
         self._admit(times)
         self._check_whiteness(values)
         trace = self._trace(len(values), residuals, expectations)
 
         held = list(self.alarms_held)
-        events: list[Event] = []
         skipped, hindsight = self._loop.pipeline.skipped, self._hindsight()
-        numbers, stride = range(self.index, self.index + len(values)), self._rows_per_block
-        for start in range(0, len(values), stride):
-            rows = slice(start, start + stride)
-            block = np.array(values[rows], order="C")
-            events += self._loop.advance(block, times and times.part(rows), trace, start)
+        numbers = range(self.index, self.index + len(values))
+        events = loop.run(values, times, self._rows_per_block, trace)
         context = Context(
             config=self.config,
             faults=self.plant.faults,
@@ -214,6 +223,7 @@ class Detector:
 
     def restart_clock(self) -> None:
         """Let the next time be any time, with a zone or without, as after a clock was set."""
+        self._quiet = None
         self._loop.clock.restart()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -291,8 +301,20 @@ class Detector:
         return {name: capture(state) for name, state in self._loop.states().items()}
 
     def _reinstate(self, states: dict[str, dict[str, Any]]) -> None:
+        self._quiet = None
         for name, state in self._loop.states().items():
             reinstate(state, states[name])
+
+
+def feed(detector: Detector, values: FloatArray, times: Times | None, stride: int) -> list[Event]:
+    """As `run`, in blocks of at most `stride` rows, with no trace to fill."""
+    detector._quiet = None
+    detector._admit(times)
+    return detector._loop.run(values, times, min(stride, detector._rows_per_block))
+
+
+def is_same_in_blocks(detector: Detector) -> bool:
+    return all(map(keeps_digits, detector._loop.plugins()))
 
 
 def _units(config: DetectorConfig) -> dict[str, str]:

@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fdi._util.arrays import FloatArray
-from fdi.contracts import Stage, State
+from fdi.contracts import Diagnosis, Stage, State
+from fdi.contracts.plugin import promises
 from fdi.detector.result import TraceRecorder
 from fdi.events import (
     AlarmEvent,
@@ -44,9 +45,8 @@ class EventLoop:
         self._units = units
         self.name, self.monitors, self.runners = name, monitors, runners
         self.pipeline, self.clock = pipeline, pipeline.clock
-        self._with_watches = [
-            (monitor, BlindWatch(monitor.generator, monitor.rule)) for monitor in monitors
-        ]
+        self.watches = [BlindWatch(monitor.generator, monitor.rule) for monitor in monitors]
+        self._with_watches = list(zip(monitors, self.watches, strict=True))
         for runner in runners.values():
             runner.other_logs = [other.log for other in runners.values() if other is not runner]
         self._watched = {
@@ -71,6 +71,20 @@ class EventLoop:
             *(stage for monitor in self.monitors for stage in (monitor.generator, monitor.rule)),
             *(runner.diagnosis for runner in self.runners.values()),
         ]
+
+    def run(
+        self,
+        values: FloatArray,
+        times: Times | None,
+        stride: int,
+        trace: TraceRecorder | None = None,
+    ) -> list[Event]:
+        events: list[Event] = []
+        for start in range(0, len(values), stride):
+            rows = slice(start, start + stride)
+            block = np.array(values[rows], order="C")
+            events += self.advance(block, times and times.part(rows), trace, start)
+        return events
 
     def advance(
         self,
@@ -118,8 +132,10 @@ class EventLoop:
             if outcome.transitions:
                 is_eventful = True
             for row, name in watch.inspect(values, steps, outcome):
-                where = self._at(stretch.times, row) | {"monitor": monitor.name}
-                events.append(DataQualityEvent(**where, signal=name, problem="blind"))
+                where = self._at(stretch.times, row)
+                events.append(
+                    DataQualityEvent(**where, signal=name, problem="blind", monitor=monitor.name)
+                )
             if trace is not None and watch.blind_rows is not None:
                 trace.mark(first, watch.blind_rows, Condition.BLIND)
         if trace is not None and stretch.unfamiliar is not None:
@@ -221,6 +237,13 @@ class EventLoop:
 
     def _with_unit(self, sized: _Sized, name: str) -> _Sized:
         return replace(sized, unit=self._units[name]) if name in self._units else sized
+
+
+def keeps_digits(stage: Stage) -> bool:
+    """It says so, or leaves the blocks to its base class, which takes them row by row."""
+    method = "observe" if isinstance(stage, Diagnosis) else "process"
+    is_by_row = getattr(type(stage), method).__module__.startswith("fdi.contracts.")
+    return is_by_row or promises(type(stage), "same_in_blocks")
 
 
 def _is_in_alarm(monitor: Monitor, outcome: Outcome, position: int) -> bool:

@@ -1,11 +1,12 @@
 """One asset of a fleet: its state alone, which a borrowed detector works on for each call."""
 
 import logging
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from fdi.config.detector import DetectorConfig
 from fdi.detector.detector import Detector
 from fdi.errors import ConfigError, DataError
 from fdi.events import DiagnosisEvent, Event, FailureEvent
+from fdi.fleet.flock import Entries, Layout, distinct_states
+from fdi.fleet.lockstep import NO_LANE, Lockstep, first_plan, kind_of
 from fdi.observations.samples import Sample, read_sample
 from fdi.observations.timestamps import Times, one_time, to_datetime
 from fdi.registry import Registry
@@ -21,8 +24,6 @@ from fdi.registry import Registry
 # Loading sets the number of BLAS threads and puts it back, for the whole process.
 _LOADING = threading.Lock()
 _ENTRY_BYTES = 200
-
-Entries = list[dict[str, Any]]
 
 
 class Findings(NamedTuple):
@@ -44,7 +45,8 @@ class Worker(Detector):
             super().__init__(config, registry=registry)
         if self._unready:
             raise ConfigError(self._unready)
-        self._entries = [vars(state) for state in self._loop.states().values()]
+        self._entries = [vars(state) for state in distinct_states(self._loop)]
+        self._updates_until_a_plan = math.inf  # a plan would be for one asset's arrays
 
     @property
     def skipped(self) -> int:
@@ -61,6 +63,14 @@ class Worker(Detector):
 
     def hand_back(self) -> tuple[Entries, Times | None]:
         return [own.copy() for own in self._entries], self._last_times
+
+    def lockstep(self, times: Times | None) -> Lockstep | None:
+        self.take(None, None)
+        plan = first_plan(self._loop, times)
+        return plan and Lockstep(Layout(self._loop, plan, self.hand_back()[0]), times)
+
+    def suits(self, lockstep: Lockstep) -> bool:
+        return lockstep.suits(self._loop)
 
     def update_or_fail(self, sample: Sample, time: object) -> list[Event]:
         index = self.index
@@ -126,6 +136,7 @@ class Pool:
         first = Worker(config, registry)
         self.config, self.signals, self._registry = first.config, first.signals, first.registry
         self.idle = [first]
+        self.locksteps: dict[bool | None, Lockstep | None] = {}
         entries = [entry for state in first.hand_back()[0] for entry in state.values()]
         self.state_bytes = sum(getattr(entry, "nbytes", 0) + _ENTRY_BYTES for entry in entries)
         """Roughly what one asset takes."""
@@ -136,11 +147,19 @@ class Pool:
         except IndexError:
             return Worker(self.config, self._registry)
 
+    def lockstep(self, times: Times | None) -> Lockstep | None:
+        """For rows with such times. None if its assets cannot be stepped together."""
+        if (kind := kind_of(times)) not in self.locksteps:
+            worker = self.borrow()
+            self.locksteps.setdefault(kind, worker.lockstep(times))
+            self.idle.append(worker)
+        return self.locksteps[kind]
+
 
 class Asset:
     """Any thread may call it; the calls take turns."""
 
-    __slots__ = ("_entries", "_failed", "_last_times", "_lock", "name", "pool")
+    __slots__ = ("_entries", "_failed", "_last_times", "_lock", "_lockstep", "lane", "name", "pool")
 
     def __init__(self, name: str, pool: Pool) -> None:
         self.name, self.pool = name, pool
@@ -148,9 +167,13 @@ class Asset:
         self._entries: Entries | None = None
         self._last_times: Times | None = None
         self._failed: tuple[str, int] | None = None
+        self._lockstep: Lockstep | None = None
+        self.lane = NO_LANE
 
     def update(self, sample: Sample, time: object) -> list[Event]:
         with self._lock:  # `_worker` spelt out, which saves a microsecond or two
+            if self._lockstep is not None:
+                self._step_out(self._lockstep)
             worker = self.pool.borrow()
             worker.take(self._entries, self._last_times)
             try:
@@ -171,32 +194,87 @@ class Asset:
             events = self._as_own([refusal(self.name, str(error), worker.index)])
             return Findings([(0, event) for event in events])
 
+    def lane_in(self, lockstep: Lockstep) -> int:
+        return self.lane if self._lockstep is lockstep else NO_LANE
+
+    def step_in(self, lockstep: Lockstep, spare_lanes: list[int]) -> None:
+        """Let the lockstep have its state, if it is quiet. It takes a spare lane if it has none."""
+        with self._lock:
+            if self._lockstep is None and not spare_lanes:  # another thread has just reset it
+                return
+            if self._entries is None:
+                if self._lockstep is None:
+                    self._lockstep, self.lane = lockstep, spare_lanes.pop()
+                return
+            if self._lockstep not in (None, lockstep):
+                return
+            with self._borrowed() as worker:
+                if not worker.suits(lockstep):
+                    return
+            with lockstep.lock:
+                if self._lockstep is None:
+                    self._lockstep, self.lane = lockstep, spare_lanes.pop()
+                if lockstep.join(self.lane, self._entries):
+                    self._entries = None
+
+    def forget(self) -> None:
+        with self._lock:
+            if self._lockstep is not None:
+                with self._lockstep.lock:
+                    self._lockstep.free(self.lane)
+            self._entries, self._lockstep, self.lane = None, None, NO_LANE
+
     def open_diagnoses(self) -> list[DiagnosisEvent]:
+        if self._entries is None:  # new, or in step and so quiet
+            return []
         with self._worker() as worker:
             return [replace(event, detector=self.name) for event in worker.open_diagnoses()]
 
     def in_alarm(self) -> bool:
+        if self._entries is None:
+            return False
         with self._worker() as worker:
             return worker.in_alarm
 
     def snapshot(self) -> bytes:
-        with self._worker() as worker:
-            return worker.snapshot()
+        with self._lock:
+            if self._lockstep is None or self._entries is not None:
+                with self._borrowed() as worker:
+                    return worker.snapshot()
+            with self._lockstep.lock:  # it stays in step
+                worker = self.pool.borrow()
+                worker.take(self._lockstep.entries(self.lane), None)
+                blob = worker.snapshot()
+            self.pool.idle.append(worker)
+            return blob
 
     def restore(self, blob: bytes) -> None:
         with self._worker() as worker:
             worker.restore(blob)
 
+    def _step_out(self, lockstep: Lockstep) -> None:
+        if self._entries is None:
+            with lockstep.lock:
+                self._entries = lockstep.entries(self.lane)
+                lockstep.leave(self.lane)
+
     @contextmanager
     def _worker(self) -> Iterator[Worker]:
         with self._lock:
-            worker = self.pool.borrow()
-            worker.take(self._entries, self._last_times)
-            try:
+            if self._lockstep is not None:
+                self._step_out(self._lockstep)
+            with self._borrowed() as worker:
                 yield worker
-            finally:
-                self._entries, self._last_times = worker.hand_back()
-                self.pool.idle.append(worker)
+
+    @contextmanager
+    def _borrowed(self) -> Iterator[Worker]:
+        worker = self.pool.borrow()
+        worker.take(self._entries, self._last_times)
+        try:
+            yield worker
+        finally:
+            self._entries, self._last_times = worker.hand_back()
+            self.pool.idle.append(worker)
 
     def _as_own(self, events: list[Event]) -> list[Event]:
         return [replace(event, detector=self.name) for event in events if self._is_news(event)]

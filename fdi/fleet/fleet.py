@@ -1,17 +1,14 @@
 """Many assets in one process."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fdi._util.arrays import IntArray
 from fdi._util.memory import free_bytes
 from fdi._util.parallel import cores
 from fdi.config.complete import within
@@ -22,13 +19,14 @@ from fdi.errors import ConfigError, DataError, SnapshotError, suggest
 from fdi.events import DiagnosisEvent, Event, FailureEvent
 from fdi.fleet import snapshot as fleet_snapshot
 from fdi.fleet.assets import Asset, Findings, Pool, refusal
-from fdi.observations.samples import Observations, Sample, Table, as_frame, read_block
-from fdi.observations.timestamps import Times
+from fdi.fleet.rounds import step_together
+from fdi.fleet.shares import Mixed, Share, name_of, shares_of
+from fdi.observations.samples import Sample, Table, as_frame, read_block
 from fdi.registry import Registry
 from fdi.report.run import EventsByType
 
 if TYPE_CHECKING:
-    import pandas as pd
+    pass
 
 # In shorter blocks the time goes to Python, and threads only queue for the interpreter.
 _FEWEST_ROWS_FOR_THREADS = 1000
@@ -54,14 +52,6 @@ class FleetResult(EventsByType):
 
     def __repr__(self) -> str:
         return f"<FleetResult: {len(self.alarms)} alarms, {len(self.failures)} failures>"
-
-
-class _Share(NamedTuple):
-    """One asset's part of a run: its rows' places in the whole, and how to read them."""
-
-    name: str
-    rows: IntArray | range
-    read: Callable[[tuple[str, ...]], Observations]
 
 
 class Fleet:
@@ -95,7 +85,7 @@ class Fleet:
         self._own: dict[str, Pool] = {}
         for key, source in list((configs or {}).items()):  # the list keeps each `id` taken
             with within(f"configs[{key!r}]"):
-                self._own[_name(key)] = pool_for(source)
+                self._own[name_of(key)] = pool_for(source)
         self._assets: dict[str, Asset] = {}
         self._strangers: set[str] = set()
         self._state_bytes = max(pool.state_bytes for pool in pools.values())
@@ -119,7 +109,7 @@ class Fleet:
 
     def update(self, asset: Key, sample: Sample, time: object = None) -> list[Event]:
         """Take one sample of one asset, as `Detector.update` does."""
-        name = asset if type(asset) is str else _name(asset)
+        name = asset if type(asset) is str else name_of(asset)
         if (found := self._assets.get(name)) is None:
             if len(self._assets) >= self.max_assets:
                 return [refusal(name, self._too_many())]
@@ -131,18 +121,18 @@ class Fleet:
 
         `data` is a table whose column `by` names each row's asset or, without `by`, a mapping from
         assets to tables. `threads` is by default the number of cores, or 1 if the assets have few
-        rows each.
+        rows each. Hundreds of assets with one config and a few rows each are stepped together.
         """
         if threads is not None and threads < 1:
             raise ConfigError(f"must be at least 1, not {threads}", "threads")
-        shares = _shares_of(data) if by is None else self._shares_by(as_frame(data), by)
+        if by is None:
+            shares = shares_of(data)
+            self._welcome([share.name for share in shares])
+        else:
+            shares = self._shares_left(Mixed(as_frame(data), by))
         if threads is None:
             rows = sum(len(share.rows) for share in shares)
             threads = cores() if rows >= _FEWEST_ROWS_FOR_THREADS * len(shares) else 1
-        if len(self._assets) + sum(s.name not in self._assets for s in shares) > self.max_assets:
-            raise DataError(self._too_many())
-        for share in shares:  # in the order of the data, whichever thread comes first
-            self._join(share.name)
         if min(threads, len(shares)) > 1:
             with ThreadPoolExecutor(threads, "fdi-fleet") as executor:
                 found = list(executor.map(self._run, shares))
@@ -164,7 +154,7 @@ class Fleet:
         if asset is None:
             assets = self._assets.copy().items()
             return fleet_snapshot.encode((name, own.snapshot()) for name, own in assets)
-        if (found := self._assets.get(_name(asset))) is None:
+        if (found := self._assets.get(name_of(asset))) is None:
             raise DataError(f"the fleet has no asset {asset!r}; {suggest(asset, self.assets)}")
         return found.snapshot()
 
@@ -177,20 +167,30 @@ class Fleet:
                 if count > self.max_assets:
                     raise SnapshotError(self._too_many())
                 assets[name] = self._restored(name, own)
-            self._assets = assets
+            self._replace_all(assets)
         else:
-            self._assets[_name(asset)] = self._restored(_name(asset), blob)
+            restored = self._restored(name_of(asset), blob)
+            if replaced := self._assets.get(restored.name):
+                replaced.forget()
+            self._assets[restored.name] = restored
 
     def reset(self, asset: Key | None = None) -> None:
         """Forget every asset, or one, and free its memory. A later sample starts it afresh."""
         if asset is None:
-            self._assets, self._strangers = {}, set()
+            self._replace_all({})
+            self._strangers = set()
         else:
-            self._assets.pop(_name(asset), None)
-            self._strangers.discard(_name(asset))
+            if forgotten := self._assets.pop(name_of(asset), None):
+                forgotten.forget()
+            self._strangers.discard(name_of(asset))
 
     def __repr__(self) -> str:
         return f"<Fleet: {len(self._assets):,} assets>"
+
+    def _replace_all(self, assets: dict[str, Asset]) -> None:
+        self._assets = assets
+        for pool in filter(None, [self._common, *self._own.values()]):
+            pool.locksteps = {}
 
     def _too_many(self) -> str:
         return (
@@ -221,7 +221,7 @@ class Fleet:
             raise SnapshotError(f"asset {name!r}: {error}") from None
         return asset
 
-    def _run(self, share: _Share) -> Findings:
+    def _run(self, share: Share) -> Findings:
         asset = self._assets.get(share.name) or self._join(share.name)
         if asset is None:
             return Findings([(share.rows[0], event) for event in self._turn_away(share.name)])
@@ -234,60 +234,20 @@ class Fleet:
         last = len(share.rows) - 1
         return found._replace(events=[(share.rows[min(row, last)], e) for row, e in found.events])
 
-    def _shares_by(self, frame: "pd.DataFrame", by: str) -> list[_Share]:
-        if by not in frame.columns and by in frame.index.names:
-            frame = frame.reset_index(by)
-        if (count := list(frame.columns).count(by)) != 1:
-            hint = "" if count else f"; {suggest(by, map(str, frame.columns))}"
-            raise DataError(f"the data have {count or 'no'} columns named {by!r}{hint}")
-        groups, frame = _rows_of_each(frame[by]), frame.drop(columns=by)
-        whole = None
-        if self._common and not self._own:
-            read_block(frame.iloc[:0], self._common.signals)  # a lacking column is no asset's fault
-        layouts = {pool.signals for name in groups if (pool := self._pool_of(name))}
-        if len(layouts) == 1:
-            with suppress(DataError):  # then read asset by asset, to learn whose cell it is
-                whole = read_block(frame, layouts.pop())
+    def _welcome(self, names: list[str]) -> list[Asset | None]:
+        """In the order of the data, whichever thread comes first."""
+        known = list(map(self._assets.get, names))
+        if len(self._assets) + known.count(None) > self.max_assets:
+            raise DataError(self._too_many())
+        return [asset or self._join(name) for asset, name in zip(known, names, strict=True)]
 
-        def read(rows: IntArray, signals: tuple[str, ...]) -> Observations:
-            if whole is None:
-                return read_block(frame.iloc[rows], signals)
-            times = whole.times and Times(whole.times.nanoseconds[rows], whole.times.zone)
-            return Observations(whole.values[rows], times, None)
-
-        return [_Share(name, rows, partial(read, rows)) for name, rows in groups.items()]
-
-
-def _shares_of(tables: Table) -> list[_Share]:
-    if not isinstance(tables, Mapping):
-        raise DataError("say which column names the assets with `by`, or map each asset to a table")
-    shares, start = [], 0
-    for key, table in tables.items():
-        rows = range(start, start + max(len(table) if hasattr(table, "__len__") else 0, 1))
-        shares.append(_Share(_name(key), rows, partial(read_block, table)))
-        start = rows.stop
-    return shares
-
-
-def _rows_of_each(keys: "pd.Series[Any]") -> dict[str, IntArray]:
-    codes, distinct = keys.factorize(use_na_sentinel=False)
-    # Keys such as 7 and "7" are one asset.
-    numbers: dict[str, int] = {}
-    merged = [numbers.setdefault(_name(key), len(numbers)) for key in distinct]
-    # NumPy sorts narrow integers in linear time.
-    narrow = np.array(merged, dtype=np.min_scalar_type(len(numbers)))[codes]
-    ends = np.bincount(narrow).cumsum()
-    groups: Sequence[IntArray] = np.split(narrow.argsort(kind="stable"), ends)[:-1]
-    return dict(zip(numbers, groups, strict=True))
-
-
-def _name(key: object) -> str:
-    """Empty for no key. A column of whole numbers with a gap holds floats: 7.0 is "7"."""
-    if isinstance(key, str | int):
-        return str(key)
-    if isinstance(key, float | np.floating) and key.is_integer():
-        return str(int(key))
-    import pandas as pd
-
-    is_missing: Any = pd.isna
-    return "" if is_missing(key) is True else str(key)
+    def _shares_left(self, table: Mixed) -> list[Share]:
+        """The rows that the assets do not take in step."""
+        if self._common and not self._own:  # a lacking column is no asset's fault
+            read_block(table.frame.iloc[:0], self._common.signals)
+        assets = self._welcome(table.names)
+        if len(layouts := {pool.signals for pool in {own.pool for own in assets if own}}) == 1:
+            table.read_whole(layouts.pop())
+        if table.whole is None:
+            return table.shares(np.arange(len(table.owners)))
+        return table.shares(np.flatnonzero(~step_together(assets, table.owners, table.whole)))

@@ -8,11 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from fdi.detector.detector import Detector
+from fdi.contracts.source import RowBlock
+from fdi.detector.detector import Detector, feed, is_same_in_blocks
 from fdi.errors import ConfigError, DataError, FdiWarning
 from fdi.events import AlarmEvent, ClearEvent, DiagnosisEvent, Event
 from fdi.live.history import Row
 from fdi.live.standing import Standing
+from fdi.observations.samples import times_of
+
+_ROWS_PER_BLOCK = 4096
 
 
 class Asset:
@@ -26,7 +30,7 @@ class Asset:
             standing or standing_of(detector.index, detector.alarms_held),
         )
         self.events: list[Event] = []
-        self.rows: list[Row] = []
+        self.rows: list[Row | RowBlock] = []
         self.intake: Any = None
         """What its `Intake` saved."""
         self.is_changed = True
@@ -52,9 +56,21 @@ class Asset:
         for event in self._as_carried_over(events) if self.standing.untold else events:
             self.tell(event)
 
+    @property
+    def takes_blocks(self) -> bool:
+        """A restart cuts the stream elsewhere, which must not change an event's last digits."""
+        return self._is_same_in_blocks and not self.standing.untold
+
+    def feed_block(self, block: RowBlock) -> None:
+        """Its times must be of the kind that the last row had."""
+        times = None if block.times is None else times_of(pd.DataFrame(index=block.times))
+        events = feed(self.detector, block.values, times, _ROWS_PER_BLOCK)
+        self.standing.see_block(block)
+        self.rows.append(block)
+        for event in events:
+            self.tell(event)
+
     def replay(self, values: list[float], time: datetime | None) -> list[Event]:
-        # One row at a time: the last digits of a block's statistics depend on where it was cut,
-        # and a restart cuts elsewhere.
         try:
             return self.detector.update(values, time)
         except DataError:
@@ -124,7 +140,7 @@ class Asset:
             self.tell(event)
 
     def _use(self, detector: Detector) -> None:
-        self.detector = detector
+        self.detector, self._is_same_in_blocks = detector, is_same_in_blocks(detector)
         self._holding = {m.name for m in detector.config.monitors if m.after_alarm == "hold"}
 
     def _as_carried_over(self, events: list[Event]) -> Iterator[Event]:

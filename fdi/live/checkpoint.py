@@ -13,6 +13,8 @@ from fdi.live.database import Database
 
 KEYS_KEPT = 4096
 _MOST_PIECES_OF_HISTORY = 2000
+# Only a backlog makes so many bytes at once, and then time matters more than the disk.
+_LARGE = 1 << 19
 
 
 class Saved(NamedTuple):
@@ -159,7 +161,8 @@ def put_history(db: sqlite3.Connection, asset: str, piece: dict[str, Any], most_
 
 
 def _packed(value: Any) -> bytes:
-    return zlib.compress(json.dumps(value).encode())
+    content = json.dumps(value).encode()
+    return zlib.compress(content, 1 if len(content) > _LARGE else -1)
 
 
 def _unpacked(content: bytes) -> Any:

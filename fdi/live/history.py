@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from fdi.contracts.source import RowBlock
 from fdi.events import Event, event_from
 from fdi.live.checkpoint import Saved
 
@@ -20,8 +21,18 @@ class Stretch(NamedTuple):
     events: list[Event]
 
 
-def as_json(rows: list[Row]) -> list[Any]:
-    return [(values, moment and moment.isoformat()) for values, moment in rows]
+def as_json(rows: list[Row | RowBlock], most: int) -> list[Any]:
+    """The last `most` of them."""
+    kept: list[Row] = []
+    for own in reversed(rows):
+        if len(kept) == most:
+            break
+        if isinstance(own, RowBlock):
+            tail = own.part(slice(len(kept) - most, None))
+            kept += zip(tail.values[::-1].tolist(), tail.moments()[::-1], strict=True)
+        else:
+            kept.append(own)
+    return [(values, moment and moment.isoformat()) for values, moment in reversed(kept)]
 
 
 def from_json(rows: list[Any]) -> list[Row]:

@@ -15,7 +15,7 @@ from fdi.live.checkpoint import KEYS_KEPT, PackedConfig, Saved, Store
 from fdi.live.database import Database
 from fdi.live.outbox import Outbox
 
-_SECONDS_PER_COMMIT = 1.0
+_SECONDS_PER_COMMIT, _SHARE_OF_COMMITS = 1.0, 0.15
 _MOST_ROWS_REPLAYED, _SMALLEST_JOURNAL = 2000, 1 << 16
 _ROWS_OF_HISTORY, _CELLS_OF_HISTORY, _FEWEST_ROWS_OF_HISTORY = 10_000, 2_000_000, 500
 _ROWS_THAT_WARM_UP = 2000
@@ -54,12 +54,17 @@ class Ledger:
         self.progress: dict[str, Any] = source.progress if source else {}
         self.is_changed = source is None or bool(source.snapshot)
         self._rows_of_history = rows_of_history or self.progress.get("history")
-        self._committed = time.monotonic()
+        self._committed, self._wait_if_behind = time.monotonic(), 0.0
+        self.is_behind = False
+        """Whether a backlog is being read. Commits then take only a small share of the time."""
 
     @property
     def is_due(self) -> bool:
+        waited = time.monotonic() - self._committed
+        if self.is_behind and not self.answers and waited < self._wait_if_behind:
+            return False
         is_urgent = self.answers or any(asset.events for asset in self.assets.values())
-        return bool(is_urgent) or time.monotonic() - self._committed >= _SECONDS_PER_COMMIT
+        return bool(is_urgent) or waited >= _SECONDS_PER_COMMIT
 
     def known_keys(self) -> list[str]:
         return (self.store.keys() + self._journals.get(None, _Journal()).items)[-KEYS_KEPT:]
@@ -67,7 +72,8 @@ class Ledger:
     def hand_over(self, name: str, first: int, signals: tuple[str, ...]) -> pd.DataFrame:
         """Close the asset's piece of history. Gives the rows from `first` on, to warm up on."""
         asset, journal = self.assets[name], self._journals.setdefault(name, _Journal())
-        piece = self._piece(asset, journal.items + history.as_json(asset.rows), [])
+        most = self._rows_needed(asset)
+        piece = self._piece(asset, (journal.items + history.as_json(asset.rows, most))[-most:], [])
         if saved := self.saved.get(name):  # the asset has the next detector already
             piece["signals"] = saved.progress.get("signals", signals)
         journal.items, asset.rows = [], []
@@ -107,6 +113,7 @@ class Ledger:
             answers = [(text, number) for number, text in self.answers.items()]
             db.executemany("UPDATE requests SET answer = ? WHERE number = ?", answers)
         self.outbox.last += len(events)
+        self._wait_if_behind = (time.monotonic() - self._committed) / _SHARE_OF_COMMITS
         self.keys, self.configs, self.answers, self._closed, self.is_changed = [], [], {}, [], False
         return events
 
@@ -121,7 +128,8 @@ class Ledger:
     def _put_asset(
         self, db: sqlite3.Connection, name: str, asset: Asset, *, is_whole: bool
     ) -> None:
-        journal, rows = self._journals.setdefault(name, _Journal()), history.as_json(asset.rows)
+        journal = self._journals.setdefault(name, _Journal())
+        rows = history.as_json(asset.rows, self._rows_needed(asset))
         journal.items += rows
         if is_whole or journal.room <= 0 or len(journal.items) > _MOST_ROWS_REPLAYED:
             snapshot, most = asset.detector.snapshot(), self._history_of(asset)
@@ -155,6 +163,10 @@ class Ledger:
             "events": [event.to_dict() for event in events],
             "config": asset.lineage[-1],
         }
+
+    def _rows_needed(self, asset: Asset) -> int:
+        """Enough for the history, and too many for a journal, which must not lack any."""
+        return max(self._history_of(asset), _ROWS_THAT_WARM_UP, _MOST_ROWS_REPLAYED + 1)
 
     def _history_of(self, asset: Asset) -> int:
         share = _CELLS_OF_HISTORY // len(self.assets) // len(asset.detector.signals)

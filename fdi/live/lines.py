@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from fdi._util.names import folded
-from fdi.contracts import Message, Reading
+from fdi.contracts import FloatArray, Message, Reading
+from fdi.contracts.source import RowBlock
 from fdi.errors import DataError
 from fdi.io.formats.json_lines import JsonLines
 from fdi.io.formats.sniff import Opened
@@ -27,7 +28,8 @@ from fdi.observations.samples import read_block
 UNREADABLE = "unreadable_line"
 _NO_ROW = "it has the wrong number of cells, or no valid time"
 _ROWS_KEPT, _LONGEST_HEAD = 40, HEAD_LINES - 10
-_ROWS_THAT_PROVE_A_MISTAKE = 10
+_ROWS_THAT_PROVE_A_MISTAKE, _FEWEST_ROWS_IN_A_BLOCK = 10, 16
+_PRINTABLE = bytes([9, *range(32, 127)])
 
 
 class Lines:
@@ -67,19 +69,27 @@ class Lines:
     def restart(self) -> None:
         self._is_new_file, self._waiting = self._table is not None, []
 
-    def parse(self, lines: Sequence[bytes], is_last: bool) -> Iterator[Message]:
+    def parse(
+        self, lines: Sequence[bytes], is_last: bool, *, in_blocks: bool = False
+    ) -> Iterator[Message]:
         if self._table is None and any(len(line) > LONGEST_LINE for line in lines):
             raise DataError(f"it starts with a line of over {LONGEST_LINE:,} bytes, so is no table")
-        self._waiting += map(self._decoded, lines)
+        is_plain = not (self._options.encoding or b"".join(lines).translate(None, _PRINTABLE))
+        self._waiting += map(bytes.decode if is_plain else self._decoded, lines)
         if self._is_new_file:
             self._judge_new_file()
         is_first = self._table is None
         if not self._is_new_file and (self._table or self._settle(is_last)):
             waiting, self._waiting = self._waiting, []
             self._widen_head(waiting[len(self._head) :] if is_first else waiting)
-            for is_whole, run in groupby(filter(self._is_data, waiting), self._is_whole):
+            for is_whole, run in groupby(self._data_among(waiting), self._is_whole):
                 own = list(run)
-                yield from self._messages(own) if is_whole else map(_skipped, own)
+                for message in self._messages(own) if is_whole else map(_skipped, own):
+                    block = message.block
+                    if block is None or (in_blocks and len(block) >= _FEWEST_ROWS_IN_A_BLOCK):
+                        yield message
+                    else:
+                        yield from block.messages()
 
     def _widen_head(self, lines: list[str]) -> None:
         """Until it has its rows, and for a field that matters and has not been seen before."""
@@ -105,23 +115,24 @@ class Lines:
             or QUALITY.fullmatch(folded(key))
         )
 
-    def _is_data(self, line: str) -> bool:
+    def _data_among(self, lines: list[str]) -> list[str]:
         assert self._table is not None
         headings = [] if self._keys else self._head[: self._table.layout.first_line - 1]
-        return bool(line.strip()) and line not in headings
+        return [line for line in lines if line.strip() and line not in headings]
 
     def _is_whole(self, line: str) -> bool:
         return len(line) < LONGEST_LINE and (bool(self._keys) or line.count('"') % 2 == 0)
 
     def _judge_new_file(self) -> None:
         """It is read like the last if it has the same header, or none."""
-        if (line := next(filter(self._is_data, self._waiting), None)) is None:
+        if not (first := self._data_among(self._waiting)[:1]):
             return
         self._is_new_file = False
         before = self.save()
-        found = list(self._messages([line])) if self._is_whole(line) else []
+        found = list(self._messages(first)) if self._is_whole(first[0]) else []
         self.load(before)
-        if not any(np.isfinite(list(message.values.values())).any() for message in found):
+        cells = (m.block.values if m.block else list(m.values.values()) for m in found)
+        if not any(np.isfinite(own).any() for own in cells):
             self.load({"head": [], "waiting": self._waiting, "is_new_file": False})
 
     def _settle(self, is_last: bool) -> bool:
@@ -206,15 +217,18 @@ class Lines:
 
     def _whole_rows(self, block: pd.DataFrame) -> Iterator[Message]:
         assert self._table is not None
-        about = zip(_times(block), _assets(block, self._options.by), strict=True)
-        for row, (time, asset) in zip(self._values(self._table, block), about, strict=True):
-            yield Message(dict(zip(self._options.expected, row, strict=True)), time, asset=asset)
+        times = block.index.as_unit("us") if isinstance(block.index, pd.DatetimeIndex) else None
+        rows = RowBlock(self._options.expected, self._values(self._table, block), times)
+        if self._options.by is None:
+            yield Message(block=rows)
+            return
+        for message, asset in zip(rows.messages(), _assets(block, self._options.by), strict=True):
+            yield Message(message.values, message.time, asset=asset)
 
-    def _values(self, table: TextTable, block: pd.DataFrame) -> list[list[float]]:
+    def _values(self, table: TextTable, block: pd.DataFrame) -> FloatArray:
         block = block.rename(columns=self._options.matcher.renamed(table.columns))
         block.attrs["has_header"] = table.has_header
-        values: list[list[float]] = read_block(block, self._options.expected).values.tolist()
-        return values
+        return read_block(block, self._options.expected).values
 
     def _decoded(self, line: bytes) -> str:
         if line.startswith((b"\xff\xfe", b"\xfe\xff", b"\x1f\x8b", b"PK\x03\x04", b"PAR1\x15")):

@@ -6,8 +6,10 @@ from datetime import datetime
 from time import monotonic_ns
 from typing import Any
 
+import numpy as np
+
 from fdi.contracts import Message
-from fdi.contracts.source import IGNORED
+from fdi.contracts.source import IGNORED, RowBlock
 from fdi.errors import ConfigError, DataError
 from fdi.events import DataQualityEvent, Event
 from fdi.io.layout.matching import SPELT
@@ -23,6 +25,7 @@ from fdi.live.timing import Timing
 from fdi.observations.quality import EPISODE_ENDS_AFTER
 
 _MOST_TOPICS_KEPT, _ROWS_ON_A_RETAINED_VALUE = 100, 100
+_ROWS_AT_AN_END = 2
 _MOMENT = 10**9  # nanoseconds
 _UNSORTED = ". Or the file is not in time order: `fdi run` reads such files"
 _REASONS = {
@@ -93,6 +96,28 @@ class Intake:
                 self._drop("malformed", message.topic, str(error))
         if heard and self._assembler:
             self._settle(self._assembler, heard, is_timed=any(part.time for part in parts))
+
+    def take_block(self, block: RowBlock) -> None:
+        """The rows at its ends go one by one, and see to the clocks for those in between."""
+        done, last = 0, len(block) - _ROWS_AT_AN_END
+        while done < len(block):
+            end = min(2 * done + _ROWS_AT_AN_END, last) if done < last else len(block)
+            if 0 < done < last and self._can_take(block):
+                middle, end = block.part(slice(done, last)), last
+                values = np.where(np.isin(middle.values, [*self._sentinels]), np.nan, middle.values)
+                self._asset.feed_block(RowBlock(block.signals, values, middle.times))
+                self._stats.samples += len(middle)
+            else:
+                for message in block.part(slice(done, end)).messages():
+                    self.take(message)
+            done = end
+
+    def _can_take(self, block: RowBlock) -> bool:
+        if self._lines_up_rows or block.signals != self._signals or not self._asset.takes_blocks:
+            return False
+        if block.times is None:
+            return not self._asset.detector.needs_times
+        return not block.times.hasnans and self._clock.passes_on(block.times.tz)
 
     def tick(self, *, is_alive: bool = False) -> None:
         """Nothing has arrived, so complete the rows whose time is up."""

@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
+import numpy as np
+
+from fdi.contracts.source import RowBlock
 from fdi.events import UNKNOWN, AlarmEvent, ClearEvent, DataQualityEvent, DiagnosisEvent, Event
 
 _PROBLEMS_KEPT, _SURE = 10, 0.9
@@ -43,6 +46,19 @@ class Standing:
                 n: self.missing.get(n, [self.samples, self.last_sample]) for n in absent
             }
         self.samples += 1
+
+    def see_block(self, block: RowBlock) -> None:
+        def time_at(row: int) -> str | None:
+            (time,) = block.part(slice(row, row + 1)).moments()
+            return time.isoformat() if time else None
+
+        before, self.missing = self.missing, {}
+        for column in np.flatnonzero(np.isnan(block.values[-1])).tolist():
+            name, read = block.signals[column], np.flatnonzero(~np.isnan(block.values[:, column]))
+            first = int(read.max(initial=-1)) + 1
+            since = [self.samples + first, time_at(first)]
+            self.missing[name] = since if first else before.get(name, since)
+        self.samples, self.last_sample = self.samples + len(block), time_at(len(block) - 1)
 
     def hold(self, monitor: str, alarm: dict[str, Any] | None = None) -> None:
         self.held[monitor] = {

@@ -49,6 +49,10 @@ class Stations:
             self._add(name, asset)
 
     def take(self, message: Message) -> None:
+        if message.block is not None:
+            self._stats.messages += len(message.block)
+            self._stations[""].intake.take_block(message.block)
+            return
         if message == _HEARTBEAT:
             self._each(lambda intake: intake.tick(is_alive=True))
             return

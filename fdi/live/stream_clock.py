@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from datetime import UTC, datetime
+from datetime import UTC, datetime, tzinfo
 from typing import Any
 
 from fdi.errors import DataError
@@ -55,6 +55,11 @@ class StreamClock:
                 f"set {flag('timezone')}"
             )
         return moment, int(times.nanoseconds[0])
+
+    def passes_on(self, zone: tzinfo | None) -> bool:
+        """Whether `admit` gives times in this zone back as they are, and has no more to learn."""
+        is_sure = self._votes == (-self._most_votes if zone is None else self._most_votes)
+        return is_sure and self._zone.leaves(zone)
 
     def set(self, stamp: int) -> None:
         self._ahead = stamp - time.time_ns()

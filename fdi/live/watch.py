@@ -237,6 +237,7 @@ class Watch:
         stats, progress, before = self.stats, self._progress, self.stats.messages
         for message in messages or ():
             self._stations.take(message)
+        self._ledger.is_behind = any(message.block for message in messages or ())
         if messages is None and not self._once:
             self._stations.flush()
         if stats.messages > before:

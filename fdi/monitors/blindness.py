@@ -1,13 +1,14 @@
 """Noticing that a monitor gets readings and cannot judge them, so that silence means healthy."""
 
 import math
+from functools import partial
 from numbers import Integral
 
 import numpy as np
 
-from fdi._util.arrays import BoolArray, FloatArray
+from fdi._util.arrays import BoolArray, FloatArray, IntArray
 from fdi._util.jit import compiled
-from fdi.contracts import DecisionRule, ResidualGenerator, State
+from fdi.contracts import Call, DecisionRule, ResidualGenerator, State
 from fdi.monitors.monitor import Outcome
 
 PATIENCE = 120
@@ -65,6 +66,25 @@ class BlindWatch:
         places = np.argwhere(began).tolist() if is_news else []
         return [(row, self._names[i]) for row, i in places]
 
+    def compiled_step(
+        self,
+        row: FloatArray,
+        residuals: FloatArray,
+        statistic: FloatArray,
+        threshold: float,
+        is_odd: IntArray,
+        *,
+        counts: bool,
+    ) -> Call | None:
+        """It also flags an alarm. Unless it `counts` unjudged readings, it flags the first."""
+        state = self.state
+        if not self._is_by_output or (state.is_counting and not counts):
+            return None
+        state.is_counting = counts
+        limits = threshold, self._nothing, self._limit if counts else 0
+        arrays = state.unjudged, state.last, is_odd
+        return partial(_count_one, row, residuals, statistic, *limits, *arrays)
+
 
 def _any_of_each_row(values: FloatArray) -> FloatArray:
     """One column, which is NaN only where all are."""
@@ -109,3 +129,26 @@ def _count(
                     began[t, i] = is_news = True
             is_blind[t] |= unjudged[i] >= limit
     return bool(unjudged.any()), is_news
+
+
+@compiled
+def _count_one(
+    row: FloatArray,
+    residuals: FloatArray,
+    statistic: FloatArray,
+    threshold: float,
+    nothing: float,
+    limit: int,
+    unjudged: FloatArray,
+    last: FloatArray,
+    is_odd: IntArray,
+) -> None:
+    is_odd[0] |= not statistic[0] <= threshold
+    for i in range(len(unjudged)):
+        reading = row[0, i - len(unjudged)]
+        is_odd[0] |= np.isnan(residuals[0, i])
+        if residuals[0, i] == nothing:
+            unjudged[i], last[i] = unjudged[i] + (reading != last[i]), reading
+            is_odd[0] |= unjudged[i] >= limit
+        else:
+            unjudged[i] = last[i] = 0

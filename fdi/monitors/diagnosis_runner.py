@@ -182,22 +182,20 @@ class DiagnosisRunner:
         self.log.add(finding.candidates[0], now - finding.age, now)
         return [finding]
 
-    def _take(self, values: FloatArray, outcome: Outcome, rows: slice, work: Work) -> None:
-        state, values, residuals = self.state, values[rows], outcome.residuals[rows]
-        if outcome.trust is not None:
-            _store(state.trust, outcome.trust[rows], state.seen)
-        kept, step = residuals[-len(state.ring) :], self.diagnosis.history_step
-        _store(
-            state.ring,
-            rounded(kept, step) if step else kept,
-            state.seen + len(residuals) - len(kept),
-        )
+    def take(self, values: FloatArray, residuals: FloatArray) -> FloatArray | None:
+        """Keep rows that need no look. Gives their columns of the trace."""
+        state, step = self.state, self.diagnosis.history_step
+        kept, state.seen = residuals[-len(state.ring) :], state.seen + len(residuals)
+        _store(state.ring, rounded(kept, step) if step else kept, state.seen - len(kept))
         if len(state.values):
             _store(state.values, values, state.values_seen)
             state.values_seen += len(values)
-        state.seen += len(residuals)
-        columns = self.diagnosis.observe(values, residuals)
-        if columns is not None:
+        return self.diagnosis.observe(values, residuals)
+
+    def _take(self, values: FloatArray, outcome: Outcome, rows: slice, work: Work) -> None:
+        if outcome.trust is not None:
+            _store(self.state.trust, outcome.trust[rows], self.state.seen)
+        if (columns := self.take(values[rows], outcome.residuals[rows])) is not None:
             work.traced.append(columns)
 
 

@@ -97,6 +97,12 @@ class Monitor:
     def in_alarm(self) -> bool:
         return self._latch.phase is Phase.HELD
 
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether it has nothing to do but hand residuals to its rule, and watch the threshold."""
+        is_busy = self._latch.state.review_in or self._adaptation.state.active or self.in_alarm
+        return not (is_busy or self._clips or self.model_error)
+
     def states(self) -> dict[str, State]:
         allowance = {"model_error": self.model_error.state} if self.model_error else {}
         return allowance | {
@@ -130,7 +136,7 @@ class Monitor:
             if fired >= 0 or cleared >= 0 or self._latch.state.review_in:
                 self._follow_up(outcome, 0, cleared, fired)
             return outcome
-        stages = [self.generator, self.rule] if block.residuals is None else [self.rule]
+        stages = (self.generator, self.rule) if block.residuals is None else (self.rule,)
         stretches = regular_stretches(self.generator, len(block.values), steps, stages)
         pieces, position = [], 0
         for end, skipped in stretches:

@@ -1,13 +1,14 @@
 """The steps between samples, rows out of order, and the times of recent samples."""
 
 from datetime import datetime
+from functools import partial
 
 import numpy as np
 
 from fdi._util.arrays import FloatArray, IntArray
 from fdi._util.jit import compiled
 from fdi.config.detector import SignalsConfig
-from fdi.contracts import State
+from fdi.contracts import Call, State
 from fdi.contracts.preprocessor import Problem
 from fdi.errors import DataError
 from fdi.observations.quality import EPISODE_ENDS_AFTER
@@ -37,14 +38,17 @@ class Clock:
         self.state.declare("marks", "leapt_from", low=NO_TIME, high=-NO_TIME - 1)
         self.state.declare("recent", shape=((0, _TIMES_KEPT),), low=NO_TIME, high=-NO_TIME - 1)
 
+    @property
+    def has_times(self) -> bool:
+        return len(self.state.recent) > 0
+
     def restart(self) -> None:
         self.state.marks[:] = NO_TIME, NO_TIME, 0
         self.state.recent, self.state.leapt_from[0] = self.state.recent[:0], NO_TIME
 
     def check(self, times: Times | None) -> None:
         """Refuse times that cannot be compared with the earlier ones, before anything changes."""
-        is_running = len(self.state.recent) > 0
-        if times is not None and is_running and self.state.zoned != (times.zone is not None):
+        if times is not None and self.has_times and self.state.zoned != (times.zone is not None):
             raise DataError("times with a zone and times without one cannot be mixed in one stream")
 
     def steps(self, times: Times | None, length: int) -> tuple[FloatArray | None, list[Problem]]:
@@ -68,6 +72,11 @@ class Clock:
             return None, []
         rows = np.flatnonzero(problems).tolist()
         return steps, [(row, None, _PROBLEMS[problems[row]]) for row in rows]
+
+    def compiled_step(self, stamp: IntArray, tolerance: float, is_odd: IntArray) -> Call:
+        """In place of `steps`. It flags a time that is not one period on, within the tolerance."""
+        limits, state = (self._period, min(tolerance, 0.5)), self.state
+        return partial(_step_on, stamp, *limits, state.marks, state.leapt_from, is_odd)
 
     def time_of(self, times: Times | None, position: int, age: int = 0) -> datetime | None:
         """The time `age` samples before this block's row `position`; estimated if long before."""
@@ -103,6 +112,22 @@ def _stamps(times: Times | None, length: int) -> IntArray:
 def _remember(stamps: IntArray, index: int, recent: IntArray) -> None:
     for t in range(max(len(stamps) - len(recent), 0), len(stamps)):
         recent[(index + t) % len(recent)] = stamps[t]
+
+
+@compiled
+def _step_on(
+    stamp: IntArray,
+    period: float,
+    tolerance: float,
+    marks: IntArray,
+    leapt_from: IntArray,
+    is_odd: IntArray,
+) -> None:
+    is_odd[0] |= stamp[0] <= marks[_LATEST]
+    if marks[_LATEST] != NO_TIME and period > 0:
+        is_odd[0] |= abs((stamp[0] - marks[_LATEST]) / period - 1) >= tolerance
+    marks[_LATEST] = marks[_PREVIOUS] = stamp[0]
+    marks[_BEHIND], leapt_from[0] = 0, NO_TIME
 
 
 @compiled

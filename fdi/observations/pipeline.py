@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fdi._util.arrays import FloatArray
+from fdi._util.arrays import FloatArray, IntArray
 from fdi.config.complete import plugin_of, within
 from fdi.config.detector import DetectorConfig
 from fdi.config.plant import bare_plant
 from fdi.config.preprocessors import Step, steps_of
 from fdi.config.reading import ReadOptions
-from fdi.contracts import Preprocessor, Rows, State
+from fdi.contracts import Call, Preprocessor, Rows, State
 from fdi.contracts.preprocessor import Problem, has_undo
 from fdi.contracts.state import capture, reinstate
 from fdi.errors import ConfigError, PluginError
@@ -122,6 +122,16 @@ class Pipeline:
         if self.preprocessors:
             self._preprocess(block)
         return [block]
+
+    def compiled_step(
+        self, row: FloatArray, stamp: IntArray | None, tolerance: float, is_odd: IntArray
+    ) -> list[Call] | None:
+        """In place of `prepare`, where that would leave a plain row as it is."""
+        has_work = self.preprocessors or self.suspension or self._sentinels
+        if has_work or self.clock.has_times != (stamp is not None):
+            return None
+        timing = [] if stamp is None else [self.clock.compiled_step(stamp, tolerance, is_odd)]
+        return [*timing, self._quality.compiled_step(row, is_odd)]
 
     def transform(self, values: FloatArray, times: Times | None, *, undo: bool = False) -> None:
         """Apply or undo, in place, only the steps that can be undone: for made-up readings."""

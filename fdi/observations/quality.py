@@ -1,13 +1,14 @@
 """Noticing missing, impossible and frozen readings, once for each episode."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
 from fdi._util.arrays import FloatArray, IntArray
 from fdi._util.jit import compiled
 from fdi.config.detector import SignalsConfig
-from fdi.contracts import State
+from fdi.contracts import Call, State
 from fdi.contracts.preprocessor import Problem
 from fdi.errors import ConfigError, suggest
 
@@ -44,6 +45,9 @@ class QualityWatch:
                 found.append((row, self._names[signal], PROBLEMS[problem]))
         return found
 
+    def compiled_step(self, row: FloatArray, is_odd: IntArray) -> Call:
+        return partial(_take_one, row, self._frozen_after, self.state.signals, is_odd)
+
 
 def _frozen_after(signals: SignalsConfig) -> list[float]:
     limits = signals.frozen_after
@@ -54,6 +58,18 @@ def _frozen_after(signals: SignalsConfig) -> list[float]:
             problem = f"{name!r} is not an output; {suggest(name, signals.outputs)}"
             raise ConfigError(problem, "signals.frozen_after")
     return [limits.get(name, 0) for name in signals.outputs]
+
+
+@compiled
+def _take_one(
+    row: FloatArray, frozen_after: FloatArray, memory: FloatArray, is_odd: IntArray
+) -> None:
+    for i in range(row.shape[1]):
+        has_moved = row[0, i] != memory[i, _LAST]
+        memory[i, _LAST], memory[i, _HEALING] = row[0, i], max(memory[i, _HEALING] - 1, 0)
+        memory[i, _REPEATS] = 1 if has_moved else memory[i, _REPEATS] + 1
+        memory[i, _MOVES] += has_moved
+        is_odd[0] |= not abs(row[0, i]) < LARGEST_READING or memory[i, _REPEATS] == frozen_after[i]
 
 
 @compiled

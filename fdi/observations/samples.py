@@ -27,11 +27,11 @@ class Observations(NamedTuple):
 
 
 def read_sample(sample: Sample, signals: tuple[str, ...]) -> FloatArray:
-    """One sample as a block of one row. A signal that a mapping lacks is missing."""
+    """A block of one row, which may be a view. A signal that a mapping lacks is missing."""
     cells: Any = sample
     if type(sample) is np.ndarray:
         if sample.shape == (len(signals),) and sample.dtype is _FLOAT:
-            return sample[None].copy()
+            return sample[None]
     elif np.ma.isMA(sample) and cells.dtype.kind in "biuf":
         cells = np.ma.filled(cells.astype(float), np.nan)
     elif hasattr(sample, "keys"):

@@ -1,4 +1,4 @@
-"""What a fleet costs: `python -m tests.benchmarks.fleet live|memory|cores`. Linux only.
+"""What a fleet costs: `python -m tests.benchmarks.fleet together|live|memory|cores`. Linux only.
 
 Every asset is the four-tank plant of examples/tanks.toml, sampled at 1 Hz, with its Kalman filter,
 windowed GLR and diagnosis.
@@ -15,7 +15,7 @@ import pandas as pd
 
 import fdi
 from fdi.config.files import read_config
-from tests.support import TANKS
+from tests.support import TANKS, without_diagnosis
 
 START = 1_700_000_000
 
@@ -52,6 +52,29 @@ def live(assets=10_000, seconds=20):
     fleet.restore(blob)
     print(f"snapshot: {len(blob) / 1e6:.0f} MB in {taken - began:.1f} s;", end=" ")
     print(f"restored in {time.process_time() - taken:.1f} s; peak {peak_megabytes():.0f} MB")
+
+
+def together(diagnosis="with", assets=100_000, seconds=1100):
+    """One call a second, with a row for each asset, until all that an asset keeps is full."""
+    config = detector().config
+    if diagnosis == "without":
+        config = without_diagnosis(fdi.load(config)).config
+    assets, seconds, names = int(assets), int(seconds), list(config.signals.columns)
+    values = fdi.simulate(config, assets + seconds)[names].to_numpy()
+    fleet, costs, sizes, alarms = fdi.Fleet(config), [], {}, 0
+    keys = pd.Series([f"asset{n}" for n in range(assets)]).array
+    for second in range(seconds):
+        times = pd.to_datetime(np.full(assets, START + second), unit="s")
+        frame = pd.DataFrame(values[second : second + assets], times, names).assign(asset=keys)
+        began = time.process_time()
+        alarms += len(fleet.run(frame, by="asset").alarms)
+        costs.append(time.process_time() - began)
+        sizes[second + 1] = peak_megabytes()
+    print(
+        f"{assets:,} assets at 1 Hz, {alarms} alarms: {np.mean(costs[1:]):.0%} of a core", end=" "
+    )
+    print(f"(worst second {max(costs[1:]):.0%}, first {costs[0]:.0%});", end=" ")
+    print(f"{sizes[min(10, seconds)]:.0f} MB after 10 s, {sizes[seconds]:.0f} MB at the end")
 
 
 def table(model, assets, rows):
@@ -91,4 +114,6 @@ def cores(assets=20, rows=50_000, repeats=5):
 
 
 if __name__ == "__main__":
-    {"live": live, "memory": memory, "cores": cores}[sys.argv[1]]()
+    {"together": together, "live": live, "memory": memory, "cores": cores}[sys.argv[1]](
+        *sys.argv[2:]
+    )

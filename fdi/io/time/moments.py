@@ -89,6 +89,12 @@ class Zone:
         self.recent = [0, 0]
         """The last two times, in nanoseconds."""
 
+    def leaves(self, zone: tzinfo | None) -> bool:
+        """Whether times in this zone are in place already."""
+        if self.zone is None and self._is_as_written:
+            return zone in (None, UTC)
+        return self.zone is None or str(zone) == str(self.zone)
+
     def place(self, time: datetime) -> datetime:
         if self.zone is None:
             return time.replace(tzinfo=None) if self._is_as_written and time.utcoffset() else time

@@ -1,13 +1,13 @@
 """The χ² test on a sliding window."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from pydantic import Field
 from scipy.special import chdtrc, chdtri
 
-from fdi.contracts import Change, DecisionRule, FloatArray, IntArray, compiled
+from fdi.contracts import Call, Change, DecisionRule, FloatArray, IntArray, compiled
 from fdi_plugins.numerics.run_length.cusum_chi2 import overshoot
 
 _POSITION, _ABSENT = range(2)
@@ -59,6 +59,15 @@ class Chi2(DecisionRule):
         )
         self._absent = absent if has_gaps else None
         return statistics
+
+    def compiled_step(
+        self, given: FloatArray, result: FloatArray, *, in_fleet: bool
+    ) -> list[Call] | None:
+        state = self.state
+        if state.counters[_ABSENT]:  # which lowers the threshold
+            return None
+        memory = state.squares, state.sums, state.gaps, state.counters
+        return [partial(_slide, given, *memory, result, np.empty(1, dtype=np.int64))]
 
     def thresholds(self, threshold: float) -> FloatArray | None:
         if self._absent is None or not 0 < threshold < math.inf:

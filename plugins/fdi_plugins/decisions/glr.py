@@ -8,7 +8,17 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field
 
-from fdi.contracts import Change, ConfigError, DecisionRule, Fault, FloatArray, Matrix, matrix, warn
+from fdi.contracts import (
+    Call,
+    Change,
+    ConfigError,
+    DecisionRule,
+    Fault,
+    FloatArray,
+    Matrix,
+    matrix,
+    warn,
+)
 from fdi_plugins.numerics.glr.focus import FocusScan
 from fdi_plugins.numerics.glr.signatures import (
     dead_times,
@@ -85,6 +95,13 @@ class Glr(DecisionRule):
         self.state.sizes = sizes[len(residuals) :].copy()
         recent = sliding_window_view(sizes, self.options.persistence)
         return np.asarray(np.maximum(np.maximum(recent.min(axis=1), -recent.max(axis=1)), 0))
+
+    def compiled_step(
+        self, given: FloatArray, result: FloatArray, *, in_fleet: bool
+    ) -> list[Call] | None:
+        if self._on_size or not isinstance(self._scan, WindowScan):
+            return None
+        return self._scan.compiled_step(given, result)
 
     def change(self) -> Change:
         number, age, match, energy = self._scan.best()

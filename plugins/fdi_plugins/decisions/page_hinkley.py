@@ -1,12 +1,13 @@
 """The Page-Hinkley test, or CUSUM."""
 
 import math
+from functools import partial
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
-from fdi.contracts import Change, ConfigError, DecisionRule, FloatArray, compiled
+from fdi.contracts import Call, Change, ConfigError, DecisionRule, FloatArray, compiled
 from fdi_plugins.numerics.counts import are_counts
 from fdi_plugins.numerics.run_length.cusum_chi2 import cusum_run_length, threshold_with
 
@@ -66,6 +67,10 @@ class PageHinkley(DecisionRule):
         statistics, ceiling = np.empty(len(residuals)), 2 * self.held_threshold
         _accumulate(residuals, self._up, self._down, ceiling, self.state.sums, statistics)
         return statistics
+
+    def compiled_step(self, given: FloatArray, result: FloatArray, *, in_fleet: bool) -> list[Call]:
+        limits = self._up, self._down, 2 * self.held_threshold
+        return [partial(_accumulate, given, *limits, self.state.sums, result)]
 
     def change(self) -> Change:
         totals, lengths = self.state.sums

@@ -122,7 +122,7 @@ class SoftSensor(ResidualGenerator):
         return taken
 
     @cached_property
-    def _doubts(self) -> tuple[FloatArray, ...]:
+    def _doubts(self) -> tuple[Any, Any, Any, Any, Any, Any]:
         cross, bends = (np.square(own, order="C") for own in (self._cross_slopes, self._bends))
         return self._spacing, self._step**2, self._noise**2, self._lag_effect**2, cross, bends
 

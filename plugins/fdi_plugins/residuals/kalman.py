@@ -2,22 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
 from fdi.contracts import (
     BoolArray,
+    Call,
     Change,
     Fault,
     FloatArray,
     Residual,
     ResidualGenerator,
     State,
+    compiled,
 )
 from fdi_plugins.numerics.kalman.fault_augmentation import FaultLearner, directions_of
-from fdi_plugins.numerics.kalman.filter import KalmanFilter, Matrices, covariance_factor, unsettle
+from fdi_plugins.numerics.kalman.filter import (
+    KalmanFilter,
+    Matrices,
+    covariance_factor,
+    square_factor,
+    unsettle,
+)
 from fdi_plugins.numerics.kalman.impulse_responses import Linearisation, impulse_responses
 
 _LONGEST_GAP_PREDICTED = 1000
@@ -74,6 +82,22 @@ class Kalman(ResidualGenerator):
             return np.concatenate([self._run(values[:-1]), self.process(values[-1:])])
         self._remember_last(values)
         return self._run(values)
+
+    def compiled_step(
+        self, given: FloatArray, result: FloatArray, *, in_fleet: bool
+    ) -> list[Call] | None:
+        state = self.state
+        if state.learning_for or (self._is_continuous and len(state.last_x) != len(state.x)):
+            return None
+        calls = self._filter.compiled_step(state, given, result, in_fleet=in_fleet)
+        if calls is None or not self._is_continuous:
+            return calls
+        if not len(state.last_row):  # no step can be uneven before the first
+            state.last_row = np.full(given.shape, np.nan)
+        state.last_factor = square_factor(state.last_factor)
+        now = given, state.inputs, state.x, state.factor
+        last = state.last_row, state.last_inputs, state.last_x, state.last_factor
+        return [partial(_remember, *now, *last), *calls]
 
     def elapse(self, periods: float) -> None:
         state = self.state
@@ -152,7 +176,7 @@ class Kalman(ResidualGenerator):
         if not (state.empty_rows or np.isnan(values[:, -1]).any()):
             return self._filter.run(state, values)
         residuals = np.full((len(values), len(self.plant.outputs)), np.nan)
-        is_empty = np.isnan(values).all(axis=1)
+        is_empty = np.asarray(np.isnan(values).all(axis=1))
         turns = np.flatnonzero(np.diff(is_empty, prepend=~is_empty[:1])).tolist()
         for first, end in pairwise([*turns, len(values)]):
             if is_empty[first]:
@@ -198,3 +222,22 @@ class Kalman(ResidualGenerator):
             signatures[t] = whiten @ (system.C @ error + on_output * shape)
             error = system.A @ error + on_state * shape - steady.gain @ signatures[t]
         return signatures.transpose(2, 0, 1), error
+
+
+@compiled
+def _remember(
+    row: FloatArray,
+    inputs: FloatArray,
+    x: FloatArray,
+    factor: FloatArray,
+    last_row: FloatArray,
+    last_inputs: FloatArray,
+    last_x: FloatArray,
+    last_factor: FloatArray,
+) -> None:
+    for i in range(len(x)):
+        last_x[i] = x[i]
+    for source, target in ((row, last_row), (inputs, last_inputs), (factor, last_factor)):
+        for i in range(len(source)):
+            for j in range(source.shape[1]):
+                target[i, j] = source[i, j]

@@ -1,6 +1,7 @@
 """The outputs themselves, standardised."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.linalg
 
 from fdi.contracts import (
     BoolArray,
+    Call,
     ConfigError,
     DataError,
     Fault,
@@ -15,6 +17,7 @@ from fdi.contracts import (
     Residual,
     ResidualGenerator,
     Vector,
+    compiled,
     spectral_radius,
     vector,
     warn,
@@ -80,6 +83,9 @@ class Raw(ResidualGenerator):
         residuals /= self._std
         return residuals
 
+    def compiled_step(self, given: FloatArray, result: FloatArray, *, in_fleet: bool) -> list[Call]:
+        return [partial(_standardise, given, self._mean, self._std, result)]
+
     def elapse(self, periods: float) -> None:
         """It has no memory to carry across a gap."""
 
@@ -106,3 +112,9 @@ class Raw(ResidualGenerator):
         inputs, start = np.tile(model.usual_inputs(), (length, 1)), model.first_state()
         faulty = model.simulate(inputs, [(fault, shape)], start, None)[0]
         return faulty - model.simulate(inputs, [], start, None)[0]
+
+
+@compiled
+def _standardise(row: FloatArray, mean: FloatArray, std: FloatArray, residual: FloatArray) -> None:
+    for i in range(len(mean)):
+        residual[0, i] = (row[0, i - len(mean)] - mean[i]) / std[i]

@@ -14,7 +14,8 @@ from fdi_plugins.sources.line_ends import LONGEST_LINE, split_lines, whole_lengt
 from fdi_plugins.sources.overlap import Overlap
 
 _log = logging.getLogger("fdi.live")
-_BYTES_PER_READ = 1 << 16
+# Whole rows go in blocks, which cost so little that more can be read between two commits.
+_BYTES_PER_READ, _BYTES_PER_BLOCK = 1 << 16, 1 << 21
 _MARKED_BYTES = 1024
 
 
@@ -30,6 +31,7 @@ class GrowingFile(Source):
     schemes = ("file",)
     refuses = ("sheet",)
     _file: IO[bytes] | None = None
+    _bytes_per_read = _BYTES_PER_READ
 
     def open(self, position: Any) -> None:
         self._path = Path(self.address.path)
@@ -49,8 +51,8 @@ class GrowingFile(Source):
         successor = self._successor()  # first, so that the old file's last lines are not missed
         offset = self._place["offset"]
         before = self._file.read(offset - self._file.seek(max(offset - 1, 0)))
-        content = self._file.read(_BYTES_PER_READ)
-        if len(content) == _BYTES_PER_READ and not whole_length(content):
+        content = self._file.read(self._bytes_per_read)
+        if len(content) == self._bytes_per_read and not whole_length(content):
             content += self._file.read(LONGEST_LINE)
         if not self._is_ours(self._file):  # truncated under our hands
             return []
@@ -83,9 +85,13 @@ class GrowingFile(Source):
 
     def _parse(self, lines: list[bytes], is_last: bool) -> list[Message]:
         try:
-            return list(map(self._overlap.judge, self.feed.lines.parse(lines, is_last)))
+            parsed = self.feed.lines.parse(lines, is_last, in_blocks=True)
+            messages = [own for message in parsed for own in self._overlap.judge(message)]
         except DataError as error:
             raise DataError(f"{self._path}: {error}") from None
+        is_cheap = 10 * len(messages) < len(lines)
+        self._bytes_per_read = _BYTES_PER_BLOCK if is_cheap else _BYTES_PER_READ
+        return messages
 
     def _begin(self, path: Path) -> None:
         self._use(path)

@@ -1,12 +1,14 @@
 """The rows at the start of a new file that the old file had too."""
 
 import logging
+from collections.abc import Iterator
 from datetime import UTC
 from typing import Any
 
 from fdi.contracts import Message
 
 _log = logging.getLogger("fdi.live")
+_FEW = 16
 _LONGEST_ELAPSED = 365 * 86400  # elapsed times are read as dates early in 1970
 
 
@@ -33,8 +35,23 @@ class Overlap:
     def restart(self) -> None:
         self._awaited, self._is_new_file, self._has_warned = set(self._last), True, False
 
-    def judge(self, message: Message) -> Message:
-        """The message itself, or one that only counts it as redelivered."""
+    def judge(self, message: Message) -> Iterator[Message]:
+        """The message itself, or in place of each old row one that counts it as redelivered."""
+        if (block := message.block) is None:
+            yield self._judged(message)
+            return
+        done = 0
+        while done < len(block) and block.times is not None and self._is_in_doubt:
+            yield from map(self._judged, block.part(slice(done, done := done + _FEW)).messages())
+        if done < len(block):
+            self._judged(next(block.part(slice(-1, None)).messages()))
+            yield Message(block=block.part(slice(done, None)))
+
+    @property
+    def _is_in_doubt(self) -> bool:
+        return self._is_new_file or "" in self._awaited
+
+    def _judged(self, message: Message) -> Message:
         tag = "" if message.is_row else _spelling(next(iter(message.values), ""))
         if message.time is None or tag not in self._tags:
             return message

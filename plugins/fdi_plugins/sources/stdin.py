@@ -44,7 +44,7 @@ class StandardInput(Source):
         self._rest, self._total = content[end:], self._total + end
         messages: list[Message] = []
         try:
-            for message in self.feed.lines.parse(lines, self._has_ended):
+            for message in self.feed.lines.parse(lines, self._has_ended, in_blocks=True):
                 messages.append(message)
         except DataError as error:
             if not messages:

@@ -4,9 +4,11 @@ The sums are kept by onset, so that for one lag the work runs along time and vec
 state, column k is for an onset k samples ago.
 """
 
+from functools import partial
+
 import numpy as np
 
-from fdi.contracts import FloatArray, State, compiled
+from fdi.contracts import Call, FloatArray, State, compiled
 from fdi_plugins.numerics.glr.wide_scan import WideScan
 
 _TILE = 256
@@ -22,6 +24,8 @@ class WindowScan:
         self._state, self._dispersion = state, dispersion
         self._by_fault = signatures, signatures**2, dispersion
         state.matches, state.energies = np.zeros(dispersion.shape), np.zeros(dispersion.shape)
+        by_component = signatures.transpose(0, 2, 1).copy()
+        self._by_component = by_component, by_component**2
         self._wide = WideScan(signatures, dispersion) if len(signatures) >= _MANY_FAULTS else None
 
     def run(self, residuals: FloatArray, sizes: FloatArray) -> FloatArray:
@@ -30,9 +34,15 @@ class WindowScan:
         sums = state.matches, state.energies
         if self._wide and not len(sizes):
             self._wide.run(residuals, *sums, ratios)
+        elif len(residuals) == 1 and not len(sizes):
+            _one_row(residuals, *self._by_component, self._dispersion, *sums, ratios)
         else:
             _along_faults(residuals, *self._by_fault, *sums, ratios, sizes)
         return ratios
+
+    def compiled_step(self, residual: FloatArray, ratio: FloatArray) -> list[Call] | None:
+        arrays = *self._by_component, self._dispersion, self._state.matches, self._state.energies
+        return None if self._wide else [partial(_one_row, residual, *arrays, ratio)]
 
     def best(self) -> tuple[int, int, float, float]:
         """The likeliest fault and age, with their Σ ρ′z and Σ ρ′ρ."""
@@ -108,6 +118,40 @@ def _along_faults(
                     ratio = total * total / (spread * weight + _TINY)
                     best[t] = ratio if ratio > best[t] else best[t]  # max() does not vectorise
             _store(matches, energies, fault, n, match, energy)
+
+
+@compiled
+def _one_row(
+    residuals: FloatArray,
+    weights: FloatArray,
+    squares: FloatArray,
+    dispersion: FloatArray,
+    matches: FloatArray,
+    energies: FloatArray,
+    ratios: FloatArray,
+) -> None:
+    """The same sums in the same order, with the work running along the lags."""
+    window, lags, best = matches.shape[1], weights.shape[2], 0.0
+    new = np.empty((2, window))
+    for fault in range(len(weights)):
+        for lag in range(lags):
+            new[0, lag] = new[1, lag] = 0.0
+        for i in range(residuals.shape[1]):
+            value = residuals[0, i]
+            for lag in range(0 if np.isnan(value) else lags):
+                new[0, lag] += weights[fault, i, lag] * value
+                new[1, lag] += squares[fault, i, lag]
+        for lag in range(np.uint64(lags), np.uint64(window)):
+            new[0, lag], new[1, lag] = new[0, lags - 1], new[1, lags - 1]
+        for lag in range(window - 1):
+            new[0, lag + 1] += matches[fault, lag]
+            new[1, lag + 1] += energies[fault, lag]
+        for lag in range(window):
+            total, weight = matches[fault, lag], energies[fault, lag] = new[0, lag], new[1, lag]
+            new[0, lag] = total * total / (2 * dispersion[fault, lag] * weight + _TINY)
+        for lag in range(window):
+            best = max(best, new[0, lag])
+    ratios[0] = best
 
 
 @compiled

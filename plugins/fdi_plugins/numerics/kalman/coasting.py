@@ -38,4 +38,4 @@ def _squared(factor: FloatArray) -> FloatArray:
     """Upper triangular, so that a model that shifts its state up sheds columns row by row."""
     if factor.shape[1] <= len(factor):
         return factor
-    return np.asarray(np.linalg.qr(factor[::-1].T, mode="r").T[::-1, ::-1])
+    return np.asarray(np.linalg.qr(factor[::-1].T, mode="r")).T[::-1, ::-1]

@@ -7,13 +7,14 @@ that of `state.factor` plus that of the first `state.rank` rows of `state.excess
 """
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fdi.contracts import (
     BoolArray,
+    Call,
     ConfigError,
     Fault,
     FloatArray,
@@ -68,7 +69,7 @@ class KalmanFilter:
         """A filter with no steady state is given a stand-in, for its scales, and never settles."""
         self.system, self.steady = system, steady or steady_filter(system)
         self.matrices = Matrices.of(system)
-        self.steady_factor = _square(square_root(self.steady.P))
+        self.steady_factor = square_factor(square_root(self.steady.P))
         self._can_settle = steady is None
         n, k, m = system.n_states, system.n_inputs, system.n_outputs
         root, scale = self.steady.root, self.steady.scale
@@ -169,14 +170,25 @@ class KalmanFilter:
     ) -> FloatArray:
         """The innovations of an unsettled `state`, under `matrices` that may not be the model's."""
         residuals = np.empty((len(values), self._n_outputs))
-        held, doubts = np.empty((2, len(values), len(state.inputs)))
-        if len(state.inputs):
-            hold_inputs(values, state.inputs, self._unseen_input, held, doubts)
-        limits = DIFFUSE * self.steady.scale, LOST * self.steady.scale, self._vague
-        memory = state.operating_point, state.drift, state.x, state.factor
-        dense_steps(values, held, doubts, *matrices, *limits, *memory, residuals, log_roots)
+        for call in self._dense_calls(state, matrices, values, residuals, log_roots):
+            call()
         state.unsettled_for += len(values)
         return residuals
+
+    def compiled_step(
+        self, state: State, row: FloatArray, residual: FloatArray, *, in_fleet: bool
+    ) -> list[Call] | None:
+        """A fleet's assets differ in their covariances, so all take the step that suits any."""
+        if self._clean_steps is None:
+            return None
+        if in_fleet:
+            if state.settled:
+                unsettle(state, covariance_factor(state))
+            return self._dense_calls(state, self.matrices, row, residual, _NOT_WANTED)
+        if not state.settled or state.rank or state.stint:
+            return None
+        memory = state.operating_point, state.drift, state.x, state.inputs
+        return [partial(self._clean_steps, row, self._map, *memory, residual)]
 
     def respond(self, fault: Fault, present: BoolArray) -> FloatArray:
         """What `fault` adds to the innovations of a settled filter that sees only `present`."""
@@ -194,6 +206,16 @@ class KalmanFilter:
         state.operating_point[system.n_inputs :] = 0
         values = np.hstack([inputs, np.where(present, outputs, np.nan)])
         return np.where(present, self.run(state, values), 0.0)
+
+    def _dense_calls(
+        self, state: State, matrices: Matrices, values: FloatArray, *results: FloatArray
+    ) -> list[Call]:
+        held, doubts = np.empty((2, len(values), len(state.inputs)))
+        limits = DIFFUSE * self.steady.scale, LOST * self.steady.scale, self._vague
+        memory = state.operating_point, state.drift, state.x, state.factor
+        hold = partial(hold_inputs, values, state.inputs, self._unseen_input, held, doubts)
+        step = partial(dense_steps, values, held, doubts, *matrices, *limits, *memory, *results)
+        return [hold, step] if len(state.inputs) else [step]
 
     def _run_rest(
         self, state: State, values: FloatArray, residuals: FloatArray, log_roots: FloatArray
@@ -281,7 +303,7 @@ def covariance_factor(state: State) -> FloatArray:
 
 def unsettle(state: State, factor: FloatArray) -> None:
     """Give the state any covariance, by a factor of any width."""
-    state.factor, state.settled, state.unsettled_for = _square(factor), False, 0
+    state.factor, state.settled, state.unsettled_for = square_factor(factor), False, 0
     state.excess, state.rank, state.stint = np.zeros_like(state.factor), 0, 0
 
 
@@ -302,7 +324,7 @@ def _filter_without(system: StateSpace, dead: tuple[int, ...]) -> KalmanFilter |
         return None
 
 
-def _square(factor: FloatArray) -> FloatArray:
+def square_factor(factor: FloatArray) -> FloatArray:
     n, width = factor.shape
     square = np.zeros((n, n))
     square[:, :width] = np.linalg.qr(factor.T).R.T if width > n else factor

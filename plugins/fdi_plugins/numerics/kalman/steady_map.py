@@ -46,5 +46,5 @@ class SplitMap(NamedTuple):
             else:
                 moves.append([source, target, 1])
         runs = np.array(moves, dtype=np.int64).reshape(-1, 3)
-        pieces = steady[n:], seen, to_residuals[seen], mixed, to_states[mixed]
-        return cls(*map(np.ascontiguousarray, (*pieces, runs, to_states.sum(axis=1))))
+        on_residuals, on_states = to_residuals[seen].copy(), to_states[mixed].copy()
+        return cls(steady[n:], seen, on_residuals, mixed, on_states, runs, to_states.sum(axis=1))
