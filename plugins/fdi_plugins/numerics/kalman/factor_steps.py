@@ -10,7 +10,7 @@ from fdi.contracts import FloatArray, compiled
 
 DIFFUSE = 1e7
 """What is unknown is this many times as uncertain as the outputs can resolve."""
-_UNINFORMATIVE = 1e4
+LOST = 1e5 * DIFFUSE
 HELD, _LARGEST_STEP, _LOWEST, _HIGHEST, _ABSENT_FOR = range(5)
 _LONGEST_DOUBT = 100
 
@@ -43,6 +43,24 @@ def recall(memory: FloatArray, j: int, value: float, unseen: float) -> float:
 
 
 @compiled
+def hold_signals(
+    values: FloatArray,
+    n_inputs: int,
+    operating_point: FloatArray,
+    unseen: FloatArray,
+    memory: FloatArray,
+    doubts: FloatArray,
+) -> None:
+    """Fill the gaps in `values` and centre them, as `run_observer` does. A reading has doubt −1."""
+    for t in range(len(values)):
+        for j in range(values.shape[1]):
+            doubt = recall(memory, j, values[t, j], unseen[j])
+            doubts[t, j] = (doubt if j < n_inputs else unseen[j]) if np.isnan(values[t, j]) else -1
+            held = memory[j, HELD]
+            values[t, j] = 0.0 if np.isnan(held) else held - operating_point[j]
+
+
+@compiled
 def run_observer(
     values: FloatArray,
     n_inputs: int,
@@ -53,18 +71,22 @@ def run_observer(
     noise: FloatArray,
     steady_factor: FloatArray,
     ceiling: FloatArray,
-    deviations: FloatArray,
+    widest: FloatArray,
+    floor: FloatArray,
+    leaves_gaps: bool,
     x: FloatArray,
     factor: FloatArray,
     memory: FloatArray,
     settled: bool,
+    excess: FloatArray,
     residuals: FloatArray,
-) -> bool:
-    """Returns whether the observer is in charge after the last row.
+) -> tuple[int, bool, bool]:
+    """Returns the rows done, whether the observer is then in charge, and whether `excess` is set.
 
     `fast` maps (x, signals) to the observer's (residual, x′), and `plant` to the open loop's
     (−innovation, x′). From a row with a gap, a Kalman filter stands in until its covariance is
-    under `ceiling`.
+    under `ceiling`. If it `leaves_gaps` to a quicker filter, it stops before a gap that the
+    observer meets, or after one that leaves the covariance at floor · floor′ + excess′ · excess.
     """
     n, k, m, sources = len(x), values.shape[1], residuals.shape[1], noise.shape[1]
     known, doubt, errors = np.empty(n + k), np.empty(k), np.empty(m)
@@ -72,6 +94,8 @@ def run_observer(
     for t in range(len(values)):
         is_complete = True
         for j in range(k):
+            if np.isnan(values[t, j]) and settled and leaves_gaps:
+                return t, True, False  # to recall the row's earlier readings again is harmless
             doubt[j] = recall(memory, j, values[t, j], unseen[j])
             held = memory[j, HELD]
             known[n + j] = 0.0 if np.isnan(held) else held - operating_point[j]
@@ -107,10 +131,12 @@ def run_observer(
                 array[i, n + k + j] = noise[i, j]
         _absorb(array, errors, x, factor)
         for i in range(m):
-            is_informative = array[i, i] < _UNINFORMATIVE * deviations[i]
-            residuals[t, i] = errors[i] if is_informative else np.nan
+            residuals[t, i] = errors[i] if array[i, i] < widest[i] else np.nan
         _forget_if_lost(x, factor)
-    return settled
+        if leaves_gaps and not is_complete and _is_over(factor, floor, room, excess):
+            _copy(steady_factor, factor)
+            return t + 1, False, True
+    return len(values), settled, False
 
 
 @compiled
@@ -264,12 +290,38 @@ def _is_under(factor: FloatArray, ceiling: FloatArray, room: FloatArray) -> bool
 
 
 @compiled
+def _is_over(factor: FloatArray, floor: FloatArray, room: FloatArray, excess: FloatArray) -> bool:
+    """Whether the covariance is over the floor's. If so, `excess` is filled with the difference.
+
+    Subtracting in units of the triangular `factor` keeps a vast variance from drowning the rest.
+    """
+    n, ratio = len(factor), np.empty(factor.shape)
+    for i in range(n):
+        for j in range(n):
+            total = floor[i, j]
+            for inner in range(i):
+                total -= factor[i, inner] * ratio[inner, j]
+            ratio[i, j] = total / factor[i, i]
+        for j in range(i + 1):
+            room[i, j] = 1 + 1e-9 if i == j else 0.0  # it may be on the floor, to rounding
+            for inner in range(n):
+                room[i, j] -= ratio[i, inner] * ratio[j, inner]
+    if not _cholesky(room):
+        return False
+    _multiply(factor, room, ratio)
+    for i in range(n):
+        for j in range(n):
+            excess[j, i] = ratio[i, j]
+    return True
+
+
+@compiled
 def _forget_if_lost(x: FloatArray, factor: FloatArray) -> None:
     """An unstable plant overflows in a long gap; start again from an unknown state instead."""
     is_lost = False
     for i in range(len(x)):
         for j in range(i + 1):
-            is_lost |= abs(factor[i, j]) > 1e5 * DIFFUSE
+            is_lost |= abs(factor[i, j]) > LOST
     if is_lost:
         factor.fill(0.0)
         for i in range(len(x)):

@@ -5,21 +5,35 @@ from collections import Counter
 
 import numpy as np
 
-from fdi.contracts import ConfigError, FloatArray, StateSpace, spectral_radius, steady_filter
+from fdi.contracts import (
+    ConfigError,
+    FloatArray,
+    StateSpace,
+    SteadyFilter,
+    spectral_radius,
+    steady_filter,
+)
 from fdi_plugins.numerics.observers.observable_subspace import complement, span
 
 _SLOWEST = 1 - 1e-6
 
 
-def quietest_gain(A: FloatArray, C: FloatArray, noise: FloatArray) -> FloatArray:
-    """The steady Kalman gain. `noise` is a root of the covariance, outputs over states."""
+def steady_kalman(
+    A: FloatArray, C: FloatArray, noise: FloatArray, nudge: float = 0.0
+) -> SteadyFilter:
+    """`noise` is a root of the covariance, outputs over states. `nudge` adds to each state's."""
     m, n = C.shape
     joint = noise @ noise.T
     R, S, Q = joint[:m, :m], joint[m:, :m], joint[m:, m:]
     B, D, u0, y0, x0 = np.empty((n, 0)), np.empty((m, 0)), np.empty(0), np.zeros(m), np.zeros(n)
+    return steady_filter(StateSpace(A, B, C, D, Q + nudge * np.eye(n), R, S, u0, y0, x0))
+
+
+def quietest_gain(A: FloatArray, C: FloatArray, noise: FloatArray) -> FloatArray:
+    """The steady Kalman gain."""
     # An undamped mode that no noise drives would never be corrected.
     for nudge in (0.0, 1e-6):
-        steady = steady_filter(StateSpace(A, B, C, D, Q + nudge * np.eye(n), R, S, u0, y0, x0))
+        steady = steady_kalman(A, C, noise, nudge)
         gain: FloatArray = steady.gain @ np.linalg.inv(steady.root)
         if spectral_radius(A - gain @ C) < _SLOWEST:
             break

@@ -15,14 +15,23 @@ from fdi.contracts import (
     Residual,
     ResidualGenerator,
     spectral_radius,
-    square_root,
 )
-from fdi_plugins.numerics.kalman.factor_steps import DIFFUSE, blank_memory, run_observer
+from fdi_plugins.numerics.kalman.factor_steps import (
+    DIFFUSE,
+    LOST,
+    blank_memory,
+    hold_signals,
+    run_observer,
+)
+from fdi_plugins.numerics.observers.excess_steps import OLDEST, run_gaps
 from fdi_plugins.numerics.observers.gain import place, quietest_gain
 from fdi_plugins.numerics.observers.observable_subspace import ObservedPart
+from fdi_plugins.numerics.observers.stand_in import StandIn, square_factor
 
 # The observer takes over from an error this close to its own steady one.
 _HAND_OVER = 1.02
+# An innovation this many times as wide as usual says nothing.
+_UNINFORMATIVE = 1e4
 
 
 def _as_poles(value: Any) -> Any:
@@ -92,40 +101,75 @@ class Observer(ResidualGenerator):
         # A gap in a signal that it does not read must not disturb it.
         self._read = np.flatnonzero(signals.any(axis=0))
         open_loop = np.ascontiguousarray(np.hstack([on_state, signals[:, self._read]]))
-        self._constants = (
+        self._holding = (
             int(np.sum(self._read < system.n_inputs)),
             np.concatenate([system.u0, system.y0])[self._read],
             DIFFUSE * max(1.0, np.abs(root).max()) / np.abs(open_loop[:, n:]).max(axis=0),
-            np.vstack([-self._whiten, self._correct]) @ open_loop,
-            open_loop,
-            np.ascontiguousarray(noise),
-            _square(square_root(covariance)),
-            # Rounding can leave a vast covariance indefinite, and then nothing is under it.
-            _HAND_OVER * covariance + (1e-6 + 1e-14 * covariance.trace()) * np.eye(n),
-            np.diag(root).astype(np.float64),
+        )
+        self._fast = np.vstack([-self._whiten, self._correct]) @ open_loop
+        noise, start = np.ascontiguousarray(noise), square_factor(covariance)
+        # Rounding can leave a vast covariance indefinite, and then nothing is under it.
+        ceiling = _HAND_OVER * covariance + (1e-6 + 1e-14 * covariance.trace()) * np.eye(n)
+        widest = _UNINFORMATIVE * np.diag(root).astype(np.float64)
+        self._stand_in = StandIn(open_loop, noise, start, ceiling, widest)
+        floor = self._stand_in.floor
+        self._constants = (
+            *self._holding,
+            *(self._fast, open_loop, noise, start, ceiling, widest),
+            *((start, False) if floor is None else (floor, True)),
         )
 
         state = self.state
         state.x, state.factor = part.from_state @ system.x0, DIFFUSE * np.eye(n)
         if system.P0 is not None:
-            state.factor = _square(square_root(part.from_state @ system.P0 @ part.from_state.T))
+            state.factor = square_factor(part.from_state @ system.P0 @ part.from_state.T)
         state.memory, state.settled = blank_memory(len(self._read)), False
+        # From age 1, `factor` stays the observer's own. The covariance is what the stand-in makes
+        # of that in `age` rows (at `OLDEST`, its steady one), plus the excess.
+        state.excess, state.rank, state.age = np.zeros((n, n)), 0, 0
+        state.declare("rank", high=n)
+        state.declare("age", high=0 if floor is None else OLDEST)
 
     def describe(self) -> Residual:
         return Residual(self.names(), white=False, gaussian=True, signatures=self._signatures)
 
     def process(self, values: FloatArray) -> FloatArray:
         state, residuals = self.state, np.empty((len(values), self.part.size))
-        state.settled = run_observer(
-            values.take(self._read, axis=1),
-            *self._constants,
+        values, done = values.take(self._read, axis=1), 0
+        if not state.age:
+            done, state.settled, has_excess = run_observer(
+                values,
+                *self._constants,
+                state.x,
+                state.factor,
+                state.memory,
+                state.settled,
+                state.excess,
+                residuals,
+            )
+            if has_excess:
+                state.rank, state.age = len(state.x), OLDEST
+        if done < len(values):
+            self._cross_gaps(values[done:], residuals[done:])
+        return residuals
+
+    def _cross_gaps(self, values: FloatArray, residuals: FloatArray) -> None:
+        state, doubts = self.state, np.empty_like(values)
+        hold_signals(values, *self._holding, state.memory, doubts)
+        state.rank, state.age = run_gaps(
+            values,
+            doubts,
+            self._fast,
+            *self._stand_in.tables,
+            DIFFUSE,
+            LOST,
             state.x,
-            state.factor,
-            state.memory,
-            state.settled,
+            state.excess,
+            state.rank,
+            state.age,
             residuals,
         )
-        return residuals
+        state.settled = not state.age
 
     def _signatures(
         self, faults: Sequence[Fault], length: int, present: BoolArray | None = None
@@ -183,7 +227,3 @@ def _steady_covariance(transition: FloatArray, noise: FloatArray) -> FloatArray:
         )
     covariance = scipy.linalg.solve_discrete_lyapunov(transition, noise @ noise.T, "bilinear")
     return np.ascontiguousarray((covariance + covariance.T) / 2)
-
-
-def _square(factor: FloatArray) -> FloatArray:
-    return np.ascontiguousarray(np.pad(factor, ((0, 0), (0, len(factor) - factor.shape[1]))))
