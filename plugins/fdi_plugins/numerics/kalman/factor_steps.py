@@ -94,15 +94,17 @@ def run_observer(
     for t in range(len(values)):
         is_complete = True
         for j in range(k):
-            if np.isnan(values[t, j]) and settled and leaves_gaps:
+            value = values[t, j]
+            if not np.isnan(value):
+                doubt[j] = recall(memory, j, value, unseen[j])
+                known[n + j] = value - operating_point[j]
+                continue
+            if settled and leaves_gaps:
                 return t, True, False  # to recall the row's earlier readings again is harmless
-            doubt[j] = recall(memory, j, values[t, j], unseen[j])
+            is_complete, offset = False, recall(memory, j, value, unseen[j])
+            doubt[j] = offset if j < n_inputs else unseen[j]
             held = memory[j, HELD]
             known[n + j] = 0.0 if np.isnan(held) else held - operating_point[j]
-            if np.isnan(values[t, j]):
-                is_complete = False
-                if j >= n_inputs:
-                    doubt[j] = unseen[j]
         for j in range(n):
             known[j] = x[j]
         if is_complete and not settled and _is_under(factor, ceiling, room):
