@@ -1,5 +1,6 @@
 """Diagnosis by which signal has moved against the others."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,10 +22,10 @@ from fdi.contracts import (
 )
 from fdi_plugins.numerics.contributions import (
     WINDOWS,
+    Changes,
+    Scorer,
     Suspects,
-    changes,
     learn_spread,
-    scores,
     suspects_of,
 )
 from fdi_plugins.numerics.doubt import UNKNOWN, doubted
@@ -59,7 +60,7 @@ class _Evidence(NamedTuple):
     strength: float
     healthy: Healthy
     move: FloatArray
-    covariance: FloatArray
+    scores: Scorer
 
 
 class Contribution(Diagnosis):
@@ -100,9 +101,9 @@ class Contribution(Diagnosis):
         mean = np.array([column.mean() if len(column) else 0.0 for column in columns])
         std = np.array([c.std() if len(c) and np.ptp(c) else 0.0 for c in columns])
         std = np.where(std > 0, std, np.where(mean == 0, 1.0, np.abs(mean)))
-        learned = []
+        learned, changes = [], Changes((healthy - mean) / std)
         for window in WINDOWS:
-            if found := learn_spread(changes((healthy - mean) / std, window)):
+            if found := learn_spread(changes.over(window)):
                 spread, moves = found
                 entry = Healthy.parse({"window": window, **spread._asdict()})
                 learned.append(self._sharpened(entry, moves))
@@ -115,7 +116,7 @@ class Contribution(Diagnosis):
         self._mean = vector("mean", options.mean, n, "signal")
         self._std = vector("std", options.std, n, "signal")
         self._windows = [
-            (own, matrix("healthy", own.covariance, (n, n), "signals × signals"))
+            (own, Scorer(matrix("healthy", own.covariance, (n, n), "signals × signals")))
             for own in options.healthy
         ]
         for own, _ in self._windows:
@@ -139,7 +140,7 @@ class Contribution(Diagnosis):
         if (evidence := self._strongest(episode.age, suspects)) is None:
             return None if state.said != _NOTHING else Verdict([Candidate(UNKNOWN, 1.0)])
         k = len(self.plant.inputs)
-        sizes, errors, misfit = scores(evidence.move[None], evidence.covariance)
+        sizes, errors, misfit = evidence.scores(evidence.move[None])
         pulls = (sizes / errors)[:, k:]
         chances = _probabilities(pulls, misfit, evidence.healthy, suspects.priors)[0]
         best = int(chances.argmax())
@@ -170,32 +171,38 @@ class Contribution(Diagnosis):
         # An innovation soon forgets a bias, so its size says little.
         if episode.component is None or self.residual.signatures is None or self.residual.white:
             return Suspects(np.ones(m), np.full(m, -np.inf), np.full(m, np.inf))
-        signatures = self.residual.signatures(self.plant.sensor_biases(), 1)[:, 0]
-        signatures = signatures * self._std[-m:, None]
         since = min(episode.age + 1, _LOOK_BACK)
-        return suspects_of(signatures, episode.residuals, episode.component, since)
+        return suspects_of(self._signatures, episode.residuals, episode.component, since)
+
+    @cached_property
+    def _signatures(self) -> FloatArray:
+        """What a bias of one standard deviation on each output does to the residual at once."""
+        assert self.residual.signatures is not None
+        signatures = self.residual.signatures(self.plant.sensor_biases(), 1)[:, 0]
+        return signatures * self._std[-len(signatures) :, None]
 
     def _strongest(self, age: int, suspects: Suspects) -> _Evidence | None:
         """The change since the onset in which some output is furthest past its healthy extreme."""
         recent = np.roll(self.state.recent, -self.state.seen, axis=0)
-        scaled, found, k = (recent - self._mean) / self._std, [], len(self.plant.inputs)
-        levels, rows = changes(scaled, 0), np.arange(len(scaled))[-min(age + 3, _LOOK_BACK) :]
-        for healthy, covariance in self._windows:
-            moves = changes(scaled, healthy.window)[rows]
+        changes, found, k = Changes((recent - self._mean) / self._std), [], len(self.plant.inputs)
+        rows = np.arange(len(recent))[-min(age + 3, _LOOK_BACK) :]
+        levels = changes.over(0)
+        for healthy, scores in self._windows:
+            moves = changes.over(healthy.window, len(recent) - len(rows))
             counts = np.sum(~np.isnan(moves), axis=1)
             if counts.max() == 0:
                 continue
             alike = (np.isnan(moves) == np.isnan(moves[counts.argmax()])).all(axis=1)
-            sizes, errors, _ = scores(moves := moves[alike], covariance)
+            sizes, errors, _ = scores(moves := moves[alike])
             if healthy.window:  # a transient that has passed is not what holds the alarm
                 since = levels[-1] - levels[rows[alike] - healthy.window]
-                lasting = scores(np.where(np.isnan(since + moves), moves, since), covariance)[0]
+                lasting = scores(np.where(np.isnan(since + moves), moves, since))[0]
                 sizes = np.clip(lasting / _LASTING, np.minimum(sizes, 0), np.maximum(sizes, 0))
             strengths = np.max(
                 suspects.fitting(sizes[:, k:]) / (errors * healthy.limits)[k:], axis=1
             )
             row = strengths.argmax()
-            found.append(_Evidence(strengths[row], healthy, moves[row], covariance))
+            found.append(_Evidence(strengths[row], healthy, moves[row], scores))
         # A level may have been off for long, so a change that stands out is the likelier news.
         news = [own for own in found if own.healthy.window and own.strength > 1]
         # A second fault may show in only one of the windows.
@@ -209,7 +216,7 @@ class Contribution(Diagnosis):
         return float(self._strengths(rest, evidence).max())
 
     def _strengths(self, move: FloatArray, evidence: _Evidence) -> FloatArray:
-        sizes, errors, _ = scores(move[None], evidence.covariance)
+        sizes, errors, _ = evidence.scores(move[None])
         return np.asarray(
             np.abs(sizes / errors / evidence.healthy.limits)[0, len(self.plant.inputs) :]
         )
@@ -229,7 +236,7 @@ class Contribution(Diagnosis):
                 off.remove(i)
             else:
                 rest[i] = np.nan
-        seen, covariance = ~np.isnan(rest), evidence.covariance
+        seen, covariance = ~np.isnan(rest), evidence.scores.covariance
         pull = np.linalg.solve(covariance[np.ix_(seen, seen)], rest[seen])
         sizes = (evidence.move[off] - covariance[off][:, seen] @ pull) * self._std[off]
         names = (self.plant.signals[i] for i in off)
@@ -237,16 +244,13 @@ class Contribution(Diagnosis):
 
     def _sharpened(self, healthy: Healthy, moves: FloatArray) -> Healthy:
         """With the exponent that best tells where biases near the healthy extremes are planted."""
-        rng, k, covariance = (
-            np.random.default_rng(0),
-            len(self.plant.inputs),
-            np.array(healthy.covariance),
-        )
+        rng, k = np.random.default_rng(0), len(self.plant.inputs)
+        scores = Scorer(np.array(healthy.covariance))
         tags = rng.integers(len(self.plant.outputs), size=_TRIALS)
         planted, trials = moves[rng.integers(len(moves), size=_TRIALS)], np.arange(_TRIALS)
-        extremes = scores(planted, covariance)[1] * healthy.limits
+        extremes = scores(planted)[1] * healthy.limits
         planted[trials, k + tags] += extremes[k + tags] * rng.choice([-2, -1, 1, 2], _TRIALS)
-        sizes, errors, misfits = scores(planted, covariance)
+        sizes, errors, misfits = scores(planted)
 
         def loss(candidate: Healthy) -> float:
             chances = _probabilities((sizes / errors)[:, k:], misfits, candidate)

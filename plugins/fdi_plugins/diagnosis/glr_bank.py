@@ -20,9 +20,10 @@ from fdi_plugins.numerics.counts import LARGEST_COUNT
 from fdi_plugins.numerics.doubt import UNKNOWN
 from fdi_plugins.numerics.glr.explanations import TOGETHER, Named
 from fdi_plugins.numerics.glr.fault_bank import FaultBank
+from fdi_plugins.numerics.glr.followed import stretch_of
 from fdi_plugins.numerics.glr.judge import Judge, Opinion
-from fdi_plugins.numerics.glr.signatures import match
-from fdi_plugins.numerics.glr.stretch import Onset, Rows, stretch_of
+from fdi_plugins.numerics.glr.matched_filters import MatchedFilters
+from fdi_plugins.numerics.glr.stretch import Onset, Rows
 from fdi_plugins.numerics.identification.whitening import fit_whitening
 
 _MOST_STEPS, _MOST_KNOWN = 8, 1000
@@ -76,8 +77,8 @@ class GlrBank(Diagnosis):
         bank = self._make_bank(replace(self.residual, responses=None), taps, 1.0)
         count = min(max(len(healthy) // length, 1), _MOST_STRETCHES)
         stretches = np.array_split(bank.prepare(healthy[: _MOST_STRETCHES * length]), count)
-        signatures = bank.signatures[: bank.n_listed]
-        sums = np.array([np.array(match(signatures, rows))[..., 0] for rows in stretches])
+        filters = MatchedFilters(bank.signatures[: bank.n_listed])
+        sums = np.array([np.array(filters.sums(rows))[..., 0] for rows in stretches])
         ratios = np.sum(sums[:, 0] ** 2, axis=0) / np.maximum(sums[:, 1].sum(axis=0), 1e-300)
         shifts = bank.shifts[bank.shifts < bank.n_listed]
         dispersion = max(float((ratios[shifts] if len(shifts) else ratios).mean()), 1.0)
@@ -93,6 +94,8 @@ class GlrBank(Diagnosis):
             healthy = self.healthy_residuals(20_000)
             taps = None if healthy is None else fit_whitening(healthy)
         self._bank = self._make_bank(self.residual, taps, options.dispersion)
+        listed = self._bank.faults[: self._bank.n_listed]
+        self._numbers = {(f.name, str(f.profile)): n for n, f in enumerate(listed)}
         self._is_fitted = options.dispersion is not None
         standards = options.confidence, options.precision, options.tolerance
         self._judge = Judge(self._bank, *standards, options.healthy_evidence, self._is_fitted)
@@ -123,9 +126,9 @@ class GlrBank(Diagnosis):
             state.opened, state.reported = episode.waited, _NOTHING
             stretch = stretch_of(self._bank, rows) or stretch
 
-        evidence, named = stretch.weigh(known), self._named_before(episode, known)
+        named = self._named_before(episode, known)
         waited = episode.waited - state.opened
-        if pair := self._judge.two_changes(stretch, known, evidence):
+        if pair := self._judge.two_changes(stretch, known):
             earlier, later = pair
             is_old = earlier.age > episode.waited + self.options.max_wait
             is_old |= earlier.age >= len(stretch.white) or _is_among(earlier, named, episode.waited)
@@ -133,18 +136,22 @@ class GlrBank(Diagnosis):
                 # It was there before this alarm, so it is not the news.
                 known.append(earlier)
                 self._settle(earlier, episode.waited)
-                evidence, pair = stretch.weigh(known), None
+                pair = None
         skipped = pair[1].age + 1 if pair and pair[1].age + 1 < len(stretch.white) else 0
+        is_over = skipped > 0 or waited >= 3 * self.options.max_wait
+        is_due = is_over or episode.last_look
+        is_early = waited < min(_SHORTEST_WAIT, self.options.max_wait)
+        if is_early and not is_due and state.reported == _NOTHING:
+            return None
         since = episode.age if state.opened == 0 and not known else 0
         if skipped:  # judge the earlier on what came before the later
             stretch = stretch_of(self._bank, rows.without_last(skipped)) or stretch
             known = [Onset(n, age - skipped) for n, age in known if age >= skipped]
-            evidence, named = stretch.weigh(known), []
-        opinion = self._judge.opinion(stretch, known, evidence, named, since - skipped)
+            named = []
+        opinion = self._judge.opinion(stretch, known, named, since - skipped)
         opinion = opinion._replace(age=opinion.age + skipped)
 
-        is_over = skipped > 0 or waited >= 3 * self.options.max_wait
-        verdict = self._verdict(opinion, waited, is_due=is_over or episode.last_look)
+        verdict = self._verdict(opinion, waited, is_due=is_due)
         is_double = opinion.is_double and state.reported == opinion.best
         # Such a fault's end fits nothing, and must not revise it.
         is_final = opinion.is_sure and state.reported == opinion.best in self._bank.others
@@ -193,11 +200,10 @@ class GlrBank(Diagnosis):
 
     def _named_before(self, episode: Episode, known: list[Onset]) -> list[Named]:
         """An unsure verdict on these same rows is left out, or they would be counted twice."""
-        bank, named = self._bank, {}
-        numbers = {(f.name, str(f.profile)): n for n, f in enumerate(bank.faults[: bank.n_listed])}
+        named = {}
         for past in episode.earlier:
             own = past.candidate
-            number = numbers.get((own.fault, str(own.profile)))
+            number = self._numbers.get((own.fault, str(own.profile)))
             counts = (
                 past.age >= len(episode.residuals) or own.probability >= self.options.confidence
             )
@@ -228,7 +234,7 @@ class GlrBank(Diagnosis):
         state = self.state
         earlier, state.leaning = opinion.best if is_due else state.leaning, opinion.best
         if state.reported == _NOTHING:
-            is_ready = opinion.is_sure and opinion.is_precise and waited >= _SHORTEST_WAIT
+            is_ready = opinion.is_sure and opinion.is_precise
             if not (is_ready or is_due or waited >= self.options.max_wait):
                 return None
         elif opinion.best == state.reported or not opinion.is_sure or opinion.best != earlier:
@@ -240,7 +246,7 @@ class GlrBank(Diagnosis):
         state.reported = opinion.best
         if state.named[opinion.best]:  # a further step of it is its end, or a change of its size
             return None
-        return Verdict(opinion.candidates, opinion.age)
+        return Verdict(opinion.candidates(), opinion.age)
 
 
 def _is_among(onset: Onset, named: list[Named], waited: int) -> bool:

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdi.contracts import FloatArray
+from fdi.contracts import FloatArray, compiled
+from fdi_plugins.numerics.memo import Memo
 
 WINDOWS = (2, 12, 72, 0)
 """A change is the mean of so many rows less that of as many before. 0 stands for the level."""
@@ -44,7 +45,7 @@ def suspects_of(
     signatures: FloatArray, residuals: FloatArray, component: int, since: int
 ) -> Suspects:
     """`signatures` are outputs × components. The alarm was on `component`, and is `since` old."""
-    residuals = np.nan_to_num(residuals)
+    residuals = np.where(np.isnan(residuals), 0.0, residuals)
     now, before = residuals[-min(since, _RECENT) :].mean(axis=0), residuals[:-since]
     move = now - before.mean(axis=0) if len(before) > _FEWEST_BEFORE else now
     energies = np.maximum(np.sum(signatures**2, axis=1), 1e-300)
@@ -58,33 +59,76 @@ def suspects_of(
     )
 
 
-def changes(scaled: FloatArray, window: int) -> FloatArray:
-    """For each row, the change that ends there; NaN for a signal with too few readings."""
-    span = window or _LEVEL_ROWS
-    present = ~np.isnan(scaled)
-    sums, counts = (
-        np.cumsum(np.pad(part, ((2 * span, 0), (0, 0))), axis=0)
-        for part in (np.where(present, scaled, 0.0), present.astype(float))
-    )
-    sums, counts = sums[span:] - sums[:-span], counts[span:] - counts[:-span]
-    means = np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
-    found: FloatArray = means[span:] - (means[:-span] if window else 0.0)
-    # A baseline of a few readings would be noisier than the healthy changes were.
-    is_short = counts[:-span].max(axis=1) < window / 3
-    found[is_short | ~present.any(axis=1)] = np.nan
+class Changes:
+    """The changes in rows of standardised signals, over any window."""
+
+    def __init__(self, scaled: FloatArray) -> None:
+        self._sums, self._counts = _running_sums(np.ascontiguousarray(scaled))
+
+    def over(self, window: int, first: int = 0) -> FloatArray:
+        """For each row from `first` on, the change that ends there; NaN with too few readings."""
+        return _changes(self._sums, self._counts, window, first)
+
+
+@compiled
+def _running_sums(scaled: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The sums and the counts of the readings before each row, and of all."""
+    rows, size = scaled.shape
+    sums, counts = np.zeros((rows + 1, size)), np.zeros((rows + 1, size))
+    for t in range(rows):
+        for i in range(size):
+            is_missing = np.isnan(scaled[t, i])
+            sums[t + 1, i] = sums[t, i] + (0.0 if is_missing else scaled[t, i])
+            counts[t + 1, i] = counts[t, i] + (0.0 if is_missing else 1.0)
+    return sums, counts
+
+
+@compiled
+def _changes(sums: FloatArray, counts: FloatArray, window: int, first: int) -> FloatArray:
+    span, size = window if window else _LEVEL_ROWS, sums.shape[1]
+    found = np.empty((len(sums) - 1 - first, size))
+    for row in range(len(found)):
+        end = first + row + 1
+        middle, start = max(end - span, 0), max(end - 2 * span, 0)
+        has_reading, has_baseline = False, False
+        for i in range(size):
+            now, before = counts[end, i] - counts[middle, i], counts[middle, i] - counts[start, i]
+            found[row, i] = (sums[end, i] - sums[middle, i]) / now  # NaN if there are none
+            if window:
+                found[row, i] -= (sums[middle, i] - sums[start, i]) / before
+            has_reading |= counts[end, i] > counts[end - 1, i]
+            # A baseline of a few readings would be noisier than the healthy changes were.
+            has_baseline |= 3 * before >= window
+        if not (has_reading and has_baseline):
+            for i in range(size):
+                found[row, i] = np.nan
     return found
 
 
-def scores(moves: FloatArray, covariance: FloatArray) -> Scores:
-    """Each signal's move given the others', its standard error, and each row's whole misfit.
+class Scorer:
+    """Scores moves against the `covariance` of healthy ones."""
 
-    A signal that some row lacks is left out of all.
-    """
-    seen = np.asarray(~np.isnan(moves).any(axis=0))
-    precision = np.linalg.inv(covariance[np.ix_(seen, seen)])
-    pulls, sizes, errors = moves[:, seen] @ precision, np.zeros(moves.shape), np.ones(len(seen))
-    sizes[:, seen], errors[seen] = pulls / np.diag(precision), np.diag(precision) ** -0.5
-    return sizes, errors, np.sum(pulls * moves[:, seen], axis=1)
+    def __init__(self, covariance: FloatArray) -> None:
+        self.covariance, self._precisions = covariance, Memo(4 * covariance.nbytes + 10_000)
+
+    def __call__(self, moves: FloatArray) -> Scores:
+        """Each signal's move given the others', its standard error, and each row's whole misfit.
+
+        A signal that some row lacks is left out of all.
+        """
+        seen = np.asarray(~np.isnan(moves).any(axis=0))
+
+        def invert() -> FloatArray:
+            precision, cells = np.eye(len(seen)), np.ix_(seen, seen)
+            precision[cells] = np.linalg.inv(self.covariance[cells])
+            return precision
+
+        precision, moves = (
+            self._precisions.get((seen.tobytes(),), invert),
+            np.where(seen, moves, 0.0),
+        )
+        pulls, own = moves @ precision, precision.diagonal()
+        return pulls / own, own**-0.5, (pulls * moves).sum(axis=1)
 
 
 def learn_spread(moves: FloatArray) -> tuple[Spread, FloatArray] | None:
@@ -101,7 +145,7 @@ def learn_spread(moves: FloatArray) -> tuple[Spread, FloatArray] | None:
         others = (
             (total - own) / (len(moves) - len(f)) for f, own in zip(folds, moments, strict=True)
         )
-        return floor, [scores(fold, rest + floor) for fold, rest in zip(folds, others, strict=True)]
+        return floor, [Scorer(rest + floor)(fold) for fold, rest in zip(folds, others, strict=True)]
 
     # Trust tight relations only as far as the held-out rows clearly bear them out.
     tried = [validated(shrinkage) for shrinkage in _SHRINKAGES]

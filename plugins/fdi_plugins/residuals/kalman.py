@@ -26,6 +26,7 @@ from fdi_plugins.numerics.kalman.filter import (
     square_factor,
     unsettle,
 )
+from fdi_plugins.numerics.kalman.gap_responses import gap_responses
 from fdi_plugins.numerics.kalman.impulse_responses import Linearisation, impulse_responses
 
 _LONGEST_GAP_PREDICTED = 1000
@@ -200,6 +201,9 @@ class Kalman(ResidualGenerator):
     def _signatures(
         self, faults: Sequence[Fault], length: int, present: BoolArray | None = None
     ) -> FloatArray:
+        found = None if present is None else gap_responses(self.plant.system, faults, present)
+        if found is not None:
+            return found
         if present is None or present.all():
             return self._respond(faults, length)[0]
         return np.array([self._filter.respond(fault, present) for fault in faults])

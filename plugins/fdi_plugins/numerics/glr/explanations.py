@@ -15,9 +15,9 @@ from fdi_plugins.numerics.glr.fault_evidence import (
     Evidence,
     blend_evidence,
     logsumexp,
-    misfit_evidence,
     pair_evidence,
 )
+from fdi_plugins.numerics.glr.misfit import misfit_evidence
 from fdi_plugins.numerics.glr.stretch import Onset, Stretch
 
 TOGETHER = 5
@@ -80,12 +80,10 @@ def explain(
 ) -> Explanation:
     """A fault must explain at least the rows back to the age `since`."""
     bank, found = stretch.bank, np.array(evidence)
-    left, basis = stretch.remove(known)
-    flat = np.nan_to_num(left).ravel(), basis.reshape(len(basis), left.size)
     singles, doubts = evidence.log_odds + bank.log_priors, [doubt.false_alarm]
-    pairs = _pairs(stretch, known, evidence, since, *flat)
+    pairs = _pairs(stretch, known, evidence, since)
     for earlier in named:
-        number, again = earlier.onset.number, _again(stretch, earlier, evidence, *flat)
+        number, again = earlier.onset.number, _again(stretch, known, earlier, evidence)
         doubts.append(again[0] + np.log(max(1 - earlier.probability, 1e-12)))
         if again[0] > singles[number]:
             found[1:, number] = again[1:]
@@ -112,7 +110,7 @@ def explain(
 
     onset, fit = Onset(best, int(found[3, best])), float(logsumexp(shares))
     explained = max(float(anywhere[best] - bank.log_priors[best]), 0.0)
-    misfit = _misfit(stretch, known, onset, partner, fit, since, *flat) - doubt.healthy_misfit
+    misfit = _misfit(stretch, known, onset, partner, fit, since) - doubt.healthy_misfit
     if misfit > 0 and explained > 0:
         # No real fault has quite its listed shape, so a small share unexplained is forgiven.
         forgiven = 4 * np.log(doubt.tolerance * explained / misfit)
@@ -133,20 +131,7 @@ def explain(
     )
 
 
-def _sums(traces: FloatArray, left: FloatArray, basis: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The traces' matches with what is left, and their products less what known faults explain."""
-    overlaps = traces @ basis.T
-    return traces @ left, traces @ traces.T - overlaps @ overlaps.T
-
-
-def _pairs(
-    stretch: Stretch,
-    known: Sequence[Onset],
-    singles: Evidence,
-    since: int,
-    left: FloatArray,
-    basis: FloatArray,
-) -> _Pairs:
+def _pairs(stretch: Stretch, known: Sequence[Onset], singles: Evidence, since: int) -> _Pairs:
     """The likeliest faults, two at a time. The best single one need not be either of the two."""
     bank, shifts = stretch.bank, stretch.bank.shifts
     if len(shifts) < 2:
@@ -158,35 +143,24 @@ def _pairs(
     followers = sorted(members[_PAIRED_LEADERS:], key=lambda number: -given.log_odds[number])
     members = members[:_PAIRED_LEADERS] + followers[:_PAIRED_FOLLOWERS]
     # Each fault alone is dated badly by the other's trace, so other likely onsets count too.
-    others = np.append(singles.age[members], [given.age[second], since])
-    near = [age + np.arange(1 - TOGETHER, TOGETHER), others]
-    ages = np.unique(np.concatenate(near).clip(0, len(stretch.ages) - 1)).astype(np.int64)
-    traces = np.hstack([stretch.traces(members, own, is_exact=False) for own in ages.tolist()])
-    matches, gram = _sums(traces.reshape(len(members) * len(ages), -1), left, basis)
-    usual = np.repeat(stretch.usual_sizes[members], len(ages))
-    shape = len(members), len(ages), len(members), len(ages)
-    log_odds, sizes, variances = (
-        own.reshape(shape).transpose(0, 2, 1, 3) for own in pair_evidence(matches, gram, usual)
-    )
+    likely = {
+        *range(age + 1 - TOGETHER, age + TOGETHER),
+        *singles.age[members],
+        given.age[second],
+        since,
+    }
+    ages = sorted({min(max(int(own), 0), len(stretch.ages) - 1) for own in likely})
     # Half of all pairs begin in the very same sample.
-    apart = np.abs(ages[:, None] - ages)
-    onsets = np.select([apart == 0, apart < TOGETHER], [1 / 2, 1 / (4 * TOGETHER - 4)], 1e-3)
-    onsets /= len(stretch.ages)
+    apart = np.abs(np.subtract.outer(ages, ages))
+    onsets = np.where(apart < TOGETHER, np.where(apart, 1 / (4 * TOGETHER - 4), 1 / 2), 1e-3)
+    sums, usual = stretch.sums(members, ages, known, is_exact=False), stretch.usual_sizes[members]
+    found = pair_evidence(*sums, usual, np.array(ages, dtype=float), onsets / len(stretch.ages))
     priors = np.log(2 * _PAIR) + bank.log_priors[members] + bank.log_priors[members][:, None]
     np.fill_diagonal(priors, -1e300)
-    log_odds = (log_odds + np.log(onsets)).reshape(*priors.shape, -1)
-    best = log_odds.argmax(axis=2)[..., None]
-    size, variance = (
-        np.take_along_axis(own.reshape(log_odds.shape), best, axis=2)[..., 0]
-        for own in (sizes, variances)
-    )
-    total, age_of = logsumexp(log_odds, axis=2) + priors, ages[best[..., 0] // len(ages)]
-    return _Pairs(members, Evidence(total, size, NORMAL_95 * np.sqrt(variance), age_of * 1.0))
+    return _Pairs(members, found._replace(log_odds=found.log_odds + priors))
 
 
-def _again(
-    stretch: Stretch, named: Named, singles: Evidence, left: FloatArray, basis: FloatArray
-) -> FloatArray:
+def _again(stretch: Stretch, known: Sequence[Onset], named: Named, singles: Evidence) -> FloatArray:
     """The log-odds that it is a fault already named, then its size, margin and age."""
     number, age = named.onset
     if not stretch.bank.faults[number].has_known_course:
@@ -195,8 +169,9 @@ def _again(
         return np.array(
             [found[0] + np.log(_NAMED_BEFORE) if is_the_same else -np.inf, *found[1:3], age]
         )
-    traces = stretch.traces([number], age)
-    match, energy = (float(own.item()) for own in _sums(traces, left, basis))
+    match, energy = (
+        float(own.item()) for own in stretch.sums([number], [age], known, is_exact=True)
+    )
     before = np.float64(named.size)  # whose square may overflow without raising
     energy, spread = max(energy, 0.0), (_SIZE_DRIFT * before) ** 2
     variance = 1 / (energy + 1 / spread)
@@ -215,8 +190,6 @@ def _misfit(
     partner: Onset | None,
     fit: float,
     since: int,
-    left: FloatArray,
-    basis: FloatArray,
 ) -> float:
     """The log Bayes factor of a change of no listed shape, against the explanations' `fit`.
 
@@ -224,13 +197,15 @@ def _misfit(
     """
     bank = stretch.bank
     if bank.faults[best.number].profile == "noise":
-        misfit = misfit_evidence(stretch.remove(known)[0], bank.dispersion) - fit
+        misfit = misfit_evidence(stretch.left(known), bank.dispersion) - fit
     else:
-        rest = stretch.remove([*known, best, *([partner] if partner else [])])[0]
+        rest = stretch.left([*known, best, *([partner] if partner else [])])
         misfit = misfit_evidence(rest[-max(best.age, since) - TOGETHER :], bank.dispersion)
-    steps = [n for n in bank.shifts.tolist() if bank.faults[n].profile == "step"]
-    if len(steps) < 3:
+    if len(bank.steps) < 3:
         return misfit
-    traces = stretch.traces(steps, best.age, is_exact=False) * stretch.usual_sizes[steps, None]
-    blend = blend_evidence(*_sums(traces, left, basis)) - np.log(len(stretch.ages))
+    matches, gram = stretch.sums(bank.steps, [best.age], known, is_exact=False)
+    usual = stretch.usual_sizes[bank.steps]
+    blend = blend_evidence(matches * usual, gram * usual * usual[:, None]) - np.log(
+        len(stretch.ages)
+    )
     return float(np.logaddexp(misfit, blend - fit))

@@ -2,19 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
-from fdi.contracts import BoolArray, ConfigError, Fault, FloatArray, Plant, Residual
+from fdi.contracts import BoolArray, ConfigError, Fault, FloatArray, IntArray, Plant, Residual
+from fdi_plugins.numerics.glr.matched_filters import MatchedFilters, settled_lengths
 from fdi_plugins.numerics.glr.signatures import dead_times, visible_signatures
 from fdi_plugins.numerics.identification.whitening import whiten
+from fdi_plugins.numerics.memo import Memo
 
 _SAME_SHAPE = 1 - 1e-6
 # The most numbers that the responses to every impulse may take, where they are a help or a need.
 _MOST_CELLS, _MOST_CELLS_NEEDED = 4_000_000, 40_000_000
 _UNLISTED_PRIOR = 0.1
 _BEFORE = 40
+_MEMO_BYTES = 2_000_000
 
 
 class FaultBank:
@@ -64,7 +67,13 @@ class FaultBank:
         n_unlisted = len(self.faults) - self.n_listed
         priors = [1 / self.n_listed, _UNLISTED_PRIOR / max(n_unlisted, 1)]
         self.log_priors = np.log(np.repeat(priors, [self.n_listed, n_unlisted]))
-        self.across_gaps = lru_cache(maxsize=16)(self._across_gaps)  # a look asks many times
+        self.steps = [n for n, fault in enumerate(self.faults) if fault.profile == "step"]
+        self.ramps = {n for n, fault in enumerate(self.faults) if fault.profile == "ramp"}
+        self.stated_sizes = np.array(
+            [abs(f.size or 0) * (not f.is_multiplicative) for f in self.faults]
+        )
+        self.memo = Memo(_MEMO_BYTES)
+        """For what depends on where the gaps are, but not on the residuals."""
 
     def prepare(self, residuals: FloatArray) -> FloatArray:
         """The residuals on the signatures' scale. The filter's first rows lack their past."""
@@ -72,6 +81,42 @@ class FaultBank:
         if self.taps is not None:
             white[: min(len(self.taps) - 1, len(white) // 3)] = np.nan
         return white
+
+    def across_gaps(self, numbers: Sequence[int], present: BoolArray) -> FloatArray:
+        """These shifts' signatures where only the cells `present` are seen."""
+
+        def follow() -> FloatArray:
+            assert self.residual.signatures is not None
+            faults = [self.faults[number] for number in numbers]
+            exact = self.residual.signatures(faults, len(present), present)
+            return whiten(self.taps, np.multiply(exact, present / self.spread, order="C"))
+
+        return self.memo.get(
+            ("across gaps", *numbers, len(present), np.packbits(present).tobytes()), follow
+        )
+
+    @cached_property
+    def shift_filters(self) -> MatchedFilters:
+        return MatchedFilters(self.signatures[self.shifts])
+
+    @cached_property
+    def noise_filters(self) -> MatchedFilters:
+        return MatchedFilters(self.signatures[self.noises])
+
+    @cached_property
+    def lengths(self) -> IntArray:
+        """How many lags of each signature differ."""
+        return settled_lengths(self.signatures)
+
+    @cached_property
+    def peaks(self) -> FloatArray:
+        """The norm of each signature's largest row."""
+        return np.asarray(np.linalg.norm(self.signatures, axis=2).max(axis=1))
+
+    @cached_property
+    def energies(self) -> FloatArray:
+        """Each signature's sum of squares."""
+        return np.asarray(np.sum(self.signatures**2, axis=(1, 2)))
 
     @cached_property
     def twins(self) -> BoolArray:
@@ -112,12 +157,6 @@ class FaultBank:
         kept[: self.n_listed] = True
         self.faults = [fault for fault, is_kept in zip(self.faults, kept, strict=True) if is_kept]
         self.signatures, self.twins = self.signatures[kept], self.twins[kept][:, kept]
-
-    def _across_gaps(self, numbers: tuple[int, ...], cells: bytes) -> FloatArray:
-        assert self.residual.signatures is not None
-        present = np.frombuffer(cells, dtype=bool).reshape(-1, self.residual.size)
-        exact = self.residual.signatures([self.faults[n] for n in numbers], len(present), present)
-        return whiten(self.taps, exact * present) / self.spread
 
 
 def _candidates(plant: Plant) -> tuple[list[Fault], list[Fault]]:

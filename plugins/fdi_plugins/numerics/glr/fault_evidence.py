@@ -4,15 +4,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dsytrd
 
-from fdi.contracts import FloatArray
+from fdi.contracts import FloatArray, compiled
+from fdi_plugins.numerics.glr.averaging import over_onsets, over_pairs_of_onsets
 
 NORMAL_95 = 1.959964
 # A noise fault at least doubles the variance of a whitened residual.
 _LOG_STEP = 0.2
 _ADDED_VARIANCES = np.exp(np.arange(0, 28, _LOG_STEP))
 _EXACT_NOISES = 3
-_LOG_VARIANCE_RANGE = 10.0
+LOG_VARIANCE_RANGE = 10.0
 PRIOR_SCALES = np.array([0.3, 1.0, 3.0, 10.0, 100.0])
 
 
@@ -25,11 +27,11 @@ class Evidence(NamedTuple):
     age: FloatArray
 
 
-def logsumexp(logs: FloatArray, axis: int | None = None, keepdims: bool = False) -> Any:
+def logsumexp(logs: FloatArray, axis: int | None = None) -> Any:
     """SciPy's spends ten times as long on its arguments as on arrays this small."""
     largest = logs.max(axis=axis, keepdims=True)
-    total = largest + np.log(np.exp(logs - largest).sum(axis=axis, keepdims=True))
-    return total if keepdims else total.squeeze(axis)
+    terms = np.exp(np.maximum(logs - largest, -700))  # an underflow is slow
+    return largest.squeeze(axis) + np.log(terms.sum(axis=axis))
 
 
 def mean_evidence(
@@ -41,58 +43,96 @@ def mean_evidence(
     return averaged(sizes * matches / 2, sizes, variances, usual_sizes, ages)
 
 
+@compiled
+def highest_peak(matches: FloatArray, energies: FloatArray, usual_sizes: FloatArray) -> float:
+    """The largest log-likelihood ratio, which no log-odds of `mean_evidence` reach."""
+    highest = 0.0
+    for fault in range(len(matches)):
+        least = 1e-12 / usual_sizes[fault] ** 2
+        for onset in range(matches.shape[1]):
+            square, energy = matches[fault, onset] ** 2, max(energies[fault, onset], least)
+            if square > highest * energy:
+                highest = square / energy
+    return highest / 2
+
+
 def averaged(
     peaks: FloatArray,
     sizes: FloatArray,
     variances: FloatArray,
     usual_sizes: FloatArray,
     ages: FloatArray,
-    centres: FloatArray | float = 0.0,
+    centres: FloatArray | None = None,
 ) -> Evidence:
-    """From the log-likelihood ratios at the best sizes, with a Cauchy prior about the `centres`.
-
-    Its heavy tails let a fault be any size, while a fault that must be absurdly large to fit
-    loses to one that need not.
-    """
-    prior = _log_cauchy(sizes - centres, variances, usual_sizes[:, None])
-    log_odds = peaks + np.log(2 * np.pi * variances) / 2 + prior
-    total = logsumexp(log_odds, axis=1)
-    # Onsets too recent to have left a trace say nothing about the size.
-    informative = np.where(
-        variances < 1e6 * variances.min(axis=1, keepdims=True), log_odds, -np.inf
-    )
-    weights = np.exp(informative - logsumexp(informative, axis=1, keepdims=True))
-    size = np.sum(weights * sizes, axis=1)
-    spread = np.sum(weights * (variances + (sizes - size[:, None]) ** 2), axis=1)
-    likeliest = ages[log_odds.argmax(axis=1)]
-    return Evidence(total - np.log(len(ages)), size, NORMAL_95 * np.sqrt(spread), likeliest)
-
-
-def _log_cauchy(sizes: FloatArray, variances: FloatArray, usual_sizes: FloatArray) -> FloatArray:
-    width = usual_sizes + np.sqrt(variances)
-    return np.asarray(-np.log(np.pi * width) - np.log1p((sizes / width) ** 2))
+    """From the log-likelihood ratios at the best sizes, with a prior about each onset's centre."""
+    centres = np.zeros(len(ages)) if centres is None else centres
+    tables = map(np.ascontiguousarray, (peaks, sizes, variances, usual_sizes, centres))
+    total, size, variance, onset = over_onsets(*tables)
+    margin = NORMAL_95 * np.sqrt(variance)
+    return Evidence(total - np.log(len(ages)), size, margin, ages[onset.astype(np.int64)])
 
 
 def pair_evidence(
-    matches: FloatArray, gram: FloatArray, usual_sizes: FloatArray
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """For every two traces: the log Bayes factor, and the first one's size and its variance."""
-    match, cross = matches * usual_sizes, gram * np.outer(usual_sizes, usual_sizes)
-    energy = np.maximum(cross.diagonal(), 0) * (1 + 1e-9) + 1e-12
-    determinant = np.maximum(np.outer(energy, energy) - cross**2, 1e-9 * np.outer(energy, energy))
-    sizes, variances = (np.outer(match, energy) - cross * match) / determinant, energy / determinant
-    own = sizes * match[:, None] / 2 + _log_cauchy(sizes, variances, np.ones(1))
-    log_odds = own + own.T + np.log(2 * np.pi) - np.log(determinant) / 2
-    return log_odds, sizes * usual_sizes[:, None], variances * usual_sizes[:, None] ** 2
+    matches: FloatArray,
+    gram: FloatArray,
+    usual_sizes: FloatArray,
+    ages: FloatArray,
+    priors: FloatArray,
+) -> Evidence:
+    """Over faults × faults: the log Bayes factor of both, and the first one's size and age.
+
+    The traces are those of every fault at each of the `ages` in turn, and the `priors` are over
+    ages × ages. The diagonal means nothing.
+    """
+    shape, usual = (len(ages), len(usual_sizes)), usual_sizes[:, None]
+    gram = gram.reshape(shape * 2).transpose(1, 3, 0, 2)
+    total, size, variance, onset = over_pairs_of_onsets(
+        np.multiply(matches.reshape(shape).T, usual, order="C"),
+        np.multiply(gram, (usual * usual_sizes)[..., None, None], order="C"),
+        priors,
+    )
+    margin = NORMAL_95 * np.sqrt(variance) * usual
+    return Evidence(total, size * usual, margin, ages[onset.astype(np.int64)])
 
 
 def blend_evidence(matches: FloatArray, gram: FloatArray) -> float:
     """The log Bayes factor of all these traces at once, with normal sizes of several widths."""
-    gains, directions = np.linalg.eigh(gram)
-    widths = PRIOR_SCALES[:, None] ** 2
-    added = widths * np.maximum(gains, 0)
-    log_odds = np.sum(widths * (matches @ directions) ** 2 / (1 + added) - np.log1p(added), axis=1)
-    return float(logsumexp(log_odds / 2) - np.log(len(widths)))
+    log_odds = normal_log_odds(matches, gram, PRIOR_SCALES**2)
+    return float(np.logaddexp.reduce(log_odds) - np.log(len(log_odds)))
+
+
+def normal_log_odds(matches: FloatArray, gram: FloatArray, variances: FloatArray) -> FloatArray:
+    """For each v, the log Bayes factor of traces whose sizes are independent, of variance v.
+
+        ½ v m′ (I + vG)⁻¹ m − ½ log det (I + vG)
+
+    One rotation makes G tridiagonal and puts m on its first axis, for far less than eigenvectors.
+    """
+    bordered = np.zeros((len(gram) + 1, len(gram) + 1), order="F")
+    bordered[1:, 0], bordered[1:, 1:] = matches, gram.T
+    _, diagonal, beside, _, _ = dsytrd(bordered, lower=True, overwrite_a=True)
+    return _tridiagonal_log_odds(diagonal, beside, variances)
+
+
+@compiled
+def _tridiagonal_log_odds(
+    diagonal: FloatArray, beside: FloatArray, variances: FloatArray
+) -> FloatArray:
+    """Eliminate from the last row up. G is not negative, so no pivot of I + vG is below 1."""
+    count = len(variances)
+    explained, determinants, logs = np.zeros(count), np.ones(count), np.zeros(count)
+    for row in range(len(beside), 0, -1):
+        own, link = diagonal[row], beside[row - 1] ** 2
+        for k in range(count):
+            pivot = max(1 + variances[k] * (own - explained[k]), 1.0)
+            explained[k] = variances[k] * link / pivot
+            determinants[k] *= pivot
+        for k in range(count):
+            if determinants[k] > 1e150 or row == 1:
+                logs[k], determinants[k] = logs[k] + np.log(determinants[k]), 1.0
+    for k in range(count):
+        explained[k] = (explained[k] - logs[k]) / 2
+    return explained
 
 
 def noise_evidence(
@@ -124,50 +164,27 @@ def noise_evidence(
 
 
 def steady_gram(response: FloatArray, rows: int) -> FloatArray:
-    lags = response[np.minimum(np.arange(rows), len(response) - 1)]
-    gram = lags @ lags.T
-    for age in range(1, rows):
-        gram[age, 1:] += gram[age - 1, :-1]
+    """The products of a response's traces from the latest `rows` onsets, the newest first."""
+    return _along_diagonals(response[:rows] @ response[:rows].T, rows)
+
+
+@compiled
+def _along_diagonals(products: FloatArray, rows: int) -> FloatArray:
+    """The last lag of `products` stands for all later ones."""
+    gram, last = np.empty((rows, rows)), len(products) - 1
+    for a in range(rows):
+        for b in range(rows):
+            earlier = gram[a - 1, b - 1] if a and b else 0.0
+            gram[a, b] = earlier + products[min(a, last), min(b, last)]
     return gram
 
 
 def _exact_noise(matches: FloatArray, gram: FloatArray, strength: float) -> tuple[float, ...]:
     """The log Bayes factor, σ and its margin. The matches' covariance is G + σ²G²."""
-    gains, directions = np.linalg.eigh(gram)
     variances = _ADDED_VARIANCES / strength
-    added = np.outer(variances, np.maximum(gains, 0))
-    explained = variances[:, None] * (matches @ directions) ** 2 / (1 + added)
-    log_ratios = np.sum(explained - np.log1p(added), axis=1) / 2
+    log_ratios = normal_log_odds(matches, gram, variances)
     total = float(logsumexp(log_ratios))
     weights, sizes = np.exp(log_ratios - total), np.sqrt(variances)
     size = float(weights @ sizes)
     spread = np.sqrt(weights @ (sizes - size) ** 2 + (size * _LOG_STEP) ** 2 / 48)
-    return total + np.log(_LOG_STEP / _LOG_VARIANCE_RANGE), size, float(NORMAL_95 * spread)
-
-
-def misfit_evidence(left: FloatArray, dispersion: float) -> float:
-    """The log Bayes factor that rows which should be noise end in a shift, a swell or a wander.
-
-    They come divided by √`dispersion`, which makes their sums, not their cells, standard.
-    """
-    counts = np.cumsum(~np.isnan(left[::-1]), axis=0)
-    known = np.nan_to_num(left[::-1])
-    sums, squares = np.cumsum(known, axis=0), np.cumsum(known**2, axis=0) * dispersion
-    priors = counts * PRIOR_SCALES[:, None, None] ** 2
-    shifted = (
-        np.sum(sums**2 / np.maximum(counts, 1) * priors / (1 + priors) - np.log1p(priors), axis=2)
-        / 2
-    )
-    # The variance of each component alone, and of all together.
-    counts = np.maximum(np.column_stack([counts, counts.sum(axis=1)]), 1)
-    variances = np.maximum(np.column_stack([squares, squares.sum(axis=1)]) / counts, 1)
-    louder = counts * (variances - 1 - np.log(variances)) / (2 * dispersion)
-    louder -= np.log(_LOG_VARIANCE_RANGE * np.sqrt(counts / (4 * np.pi)) + 1)
-    # How each row follows from the one before, with a standard normal prior on that.
-    follows = np.cumsum(np.sum(known[1:] * known[:-1], axis=1), dtype=float)
-    energies = squares[1:].sum(axis=1) + 1
-    smoother = (
-        np.append(np.maximum(follows, 0) ** 2 * dispersion / energies - np.log(energies), 0) / 2
-    )
-    kinds = [logsumexp(odds) - np.log(odds.size) for odds in (shifted, louder, smoother)]
-    return float(logsumexp(np.array(kinds)) - np.log(len(kinds)))
+    return total + np.log(_LOG_STEP / LOG_VARIANCE_RANGE), size, float(NORMAL_95 * spread)

@@ -1,6 +1,7 @@
 """From a stretch of residuals to an opinion: how many changes it holds, and what each is."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from fdi.contracts import Candidate
 from fdi_plugins.numerics.doubt import UNKNOWN, doubted
 from fdi_plugins.numerics.glr.explanations import TOGETHER, Doubt, Explanation, Named, explain
 from fdi_plugins.numerics.glr.fault_bank import FaultBank
-from fdi_plugins.numerics.glr.fault_evidence import Evidence, misfit_evidence
+from fdi_plugins.numerics.glr.misfit import misfit_evidence
 from fdi_plugins.numerics.glr.stretch import Onset, Stretch
 
 _MOST_CANDIDATES = 10
@@ -25,13 +26,14 @@ class Opinion(NamedTuple):
     """`best` is the bank's number of the likeliest fault, or _NOT_LISTED.
 
     `partner` began together with it, and `is_double` says that it deserves a verdict of its own.
+    Most looks end in silence, so the `candidates` are made only when called for.
     """
 
     best: int
     age: int
     is_sure: bool
     is_precise: bool
-    candidates: list[Candidate]
+    candidates: Callable[[], list[Candidate]]
     partner: Onset | None = None
     is_double: bool = False
 
@@ -56,6 +58,10 @@ class Judge:
 
     def further(self, stretch: Stretch, known: list[Onset], suspect: int = -1) -> Onset | None:
         """A change beside the `known` ones. Only the `suspect` may have begun with them."""
+        # On a real plant, healthy wander passes for a fault up to several times its record.
+        needed = max(_FURTHER_FAULT, 4 * (self._healthy_evidence or 0))
+        if stretch.ceiling(known) <= needed:
+            return None
         evidence = stretch.weigh(known, noises=False)
         best = int(evidence.log_odds.argmax())
         found = Onset(best, int(evidence.age[best]))
@@ -63,17 +69,13 @@ class Judge:
         is_apart = all(
             abs(min(found.age, oldest) - min(age, oldest)) >= TOGETHER for _, age in known
         )
-        # On a real plant, healthy wander passes for a fault up to several times its record.
-        needed = max(_FURTHER_FAULT, 4 * (self._healthy_evidence or 0))
         is_new = is_apart or (best == suspect and best not in dict(known))
         return found if evidence.log_odds[best] > needed and is_new else None
 
-    def two_changes(
-        self, stretch: Stretch, known: list[Onset], evidence: Evidence
-    ) -> tuple[Onset, Onset] | None:
+    def two_changes(self, stretch: Stretch, known: list[Onset]) -> tuple[Onset, Onset] | None:
         """If the residuals hold two changes that together fit well, those, the earlier first."""
-        bank, log_odds = self._bank, evidence.log_odds.copy()
-        log_odds[bank.noises] = -np.inf
+        evidence = stretch.weigh(known, noises=False)
+        log_odds = evidence.log_odds
         best = int(log_odds.argmax())
         if log_odds[best] == -np.inf:
             return None
@@ -84,37 +86,31 @@ class Judge:
             return None
         second = self.further(stretch, [*known, first]) or second
         # Noise, or a change of no listed shape, mimics any number of changes.
-        misfit = misfit_evidence(stretch.remove([*known, first, second])[0], bank.dispersion)
-        forgiven = self._tolerance * log_odds[best] * (evidence.log_odds.argmax() == best)
-        if misfit > max(_FURTHER_FAULT, forgiven):
+        misfit = misfit_evidence(stretch.left([*known, first, second]), self._bank.dispersion)
+        if misfit > _FURTHER_FAULT and (
+            misfit > self._tolerance * log_odds[best]
+            or stretch.weigh(known).log_odds.argmax() != best
+        ):
             return None
         return (first, second) if first.age > second.age else (second, first)
 
     def opinion(
-        self,
-        stretch: Stretch,
-        known: list[Onset],
-        evidence: Evidence,
-        named: list[Named],
-        since: int,
+        self, stretch: Stretch, known: list[Onset], named: list[Named], since: int
     ) -> Opinion:
         bank = self._bank
-        found = explain(stretch, known, evidence, named, self._doubt, since)
+        found = explain(stretch, known, stretch.weigh(known), named, self._doubt, since)
         best, evidence = found.best, found.evidence
         age, unlisted = int(evidence.age[best]), max(1 - float(found.probabilities.sum()), 0.0)
 
-        by_name: dict[str, Candidate] = {}
+        by_name: dict[str, tuple[int, float]] = {}  # its likeliest fault, and the sum of all
         for number in np.argsort(-found.probabilities, kind="stable").tolist():
-            candidate = self._candidate(number, found)
-            leader = by_name.setdefault(candidate.fault, replace(candidate, probability=0.0))
-            total = min(leader.probability + candidate.probability, 1.0)
-            by_name[candidate.fault] = replace(leader, probability=total)
-        candidates = sorted(by_name.values(), key=lambda candidate: -candidate.probability)
+            leader, total = by_name.get(name := bank.faults[number].name, (number, 0.0))
+            by_name[name] = leader, min(total + found.probabilities.item(number), 1.0)
         twins = np.flatnonzero(found.twins[best, : bank.n_listed]).tolist()
-        certainty = sum(by_name[name].probability for name in {bank.faults[n].name for n in twins})
-        candidates = [*candidates[:_MOST_CANDIDATES], Candidate(UNKNOWN, unlisted)]
-        if self._healthy_evidence is not None:
-            candidates = doubted(candidates, np.sqrt(found.explained / self._healthy_evidence))
+        certainty = sum(
+            by_name[name][1] for name in dict.fromkeys(bank.faults[n].name for n in twins)
+        )
+        candidates = partial(self._candidates, list(by_name.values()), unlisted, found)
         if unlisted > certainty or not twins:
             return Opinion(_NOT_LISTED, age, unlisted >= self._confidence, False, candidates)
         is_precise = evidence.margin[best] <= self._precision * abs(evidence.size[best])
@@ -135,13 +131,25 @@ class Judge:
         gain = stretch.weigh([*known, first], noises=False).log_odds[found.partner.number]
         return bool(gain > max(_FURTHER_FAULT, self._is_fitted * self._tolerance * found.explained))
 
-    def _candidate(self, number: int, found: Explanation) -> Candidate:
+    def _candidates(
+        self, shares: list[tuple[int, float]], unlisted: float, found: Explanation
+    ) -> list[Candidate]:
+        leaders = sorted(shares, key=lambda share: -share[1])[:_MOST_CANDIDATES]
+        candidates = [
+            *(self._candidate(*own, found) for own in leaders),
+            Candidate(UNKNOWN, unlisted),
+        ]
+        if self._healthy_evidence is None:
+            return candidates
+        return doubted(candidates, np.sqrt(found.explained / self._healthy_evidence))
+
+    def _candidate(self, number: int, probability: float, found: Explanation) -> Candidate:
         faults, evidence = self._bank.faults, found.evidence
         size, margin = float(evidence.size[number]), float(evidence.margin[number])
         twins = np.flatnonzero(found.twins[number, : self._bank.n_listed])
         return Candidate(
             faults[number].name,
-            float(found.probabilities[number]),
+            probability,
             size,
             (size - margin, size + margin),
             faults[number].profile,

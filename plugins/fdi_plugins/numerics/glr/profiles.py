@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fdi.contracts import Fault, FloatArray, IntArray
+from fdi.contracts import Fault, FloatArray, IntArray, compiled
 from fdi_plugins.numerics.glr.fault_evidence import (
     NORMAL_95,
     PRIOR_SCALES,
@@ -31,7 +31,19 @@ Form = Callable[[FloatArray, FloatArray], FloatArray]
 
 def from_onset(terms: FloatArray) -> FloatArray:
     """For each row, the sum from it to the last."""
-    return np.cumsum(terms[::-1], axis=0)[::-1]
+    return _sums_to_the_end(np.ascontiguousarray(terms).reshape(len(terms), -1)).reshape(
+        terms.shape
+    )
+
+
+@compiled
+def _sums_to_the_end(terms: FloatArray) -> FloatArray:
+    """NumPy's cumsum goes down one column at a time, which is ten times slower."""
+    sums, total = np.empty(terms.shape), np.zeros(terms.shape[1])
+    for row in range(len(terms) - 1, -1, -1):
+        for i in range(len(total)):
+            sums[row, i] = total[i] = total[i] + terms[row, i]
+    return sums
 
 
 class Profile:
@@ -52,17 +64,17 @@ class Profile:
         latest = np.maximum.accumulate(np.where(present, np.arange(len(signal)), present.argmax()))
         self._signal = np.nan_to_num(signal[latest])
 
-    def weigh(self, left: FloatArray, basis: FloatArray) -> Evidence:
-        """The evidence in what known faults have `left`, whose traces have this `basis`."""
-        self._rows = len(left)
-        overlaps = self._impulses @ basis.reshape(len(basis), left.size).T
-        gram = self._gram - overlaps @ overlaps.T
+    def weigh(self, targets: FloatArray, rows: int) -> Evidence:
+        """`targets` are flat: what known faults leave of the `rows`, then their traces' basis."""
+        self._rows = rows
+        overlaps = self._impulses @ targets.T
+        gram = self._gram - overlaps[:, 1:] @ overlaps[:, 1:].T
         own, later = gram.diagonal()[:, None], np.triu(gram, 1)
 
         def form(first: FloatArray, second: FloatArray) -> FloatArray:
             return from_onset(first * (own * second + later @ second) + second * (later @ first))
 
-        return self._evidence((self._impulses @ np.nan_to_num(left).ravel())[:, None], form)
+        return self._evidence(overlaps[:, :1], form)
 
     def span(self, onset: int) -> FloatArray:
         """The traces that it may leave from this onset on, give or take a sample."""
@@ -117,7 +129,7 @@ class _StuckActuator(Profile):
         variances = 1 / np.maximum(form(ones, ones), 1e-12 / self._usual**2)
         levels = (from_onset(matches) + form(ones, moves)) * variances
         peaks = levels**2 / variances / 2 - from_onset(moves * matches) - form(moves, moves) / 2
-        usual, where_it_was = self._usual + moves.std(), self._signal[None]
+        usual, where_it_was = self._usual + moves.std(), self._signal
         return averaged(peaks.T, levels.T + middle, variances.T, usual, self._ages, where_it_was)
 
     def _courses(self) -> FloatArray:
@@ -127,13 +139,13 @@ class _StuckActuator(Profile):
 class _StuckSensor(Profile):
     """Its readings repeat, and say nothing of the plant, so they are free to be anything."""
 
-    def weigh(self, left: FloatArray, basis: FloatArray) -> Evidence:
+    def weigh(self, targets: FloatArray, rows: int) -> Evidence:
         run, before = self._run, self._readings[: self._run[0]]
         if len(run) < 2:
             return Evidence(*np.array([_IMPOSSIBLE, self._signal[-1], 0, 0])[:, None])
         before = before[~np.isnan(before)]
         repeating = (np.sum(np.diff(before) == 0) + 0.5) / (len(before) + 1)
-        traces, flat = self._impulses[run].T, np.nan_to_num(left).ravel()
+        traces, flat = self._impulses[run].T, targets[0]
         explained = flat @ traces @ np.linalg.lstsq(traces, flat)[0]
         log_odds = (explained - len(run)) / 2 - (len(run) - 1) * np.log(repeating)
         log_odds -= np.log(len(self._ages))

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fdi.contracts import ConfigError, Fault, FloatArray, NonlinearModel, Plant, Residual, compiled
+from fdi.contracts import ConfigError, Fault, FloatArray, NonlinearModel, Plant, Residual
+from fdi_plugins.numerics.glr.matched_filters import MatchedFilters
 
 _MOST_CELLS = 2_000_000
 _NEGLIGIBLE = 1e-10
@@ -60,44 +61,9 @@ def dead_times(plant: Plant) -> FloatArray:
     return found
 
 
-def match(
-    signatures: FloatArray, residuals: FloatArray, before: int = 0, trust: FloatArray | None = None
-) -> tuple[FloatArray, FloatArray]:
-    """Σ ρ′z and Σ ρ′ρ over the cells present, for each fault and each row as its onset.
-
-    The onsets start `before` the first row. `trust` is a column of weights that the residuals have
-    been given, and the signatures not yet.
-    """
-    missing, length = np.isnan(residuals), before + len(residuals)
-    signatures = signatures[:, :length]
-    weights = 1.0 if trust is None else trust
-    matches = _sum_from_each_onset(
-        signatures @ np.where(missing, 0.0, residuals * weights).T, before
-    )
-    if missing.any() or trust is not None:
-        return matches, _sum_from_each_onset(signatures**2 @ (~missing * weights**2).T, before)
-    lags = np.minimum(np.arange(length), signatures.shape[1] - 1)
-    totals = np.cumsum(np.sum(signatures**2, axis=2)[:, lags], axis=1)
-    energies = totals[:, ::-1].copy()
-    energies[:, :before] -= totals[:, :before][:, ::-1]
-    return matches, energies
-
-
-@compiled
-def _sum_from_each_onset(products: FloatArray, before: int) -> FloatArray:
-    """From faults × lags × rows, the last lag standing for all later ones."""
-    faults, lags, rows = products.shape
-    sums = np.zeros((faults, before + rows))
-    for fault in range(faults):
-        tail = 0.0
-        for row in range(before + rows - 1, lags - 2, -1):
-            if row >= before:
-                tail += products[fault, lags - 1, row - before]
-            sums[fault, row - lags + 1] = tail
-        for lag in range(lags - 1):
-            for onset in range(max(before - lag, 0), before + rows - lag):
-                sums[fault, onset] += products[fault, lag, onset + lag - before]
-    return sums
+def match(signatures: FloatArray, residuals: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Σ ρ′z and Σ ρ′ρ over the cells present, for each fault and each row as its onset."""
+    return MatchedFilters(signatures).sums(residuals)
 
 
 def steady_signatures(

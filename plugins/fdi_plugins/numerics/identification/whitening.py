@@ -36,8 +36,10 @@ def whiten(taps: FloatArray | None, rows: FloatArray) -> FloatArray:
     """Filter along the second axis from the end. A missing cell counts as 0, and stays missing."""
     if taps is None:
         return rows
-    known, length = np.nan_to_num(rows), rows.shape[-2]
-    white = np.zeros(rows.shape)
-    for lag, tap in enumerate(taps[:length]):
-        white[..., lag:, :] += known[..., : length - lag, :] @ tap
-    return np.where(np.isnan(rows), np.nan, white)
+    missing, length = np.isnan(rows), rows.shape[-2]
+    known = np.where(missing, 0.0, rows)
+    white: FloatArray = known @ taps[0]
+    for lag in range(1, min(len(taps), length)):
+        white[..., lag:, :] += known[..., :-lag, :] @ taps[lag]
+    white[missing] = np.nan
+    return white

@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdi.contracts import BoolArray, FloatArray
+from fdi.contracts import BoolArray, FloatArray, compiled
+
+# Products of smaller numbers underflow, which is slow.
+_DIED_AWAY = 1e-140
 
 
 class Linearisation(NamedTuple):
@@ -28,23 +31,71 @@ def impulse_responses(
     `first` is the covariance of the first row's state. All impulses share one pass of the filter.
     """
     rows, outputs = present.shape
-    found, errors = np.zeros((rows, outputs, rows * faults)), np.zeros((len(first), rows * faults))
-    P = first
+    found, errors = np.zeros((faults, rows, rows, outputs)), np.zeros((rows * faults, len(first)))
+    P, last = first, None
     with np.errstate(all="ignore"):
         for t, (plant, seen) in enumerate(zip(plants, present, strict=True)):
-            C, error = plant.C[seen], errors[:, : (t + 1) * faults]
-            try:
-                whiten = np.linalg.inv(np.linalg.cholesky(C @ P @ C.T + plant.R[seen][:, seen]))
-            except np.linalg.LinAlgError:
+            if plant is not last:  # outputs are stacked over states
+                last, on_error = plant, np.vstack([plant.C, plant.A])
+                noise = np.block([[plant.R, plant.S.T], [plant.S, plant.Q]])
+                effects = np.hstack([on_error, np.vstack([plant.on_output, plant.on_state])])
+            joint, step = on_error @ P @ on_error.T + noise, effects.copy()
+            if not _condition(joint, step, seen):
                 return None
-            gain = (plant.A @ P @ C.T + plant.S[:, seen]) @ whiten.T
-            innovations = whiten @ C @ error
-            innovations[:, -faults:] += whiten @ plant.on_output[seen]
-            found[t, seen, : error.shape[1]] = innovations
-            error[:] = plant.A @ error - gain @ innovations
-            error[:, -faults:] += plant.on_state
-            P = plant.A @ P @ plant.A.T + plant.Q - gain @ gain.T
-            P = (P + P.T) / 2
-    if not np.isfinite(found).all():
-        return None
-    return found.reshape(rows, outputs, rows, faults).transpose(3, 2, 0, 1)
+            P, ahead = joint[outputs:, outputs:], errors[: t * faults] @ step[:, : len(P)].T
+            if not _store(ahead, step, t, found, errors):
+                return None
+    return found
+
+
+@compiled
+def _condition(joint: FloatArray, step: FloatArray, seen: BoolArray) -> bool:
+    """Take in the outputs one by one, as Cholesky's method does. False if that breaks down.
+
+    `joint` is the covariance of the outputs and the next state, and `step` has their causes.
+    It ends with the next covariance, and `step` with the innovations' causes and the next error's.
+    """
+    size, causes = step.shape
+    for i in range(len(seen)):
+        if not seen[i]:
+            for c in range(causes):
+                step[i, c] = 0.0
+            continue
+        if not joint[i, i] > 0:
+            return False
+        for j in range(i + 1, size):
+            share = joint[j, i] / joint[i, i]
+            for k in range(i + 1, j + 1):
+                joint[j, k] -= share * joint[k, i]
+            for c in range(causes):
+                step[j, c] -= share * step[i, c]
+        for c in range(causes):
+            step[i, c] /= np.sqrt(joint[i, i])
+    for j in range(size):
+        for k in range(j):
+            joint[k, j] = joint[j, k]
+    return True
+
+
+@compiled
+def _store(
+    ahead: FloatArray, step: FloatArray, t: int, found: FloatArray, errors: FloatArray
+) -> bool:
+    """Keep row t's innovations and errors: earlier impulses' are `ahead`, its own in `step`."""
+    faults, outputs, states, check = len(found), found.shape[3], errors.shape[1], 0.0
+    for onset in range(t):
+        for f in range(faults):
+            line = onset * faults + f
+            for i in range(outputs):
+                found[f, onset, t, i] = ahead[line, i]
+                check += ahead[line, i]
+            for i in range(states):
+                error = ahead[line, np.uint64(outputs + i)]
+                errors[line, i] = 0.0 if abs(error) < _DIED_AWAY else error
+    for f in range(faults):
+        for i in range(outputs):
+            found[f, t, t, i] = step[i, states + f]
+            check += step[i, states + f]
+        for i in range(states):
+            errors[t * faults + f, i] = step[outputs + i, states + f]
+    return bool(np.isfinite(check))
