@@ -63,24 +63,13 @@ class Changes:
     """The changes in rows of standardised signals, over any window."""
 
     def __init__(self, scaled: FloatArray) -> None:
-        self._sums, self._counts = _running_sums(np.ascontiguousarray(scaled))
+        present, totals = ~np.isnan(scaled), np.zeros((2, len(scaled) + 1, scaled.shape[1]))
+        totals[0, 1:], totals[1, 1:] = np.where(present, scaled, 0.0), present
+        self._sums, self._counts = totals.cumsum(axis=1)  # of the readings before each row
 
     def over(self, window: int, first: int = 0) -> FloatArray:
         """For each row from `first` on, the change that ends there; NaN with too few readings."""
         return _changes(self._sums, self._counts, window, first)
-
-
-@compiled
-def _running_sums(scaled: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The sums and the counts of the readings before each row, and of all."""
-    rows, size = scaled.shape
-    sums, counts = np.zeros((rows + 1, size)), np.zeros((rows + 1, size))
-    for t in range(rows):
-        for i in range(size):
-            is_missing = np.isnan(scaled[t, i])
-            sums[t + 1, i] = sums[t, i] + (0.0 if is_missing else scaled[t, i])
-            counts[t + 1, i] = counts[t, i] + (0.0 if is_missing else 1.0)
-    return sums, counts
 
 
 @compiled

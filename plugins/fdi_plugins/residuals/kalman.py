@@ -201,7 +201,7 @@ class Kalman(ResidualGenerator):
     def _signatures(
         self, faults: Sequence[Fault], length: int, present: BoolArray | None = None
     ) -> FloatArray:
-        found = None if present is None else gap_responses(self.plant.system, faults, present)
+        found = None if present is None else gap_responses(self._filter, faults, present)
         if found is not None:
             return found
         if present is None or present.all():

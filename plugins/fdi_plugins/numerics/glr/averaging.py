@@ -11,9 +11,10 @@ from fdi.contracts import FloatArray, compiled
 
 # An onset whose peak is this far below another's log-odds adds nothing to a sum.
 _NEGLIGIBLE = 60.0
+# An exponential that underflows is slow.
+_LOWEST = -600.0
 
 
-@compiled
 def over_onsets(
     peaks: FloatArray,
     sizes: FloatArray,
@@ -25,43 +26,70 @@ def over_onsets(
 
     The first three arguments are faults × onsets, and the prior's `centres` are by onset.
     """
+    terms, found = np.empty((2, *peaks.shape)), np.empty((4, len(peaks)))
+    scales = np.empty((3, len(peaks)))
+    _exponents_and_factors(peaks, sizes, variances, usual_sizes, centres, terms, scales)
+    np.exp(terms[0], out=terms[0])  # several times faster than in a compiled loop
+    _moments(terms, scales, sizes, variances, found)
+    return found
+
+
+@compiled
+def _exponents_and_factors(
+    peaks: FloatArray,
+    sizes: FloatArray,
+    variances: FloatArray,
+    usual_sizes: FloatArray,
+    centres: FloatArray,
+    terms: FloatArray,
+    scales: FloatArray,
+) -> None:
+    """Onsets too recent to have left a trace are vague, and say nothing about the size.
+
+    For each fault, `scales` gets the variance from which an onset is vague, the highest peak, and
+    the highest that is not vague. A vague onset's exponent is relative to the first of these peaks,
+    and any other's to the second.
+    """
     faults, onsets = peaks.shape
-    found, weights = np.empty((4, faults)), np.empty(onsets)
     for f in range(faults):
-        peak, size, variance = peaks[f], sizes[f], variances[f]
-        top, vague = -np.inf, np.inf
+        top, level, vague = -np.inf, -np.inf, np.inf
         for k in range(onsets):
-            top, vague = max(top, peak[k]), min(vague, 1e6 * variance[k])
-            weights[k] = np.sqrt(2 * np.pi * variance[k]) * _cauchy(
-                size[k] - centres[k], variance[k], usual_sizes[f]
-            )
-        # Onsets too recent to have left a trace are vague, and say nothing about the size.
-        level, lead = -np.inf, 0
+            top, vague = max(top, peaks[f, k]), min(vague, 1e6 * variances[f, k])
         for k in range(onsets):
-            if variance[k] < vague and peak[k] > level:
-                level, lead = peak[k], k
-        floor, scale = level + np.log(weights[lead]) - _NEGLIGIBLE, np.exp(level - top)
-        total, most, best, mass, mean, spread = 0.0, -1.0, 0, 0.0, 0.0, 0.0
+            level = max(level, peaks[f, k] if variances[f, k] < vague else -np.inf)
+        scales[0, f], scales[1, f], scales[2, f], usual = vague, top, level, usual_sizes[f]
         for k in range(onsets):
-            if peak[k] < floor:
-                odds = weights[k] = 0.0
-            elif variance[k] < vague:
-                weights[k] *= np.exp(peak[k] - level)
-                odds = weights[k] * scale
-            else:
-                odds, weights[k] = weights[k] * np.exp(peak[k] - top), 0.0
-            total += odds
+            variance = variances[f, k]
+            terms[0, f, k] = max(peaks[f, k] - (level if variance < vague else top), _LOWEST)
+        for k in range(onsets):
+            prior = _cauchy(sizes[f, k] - centres[k], variances[f, k], usual)
+            terms[1, f, k] = np.sqrt(2 * np.pi) * np.sqrt(variances[f, k]) * prior
+
+
+@compiled
+def _moments(
+    terms: FloatArray,
+    scales: FloatArray,
+    sizes: FloatArray,
+    variances: FloatArray,
+    found: FloatArray,
+) -> None:
+    faults, onsets = sizes.shape
+    for f in range(faults):
+        vague, top, scale = scales[0, f], scales[1, f], np.exp(scales[2, f] - scales[1, f])
+        total, mass, mean, spread, most, best = 0.0, 0.0, 0.0, 0.0, -1.0, 0
+        for k in range(onsets):
+            weight, is_telling = terms[0, f, k] * terms[1, f, k], variances[f, k] < vague
+            odds = weight * scale if is_telling else weight
+            terms[0, f, k] = weight = weight if is_telling else 0.0
+            total, mass, mean = total + odds, mass + weight, mean + weight * sizes[f, k]
             if odds > most:
                 most, best = odds, k
+        mean /= mass
         for k in range(onsets):
-            mass += weights[k]
-            mean += weights[k] * (size[k] - size[lead])
-        mean = size[lead] + mean / mass
-        for k in range(onsets):
-            spread += weights[k] * (variance[k] + (size[k] - mean) ** 2)
+            spread += terms[0, f, k] * (variances[f, k] + (sizes[f, k] - mean) ** 2)
         found[0, f], found[1, f] = top + np.log(total), mean
         found[2, f], found[3, f] = spread / mass, best
-    return found
 
 
 @compiled

@@ -110,7 +110,9 @@ def normal_log_odds(matches: FloatArray, gram: FloatArray, variances: FloatArray
     """
     bordered = np.zeros((len(gram) + 1, len(gram) + 1), order="F")
     bordered[1:, 0], bordered[1:, 1:] = matches, gram.T
-    _, diagonal, beside, _, _ = dsytrd(bordered, lower=True, overwrite_a=True)
+    _, diagonal, beside, _, _ = dsytrd(
+        bordered, lower=True, lwork=16 * len(bordered), overwrite_a=True
+    )
     return _tridiagonal_log_odds(diagonal, beside, variances)
 
 

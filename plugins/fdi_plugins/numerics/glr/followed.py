@@ -7,7 +7,6 @@ import numpy as np
 from fdi.contracts import BoolArray, FloatArray, compiled
 from fdi_plugins.numerics.glr.fault_bank import FaultBank
 from fdi_plugins.numerics.glr.fault_evidence import Evidence, mean_evidence, noise_evidence
-from fdi_plugins.numerics.glr.profiles import from_onset
 from fdi_plugins.numerics.glr.stretch import Known, Rows, Stretch
 
 # With gaps in no more than this share of the recent rows, following the leaders alone will do.
@@ -38,17 +37,19 @@ def stretch_of(bank: FaultBank, rows: Rows, *, is_rough: bool = False) -> Stretc
 class FollowedStretch(Stretch):
     """Residuals in which each onset has its own signature, from the responses to every impulse."""
 
+    _is_followed = True
+
     def __init__(self, bank: FaultBank, rows: Rows, responses: FloatArray) -> None:
         super().__init__(bank, rows)
         taps = np.eye(bank.residual.size)[None] if bank.taps is None else bank.taps
-        flat = [_white_traces(own, taps / bank.spread, self._weights) for own in responses]
+        flat = list(_white_traces(responses, taps / bank.spread, self._weights))
         self._responses: list[FloatArray] = [flat[place] for place in bank.place_of]
         self._recalled: dict[tuple[str, Known], FloatArray] = {}
         self._shifts: dict[int, FloatArray] = {}
         for number in bank.shifts.tolist():
             traces = self._responses[number]
             for _ in range(("impulse", "step", "ramp").index(bank.faults[number].profile)):
-                traces = from_onset(traces)
+                traces = _summed_to_the_end(traces.T).T
             self._shifts[number] = traces
 
     def twins(self, age: int) -> BoolArray:
@@ -63,9 +64,6 @@ class FollowedStretch(Stretch):
         if (what, known) not in self._recalled:
             self._recalled[what, known] = compute()
         return self._recalled[what, known]
-
-    def _are_steady(self, numbers: Sequence[int], age: int, *, is_exact: bool) -> bool:
-        return False
 
     def _traces(self, numbers: Sequence[int], age: int, *, is_exact: bool) -> FloatArray:
         if age >= len(self.ages) and not self.bank.must_follow:
@@ -93,7 +91,7 @@ class FollowedStretch(Stretch):
         dispersion = self.bank.dispersion
         responses = [self._responses[number][self._before :] for number in self.bank.noises]
         matches = np.array([own @ left for own in responses]) * dispersion
-        strengths = np.array([np.vdot(own, own) / len(own) for own in responses])
+        strengths = np.array([np.einsum("ij,ij", own, own) / len(own) for own in responses])
         strengths = np.maximum(strengths * dispersion, 1e-60)
 
         def gram(i: int, rows: int) -> FloatArray:
@@ -112,28 +110,29 @@ class FollowedStretch(Stretch):
         return self._responses[number]
 
 
-@compiled
 def _white_traces(responses: FloatArray, taps: FloatArray, weights: FloatArray) -> FloatArray:
-    """A flat row for each onset: its response in the rows that have `weights`, made white."""
-    onsets, (rows, size) = len(responses), weights.shape
-    traces, before = np.zeros((onsets, rows, size)), responses.shape[1] - rows
-    own, white = np.empty((size, rows)), np.empty(rows)
-    for onset in range(onsets):
-        first = max(onset - before, 0)
-        count = rows - first
-        for t in range(count):
-            for i in range(size):
-                own[i, t] = responses[onset, np.uint64(before + first + t), i]
-        for j in range(size):
-            for t in range(count):
-                white[t] = 0.0
-            for lag in range(min(len(taps), count)):
-                for i in range(size):
-                    tap = taps[lag, i, j]
-                    if tap != 0:
-                        for t in range(count - lag):
-                            white[np.uint64(t + lag)] += tap * own[i, t]
-            for t in range(count):
-                row = np.uint64(first + t)
-                traces[onset, row, j] = white[t] * weights[row, j]
-    return traces.reshape(onsets, rows * size)
+    """Places × onsets × cells: the responses in the last rows, made white and given `weights`.
+
+    The onsets are adjacent in memory, so that each row takes one product for all of them.
+    """
+    (places, onsets, length, size), rows = responses.shape, len(weights)
+    cells = responses.transpose(0, 2, 3, 1).reshape(places, length * size, onsets)
+    filters = weights[..., None] * taps[::-1].reshape(-1, size).T
+    white = np.zeros((places, rows, size, onsets))
+    for t, end in enumerate(range(length - rows + 1, length + 1)):
+        span = min(t + 1, len(taps)) * size
+        latest = cells[:, end * size - span : end * size, :end]
+        np.matmul(filters[t, :, -span:], latest, out=white[:, t, :, :end])
+    return white.reshape(places, rows * size, onsets).transpose(0, 2, 1)
+
+
+@compiled
+def _summed_to_the_end(terms: FloatArray) -> FloatArray:
+    """Along each row. NumPy's cumsum takes several times as long."""
+    sums = np.empty(terms.shape)
+    for i in range(len(terms)):
+        total = 0.0
+        for k in range(terms.shape[1] - 1, -1, -1):
+            total += terms[i, np.uint64(k)]
+            sums[i, np.uint64(k)] = total
+    return sums

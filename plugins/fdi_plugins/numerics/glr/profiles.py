@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fdi.contracts import Fault, FloatArray, IntArray, compiled
+from fdi.contracts import Fault, FloatArray, IntArray
 from fdi_plugins.numerics.glr.fault_evidence import (
     NORMAL_95,
     PRIOR_SCALES,
@@ -31,19 +31,7 @@ Form = Callable[[FloatArray, FloatArray], FloatArray]
 
 def from_onset(terms: FloatArray) -> FloatArray:
     """For each row, the sum from it to the last."""
-    return _sums_to_the_end(np.ascontiguousarray(terms).reshape(len(terms), -1)).reshape(
-        terms.shape
-    )
-
-
-@compiled
-def _sums_to_the_end(terms: FloatArray) -> FloatArray:
-    """NumPy's cumsum goes down one column at a time, which is ten times slower."""
-    sums, total = np.empty(terms.shape), np.zeros(terms.shape[1])
-    for row in range(len(terms) - 1, -1, -1):
-        for i in range(len(total)):
-            sums[row, i] = total[i] = total[i] + terms[row, i]
-    return sums
+    return np.cumsum(terms[::-1], axis=0)[::-1]
 
 
 class Profile:

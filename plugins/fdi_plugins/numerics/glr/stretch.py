@@ -48,6 +48,8 @@ class Stretch:
     The onsets are the rows, and some before them. `ages` has each one's distance from the last row.
     """
 
+    _is_followed = False
+
     def __init__(self, bank: FaultBank, rows: Rows) -> None:
         residuals, values, self._trust = rows
         self.bank, self._values, self._missing = bank, values, np.isnan(residuals)
@@ -105,7 +107,7 @@ class Stretch:
         They are those of all these shifts, at each age in turn. Rising ages are the cheapest.
         """
         bank, targets, size = self.bank, self._remove(tuple(known)), self.white.shape[1]
-        if not self._are_steady(numbers, max(ages), is_exact=is_exact):
+        if self._is_followed or not self._are_steady(numbers, max(ages), is_exact=is_exact):
             traces = np.array([self._traces(numbers, age, is_exact=is_exact) for age in ages])
             return products(
                 traces, np.maximum(len(self.white) - 1 - np.array(ages), 0) * size, targets
@@ -168,7 +170,7 @@ class Stretch:
     def _traces(self, numbers: Sequence[int], age: int, *, is_exact: bool) -> FloatArray:
         """A flat row for each of these shifts: what it adds, at size 1, to the cells present."""
         lags = self._lags([age])
-        if Stretch._are_steady(self, numbers, age, is_exact=is_exact):
+        if self._are_steady(numbers, age, is_exact=is_exact):
             signatures = self.bank.signatures[numbers]
         else:
             # Before the first row, the gaps are taken to have been like those since.

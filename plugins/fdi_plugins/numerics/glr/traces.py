@@ -70,8 +70,8 @@ def products(
     flat, gram = traces.reshape(-1, cells), np.empty((onsets * faults, onsets * faults))
     for onset, start in enumerate(starts.tolist()):
         first, end = onset * faults, (onset + 1) * faults
-        block = flat[first:, start:] @ flat[first:end, start:].T
-        gram[first:, first:end], gram[first:end, first:] = block, block.T
+        block = flat[first:end, start:] @ flat[first:, start:].T
+        gram[first:end, first:], gram[first:, first:end] = block, block.T
     overlaps = targets @ flat.T
     if len(targets) > 1:
         gram -= overlaps[1:].T @ overlaps[1:].copy()  # the symmetric product is slower here
@@ -80,47 +80,9 @@ def products(
 
 def new_directions(traces: FloatArray, basis: FloatArray) -> FloatArray:
     """Orthonormal rows for what flat `traces` span beyond the orthonormal rows of `basis`."""
-    directions, parts = _orthogonalised(traces, basis)
-    if len(directions) == 0:
-        return directions
-    turn, strengths, _ = np.linalg.svd(parts, full_matrices=False)
-    return directions if strengths[-1] > _WEAKEST else turn.T[strengths > _WEAKEST] @ directions
-
-
-@compiled
-def _orthogonalised(traces: FloatArray, basis: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Gram–Schmidt, twice over. Returns the directions, and each unit trace's part along each."""
-    count, cells = traces.shape
-    directions, parts, found = np.empty((count, cells)), np.zeros((count, count)), 0
-    for k in range(count):
-        rest, scale = directions[found], 1 / max(np.sqrt(_dot(traces[k], traces[k])), 1e-300)
-        for i in range(cells):
-            rest[i] = traces[k, i] * scale
-        for _ in range(2):
-            for other in basis:
-                _take_out(rest, other)
-            for j in range(found):
-                parts[j, k] += _take_out(rest, directions[j])
-        norm = np.sqrt(_dot(rest, rest))
-        if norm > 1e-5 * _WEAKEST:
-            parts[found, k], scale = norm, 1 / norm
-            for i in range(cells):
-                rest[i] *= scale
-            found += 1
-    return directions[:found], parts[:found]
-
-
-@compiled
-def _take_out(rest: FloatArray, direction: FloatArray) -> float:
-    part = _dot(rest, direction)
-    for i in range(len(rest)):
-        rest[i] -= part * direction[i]
-    return part
-
-
-@compiled
-def _dot(first: FloatArray, second: FloatArray) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
+    norms = np.sqrt(np.einsum("ij,ij->i", traces, traces))
+    rest = traces / np.maximum(norms, 1e-300)[:, None]
+    for _ in range(2 if len(basis) else 0):  # the second time takes out the first's rounding
+        rest -= np.dot(rest @ basis.T, basis)
+    directions, strengths, _ = np.linalg.svd(rest.T, full_matrices=False)  # tall is the faster
+    return np.asarray(directions.T[strengths > _WEAKEST])

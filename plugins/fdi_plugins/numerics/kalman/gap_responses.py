@@ -6,7 +6,7 @@ states, serves all faults in one pass, and each unknown drops out once its respo
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from fdi.contracts import (
     FloatArray,
     IntArray,
     StateSpace,
+    SteadyFilter,
     compiled,
-    steady_filter,
 )
+from fdi_plugins.numerics.kalman.filter import KalmanFilter
 from fdi_plugins.numerics.memo import Memo
 
 _DIED_AWAY, _MOST_ROWS, _MOST_CELLS = 1e-14, 512, 250_000
@@ -30,14 +31,16 @@ _SUMS = {"impulse": 0, "step": 1, "ramp": 2}
 
 
 def gap_responses(
-    system: StateSpace, faults: Sequence[Fault], present: BoolArray
+    kalman: KalmanFilter, faults: Sequence[Fault], present: BoolArray
 ) -> FloatArray | None:
     """Faults × rows × outputs, as `KalmanFilter.respond` gives. None where that must be asked."""
-    impulses = _impulses_of(system)
+    if kalman not in _IMPULSES:
+        _IMPULSES[kalman] = _Impulses(kalman.system, kalman.steady)
+    impulses = _IMPULSES[kalman]
     if impulses.of_sensors is None or len(present) > _MOST_ROWS:
         return None
     rows, outputs, ends, most = _unknowns(present, impulses.bounds)
-    if most > _MOST_UNKNOWNS + _MORE_FOR_EACH_STATE * system.n_states:
+    if most > _MOST_UNKNOWNS + _MORE_FOR_EACH_STATE * kalman.system.n_states:
         return None
     signatures = np.empty((len(faults), *present.shape))
     for fault, signature in zip(faults, signatures, strict=True):
@@ -54,8 +57,8 @@ class _Impulses:
     `of_sensors` has every sensor's in turn, between its `bounds`. It is None if that is too large.
     """
 
-    def __init__(self, system: StateSpace) -> None:
-        self._system, self._steady = system, steady_filter(system)
+    def __init__(self, system: StateSpace, steady: SteadyFilter) -> None:
+        self._system, self._steady = system, steady
         self._whiten, self._memo = np.linalg.inv(self._steady.root), Memo(1_000_000)
         self.of_sensors: FloatArray | None = None
         self.bounds, responses = np.zeros(system.n_outputs + 1, dtype=np.int64), []
@@ -83,7 +86,7 @@ class _Impulses:
         return np.array(found)
 
 
-_impulses_of = lru_cache(maxsize=8)(_Impulses)
+_IMPULSES = WeakKeyDictionary[KalmanFilter, _Impulses]()
 
 
 def _unknowns(present: BoolArray, bounds: IntArray) -> tuple[IntArray, IntArray, IntArray, int]:

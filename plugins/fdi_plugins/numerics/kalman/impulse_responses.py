@@ -7,9 +7,6 @@ import numpy as np
 
 from fdi.contracts import BoolArray, FloatArray, compiled
 
-# Products of smaller numbers underflow, which is slow.
-_DIED_AWAY = 1e-140
-
 
 class Linearisation(NamedTuple):
     """One row's plant. Each fault has a column in `on_state` and in `on_output`."""
@@ -31,7 +28,8 @@ def impulse_responses(
     `first` is the covariance of the first row's state. All impulses share one pass of the filter.
     """
     rows, outputs = present.shape
-    found, errors = np.zeros((faults, rows, rows, outputs)), np.zeros((rows * faults, len(first)))
+    states = len(first)
+    found, errors = np.zeros((faults, rows, outputs, rows)), np.zeros((faults, states, rows))
     P, last = first, None
     with np.errstate(all="ignore"):
         for t, (plant, seen) in enumerate(zip(plants, present, strict=True)):
@@ -42,10 +40,12 @@ def impulse_responses(
             joint, step = on_error @ P @ on_error.T + noise, effects.copy()
             if not _condition(joint, step, seen):
                 return None
-            P, ahead = joint[outputs:, outputs:], errors[: t * faults] @ step[:, : len(P)].T
-            if not _store(ahead, step, t, found, errors):
-                return None
-    return found
+            P, ahead = joint[outputs:, outputs:], step[:, :states] @ errors[..., : t + 1]
+            ahead[..., t] = step[:, states:].T
+            found[:, t, :, : t + 1], errors[..., : t + 1] = ahead[:, :outputs], ahead[:, outputs:]
+    # Whatever overflowed is in the errors from then on.
+    is_finite = np.isfinite(errors).all() and np.isfinite(found[:, -1:]).all()
+    return found.transpose(0, 3, 1, 2) if is_finite else None
 
 
 @compiled
@@ -75,27 +75,3 @@ def _condition(joint: FloatArray, step: FloatArray, seen: BoolArray) -> bool:
         for k in range(j):
             joint[k, j] = joint[j, k]
     return True
-
-
-@compiled
-def _store(
-    ahead: FloatArray, step: FloatArray, t: int, found: FloatArray, errors: FloatArray
-) -> bool:
-    """Keep row t's innovations and errors: earlier impulses' are `ahead`, its own in `step`."""
-    faults, outputs, states, check = len(found), found.shape[3], errors.shape[1], 0.0
-    for onset in range(t):
-        for f in range(faults):
-            line = onset * faults + f
-            for i in range(outputs):
-                found[f, onset, t, i] = ahead[line, i]
-                check += ahead[line, i]
-            for i in range(states):
-                error = ahead[line, np.uint64(outputs + i)]
-                errors[line, i] = 0.0 if abs(error) < _DIED_AWAY else error
-    for f in range(faults):
-        for i in range(outputs):
-            found[f, t, t, i] = step[i, states + f]
-            check += step[i, states + f]
-        for i in range(states):
-            errors[t * faults + f, i] = step[outputs + i, states + f]
-    return bool(np.isfinite(check))
