@@ -99,7 +99,7 @@ def square_root(array: FloatArray) -> FloatArray:
 
 
 def rounded(values: FloatArray, step: FloatArray | float) -> FloatArray:
-    """To the power of two that is next below `step`, so that the last bits are 0 and pack well."""
+    """To the largest power of two within `step`, so that the last bits are 0 and pack well."""
     large = np.ldexp(0.75, np.frexp(step)[1] + 52)
     return np.asarray(values + large - large)
 

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 first_compile_callbacks: list[Callable[[], None]] = []
@@ -44,7 +42,7 @@ def bound(function: Any, *arguments: Any) -> Callable[[], Any]:
 
 def _type_of(argument: Any) -> object:
     """All that numba's type depends on, at a tenth of the cost of asking numba."""
-    if isinstance(argument, np.ndarray):
+    if hasattr(argument, "flags"):
         return argument.dtype, argument.ndim, argument.flags.num
     return tuple(map(_type_of, argument)) if isinstance(argument, tuple) else type(argument)
 

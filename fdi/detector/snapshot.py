@@ -18,20 +18,26 @@ _KIND = "fdi snapshot"
 _NUMERIC = re.compile(r"[<|][biufc]\d\d?")
 # Arrays of this many bytes are packed. The limit keeps a small file from unpacking to a vast one.
 _PACKED = range(1024, 2**27)
+# A smaller state is not worth packing, and is written in format 1.
+_LARGEST_PLAIN = 2**16
 
 Captured = dict[str, dict[str, Any]]
 
 
 def encode(states: Captured, config_digest: str) -> bytes:
     stages: Captured = {stage: {} for stage in states}
+    size = sum(getattr(value, "nbytes", 0) for own in states.values() for value in own.values())
+    packs = size > _LARGEST_PLAIN
     places: dict[tuple[Any, ...], list[str]] = {}
     for stage, entries in states.items():
         for name, value in entries.items():
             place = first = [stage, name]
-            if isinstance(value, np.ndarray) and value.nbytes in _PACKED:
+            is_packed = packs and isinstance(value, np.ndarray) and value.nbytes in _PACKED
+            if is_packed:
                 first = places.setdefault((value.dtype, value.shape, value.tobytes()), place)
-            stages[stage][name] = _encode_entry(value) if first is place else {"same_as": first}
-    header = {"kind": _KIND, "format": FORMAT, "config": config_digest}
+            entry = _encode_entry(value, is_packed) if first is place else {"same_as": first}
+            stages[stage][name] = entry
+    header = {"kind": _KIND, "format": FORMAT if packs else 1, "config": config_digest}
     return _dump(header | {"checksum": _checksum(stages), "stages": stages})
 
 
@@ -107,13 +113,13 @@ def check_header(header: dict[str, Any], kind: str, newest: int) -> None:
         )
 
 
-def _encode_entry(value: Any) -> dict[str, Any]:
+def _encode_entry(value: Any, is_packed: bool) -> dict[str, Any]:
     if isinstance(value, dict):
         return {"random": value}
     array = np.asarray(value)
     array = array.astype(array.dtype.newbyteorder("<"))
     key, content = "data", array.tobytes()
-    if len(content) in _PACKED:
+    if is_packed:
         # The first bytes of all the numbers, then the second, and so on: alike ones come in runs.
         planes = np.frombuffer(content, np.uint8).reshape(-1, array.itemsize).T.tobytes()
         packer = zlib.compressobj(strategy=zlib.Z_RLE)

@@ -23,7 +23,7 @@ _MISSING, _OUT_OF_RANGE, _FROZEN = 1, 2, 3
 _LAST, _REPEATS, _MOVES, _HEALING = range(4)
 # A signal that has hardly ever moved is a set point or a switch, not a frozen sensor.
 _MOVES_OF_A_LIVE_SIGNAL = 10
-_NOTES_AT_A_TIME = 64
+_NOTES_AT_A_TIME = 256
 
 
 class QualityWatch:
@@ -41,8 +41,9 @@ class QualityWatch:
         found: list[Problem] = []
         notes, memory, done = self._notes, self.state.signals, 0
         while (done := _note_problems(values, done, self._frozen_after, memory, notes)) >= 0:
-            for row, signal, problem in notes[1 : notes[0, 0] + 1].tolist():
-                found.append((row, self._names[signal], PROBLEMS[problem]))
+            rows, signals, problems = notes[1 : notes[0, 0] + 1].T.tolist()
+            names = map(self._names.__getitem__, signals)
+            found += zip(rows, names, map(PROBLEMS.__getitem__, problems), strict=True)
         return found
 
     def compiled_step(self, row: FloatArray, is_odd: IntArray) -> Call:

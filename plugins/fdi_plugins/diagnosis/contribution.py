@@ -18,6 +18,7 @@ from fdi.contracts import (
     Vector,
     Verdict,
     matrix,
+    rounded,
     vector,
 )
 from fdi_plugins.numerics.contributions import (
@@ -37,6 +38,8 @@ _LOOK_BACK, _SURE, _LASTING = 100, 2.0, 0.5
 _TOLERATED_MISFIT = 0.15
 _SHARPNESSES, _TRIALS = (2, 3, 4, 6, 8, 12, 16), 300
 _LEAST_DOUBT = 0.005
+# In standard deviations, how finely it keeps the residuals and the signals.
+_RESIDUAL_STEP, _SIGNAL_STEP = 2**-8, 2**-16
 
 
 class Healthy(Options):
@@ -78,6 +81,7 @@ class Contribution(Diagnosis):
 
     kind = "contribution"
     strict_state = True
+    same_in_blocks = True
     learns_from_values = True
     history = 2 * _LOOK_BACK
 
@@ -121,13 +125,14 @@ class Contribution(Diagnosis):
         ]
         for own, _ in self._windows:
             vector("healthy", own.limits, n, "signal")
+        self.history_step = _RESIDUAL_STEP * (self.residual.scale == "standard")
         longest = max((own.window for own in options.healthy), default=0)
         self.state.recent = np.full((2 * longest + _LOOK_BACK, n), np.nan)
         self.state.seen, self.state.said, self.state.was_sure = 0, _NOTHING, False
 
     def observe(self, values: FloatArray, residuals: FloatArray) -> None:
         ring, self.state.seen = self.state.recent, self.state.seen + len(values)
-        kept = values[-len(ring) :]
+        kept = rounded(values[-len(ring) :], _SIGNAL_STEP * self._std)
         ring[np.arange(self.state.seen - len(kept), self.state.seen) % len(ring)] = kept
 
     def diagnose(self, episode: Episode) -> Verdict | None:

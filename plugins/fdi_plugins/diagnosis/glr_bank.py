@@ -31,6 +31,8 @@ _MOST_STEPS, _MOST_KNOWN = 8, 1000
 _SHORTEST_WAIT = 4
 _FEWEST_BACKGROUND_ROWS, _MOST_STRETCHES = 20, 600
 _NOTHING = -2
+# A fitted model is far less exact than this share of the noise.
+_FITTED_STEP = 2**-16
 
 
 class GlrBank(Diagnosis):
@@ -97,6 +99,7 @@ class GlrBank(Diagnosis):
         listed = self._bank.faults[: self._bank.n_listed]
         self._numbers = {(f.name, str(f.profile)): n for n, f in enumerate(listed)}
         self._is_fitted = options.dispersion is not None
+        self.history_step = _FITTED_STEP * self._is_fitted
         standards = options.confidence, options.precision, options.tolerance
         self._judge = Judge(self._bank, *standards, options.healthy_evidence, self._is_fitted)
         self.value_history = (self.history + self._bank.before) * self._bank.needs_values
