@@ -14,6 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fdi._util.arrays import FloatArray, IntArray
+from fdi._util.jit import compiled
 from fdi.fitting.healthy_record import stretches
 
 _HIGHEST_ORDER = 40
@@ -51,16 +52,17 @@ class Resampler:
         self._power_steps = weight * np.diff(powers, axis=0)
 
     def blocks(self, rng: np.random.Generator) -> Iterator[FloatArray]:
-        from scipy.signal import lfilter
-
-        memories = [np.zeros(len(taps) - 1) for taps in self._filters]
+        order = max(map(len, self._filters)) - 1
+        weights = np.zeros((order, len(self._filters)))
+        for i, taps in enumerate(self._filters):
+            weights[: len(taps) - 1, i] = -taps[1:]
+        past = np.zeros_like(weights)
         while True:
             rows = self._rows(rng)
-            columns = np.ascontiguousarray(self._shocks[rows].T)
-            for i, taps in enumerate(self._filters):
-                if len(taps) > 1:
-                    columns[i], memories[i] = lfilter([1.0], taps, columns[i], zi=memories[i])
-            segments = columns.T.reshape(_SEGMENTS_PER_BLOCK, _SEGMENT, -1)
+            series = np.concatenate([past, self._shocks[rows]])
+            _colour(series, weights)
+            past = series[len(rows) :]
+            segments = series[order:].reshape(_SEGMENTS_PER_BLOCK, _SEGMENT, -1)
             shifts, stretches = rng.standard_normal((2, _SEGMENTS_PER_BLOCK, 1, _PARTS - 1))
             segments = segments * np.sqrt(np.maximum(1 + stretches @ self._power_steps, 0))
             block = (segments + self._mean + shifts @ self._mean_steps).reshape(len(rows), -1)
@@ -71,6 +73,16 @@ class Resampler:
         length = _SEGMENT * _SEGMENTS_PER_BLOCK
         starts = rng.integers(len(self._shocks), size=-(-length // self._block))
         return (starts[:, None] + np.arange(self._block)).ravel()[:length] % len(self._shocks)
+
+
+@compiled
+def _colour(series: FloatArray, weights: FloatArray) -> None:
+    """Every component's autoregression at once, in place. The first rows are the past."""
+    order, size = weights.shape
+    for t in range(order, len(series)):
+        for lag in range(order):
+            for i in range(size):
+                series[t, i] += weights[lag, i] * series[t - 1 - lag, i]
 
 
 def _come_in_bursts(shocks: FloatArray) -> bool:

@@ -113,21 +113,21 @@ def _count(
     began: BoolArray,
     is_blind: BoolArray,
 ) -> tuple[bool, bool]:
-    """Returns whether any count is running, and whether any episode began."""
+    """Returns whether any count is running, and whether any episode is."""
     is_news = False
     for t in range(len(readings)):
-        for i in range(len(unjudged)):
-            reading, residual = (
-                readings[t, i],
-                np.nan if np.isnan(statistics[t]) else residuals[t, i],
-            )
-            if not (np.isnan(residual) or residual == nothing):
-                unjudged[i] = last[i] = 0
-            elif not np.isnan(reading) and (np.isnan(residual) or reading != last[i]):
-                unjudged[i], last[i] = unjudged[i] + 1, reading
-                if unjudged[i] == limit:
-                    began[t, i] = is_news = True
-            is_blind[t] |= unjudged[i] >= limit
+        is_judged, blind = not np.isnan(statistics[t]), 0
+        for i in range(len(unjudged)):  # with no branch, so that it vectorises
+            reading, residual = readings[t, i], residuals[t, i]
+            is_lost = np.isnan(residual) | (not is_judged)
+            keeps = is_lost | (residual == nothing)
+            counts = keeps & (not np.isnan(reading)) & (is_lost | (reading != last[i]))
+            count, before = unjudged[i] * keeps + counts, last[i] * keeps
+            unjudged[i], last[i] = count, reading if counts else before
+            blind += count >= limit
+            began[t, i] = counts & (count == limit)
+        is_blind[t] = blind > 0
+        is_news |= blind > 0
     return bool(unjudged.any()), is_news
 
 

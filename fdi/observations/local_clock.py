@@ -13,7 +13,7 @@ from fdi.errors import DataError, warn
 from fdi.observations.timestamps import NO_TIME, Times, to_datetime
 
 # Zones change their offsets only on the quarter hour.
-_QUARTER = 900 * 10**9
+_QUARTER, _DAY = 900 * 10**9, 86_400 * 10**9
 
 
 class LocalClock:
@@ -75,5 +75,13 @@ def _local_times(times: Times) -> IntArray:
     if len(stamps) == 1:
         return stamps + offset(int(stamps[0]))
     _, first, quarter = np.unique(stamps // _QUARTER, return_index=True, return_inverse=True)
-    offsets = np.array([offset(stamp) for stamp in stamps[first].tolist()], dtype=np.int64)
-    return stamps + offsets[quarter]
+
+    def offsets(rising: list[int]) -> list[int]:
+        """No zone changes its offset and back within a day, so the ends stand for the rest."""
+        if len(rising) < 3:
+            return list(map(offset, rising))
+        if rising[-1] - rising[0] < _DAY and (own := offset(rising[0])) == offset(rising[-1]):
+            return [own] * len(rising)
+        return offsets(rising[: len(rising) // 2]) + offsets(rising[len(rising) // 2 :])
+
+    return stamps + np.array(offsets(stamps[first].tolist()), dtype=np.int64)[quarter]

@@ -1,8 +1,8 @@
 """Fitted detectors beside an isolation forest: python -m tests.benchmarks.fitted [PLANT ...]
 
 The plants are those of ../shared/plants, each by its largest case, and a synthetic one of 64 tags.
-Both methods learn from the training rows. `run` is timed on those, as the only rows known to be
-healthy, and on the test rows with whatever alarms they raise.
+Both methods learn from the training rows, whose longest period stands for healthy rows. A speed is
+the forest's time over ours. The three troubles are costs, over that of the healthy rows.
 """
 
 import json
@@ -16,7 +16,7 @@ import pandas as pd
 
 import fdi
 from tests.benchmarks.speed import afresh, race
-from tests.support import SHARED_DATA, noise
+from tests.support import SHARED_DATA, noise, without_diagnosis
 
 PLANTS = SHARED_DATA.parent / "plants"
 SYNTHETIC, ROWS = "64 tags", 20_000
@@ -89,27 +89,32 @@ def row(name):
     periods, inputs, test = plant(name)
     began, budget = time.perf_counter(), max(1000, sum(map(len, periods)))
     detector = fdi.fit(periods, inputs=inputs or None, false_alarm_every=budget)
-    seconds, healthy = time.perf_counter() - began, pd.concat(periods)
-    if not healthy.index.is_monotonic_increasing:
-        healthy = max(periods, key=len)
+    seconds, healthy = time.perf_counter() - began, max(periods, key=len)
     tables = [healthy, test, *troubles(detector, healthy).values()]
-    (ours, forest), (on_test, forest_on_test), *troubled = beside_a_forest(
-        detector, periods, tables
-    )
-    afresh(detector, healthy)
-    ratios = [forest / ours, forest_on_test / on_test, *(cost / ours for cost, _ in troubled)]
-    sizes = len(detector.signals), f"{seconds:.0f}", f"{len(detector.snapshot()) / 1000:.0f}"
-    return [name, *map(str, sizes), f"{ours:.2g}", *(f"{ratio:.1f}" for ratio in ratios)]
+    (ours, forest), on_test, *troubled = beside_a_forest(detector, periods, tables)
+    (bare,) = beside_a_forest(without_diagnosis(detector), periods, [test])
+    detector.reset()
+    alarms = [len(detector.run(healthy).alarms)]
+    size = len(detector.snapshot()) / 1000
+    detector.reset()
+    alarms.append(len(detector.run(test).alarms))
+    return [
+        name,
+        f"{len(detector.signals)} | {seconds:.0f} | {size:.0f}",
+        f"{len(healthy):,} ({alarms[0]}) | {forest / ours:.2f}",
+        *(f"{cost / ours:.1f}" for cost, _ in troubled),
+        f"{len(test):,} ({alarms[1]}) | {on_test[1] / on_test[0]:.2f} | {bare[1] / bare[0]:.2f}",
+    ]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fdi.FdiWarning)
-    fdi.fit(noise(1000, 3))  # imports and compiled code are loaded once
+    fdi.fit(noise(1000, 20))  # imports and compiled code are loaded once
     print(
-        "| Plant | Tags | `fit`, s | Snapshot, kB | `run`, µs a row | Times as fast as the forest "
-        "| The same on test rows | Cost of a held alarm | of 1% missing | of a slow tag |\n|---|"
+        "| Plant | Tags | `fit`, s | Snapshot, kB | Healthy rows (alarms) | Speed | Held alarm "
+        "| 1% missing | Slow tag | Test rows (alarms) | Speed | With no diagnosis |\n|---|"
         + "--:|"
-        * 9
+        * 11
     )
     names = sorted(path.parent.name for path in PLANTS.glob("*/about.json"))
     for name in sys.argv[1:] or [*names, SYNTHETIC]:

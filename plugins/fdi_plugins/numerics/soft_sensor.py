@@ -142,7 +142,7 @@ class SoftSensor(ResidualGenerator):
         is_dead = np.zeros(errors.shape, dtype=bool)
         for first in range(0, len(values), self._rows_at_a_time):
             rows = slice(first, first + self._rows_at_a_time)
-            scaled = (values[rows] - self._mean) / self._std
+            scaled = _scaled(values[rows], self._mean, self._std)
             found = features.features_of(scaled, self._knots, self.state)
             errors[rows] = self._errors(found)
             _fill_spread(found.ages, found.running, *self._doubts, spread[rows], is_dead[rows])
@@ -219,6 +219,15 @@ class SoftSensor(ResidualGenerator):
         noise = np.maximum([np.sqrt(np.mean(own**2)) for own in errors], floors)
         reach = np.array([np.quantile(np.abs(own), _BAND) for own in errors])
         return {"noise": noise, "band": np.maximum(reach / noise, _LEAST_BAND)}
+
+
+@compiled
+def _scaled(values: FloatArray, mean: FloatArray, std: FloatArray) -> FloatArray:
+    scaled, weights = np.empty(values.shape), 1 / std
+    for t in range(len(values)):
+        for j in range(len(mean)):
+            scaled[t, j] = (values[t, j] - mean[j]) * weights[j]
+    return scaled
 
 
 @compiled

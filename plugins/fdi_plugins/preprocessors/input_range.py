@@ -172,18 +172,22 @@ def _follow(
 ) -> bool:
     """Fill in the uncertainty, and the direction in which each episode began. True if any."""
     is_eventful, k = False, axes.shape[1]
+    scaled, shares = np.empty((2, k)), np.empty(axes.shape)
+    for d in range(len(axes)):
+        for j in range(k):
+            shares[d, j] = axes[d, j] / axes[j, j]
     lingering, latest, absent = directions[:, 0], directions[:, 1], directions[:, 2]
     for t in range(len(values)):
         calm_for[0] += 1
+        for j in range(k):
+            own = scaled[0, j] = axes[j, j] * values[t, j]
+            # An input that is out by itself casts no more doubt on the other inputs' outputs.
+            scaled[1, j] = own if np.isnan(own) else min(max(own, low[j]), high[j])
         for d in range(len(axes)):
-            along = 0.0
+            along, which = 0.0, int(d >= k)
             for j in range(k):
-                own = axes[j, j] * values[t, j]
-                # An input that is out by itself casts no more doubt on the other inputs' outputs.
-                if d >= k and not np.isnan(own):
-                    own = min(max(own, low[j]), high[j])
-                if axes[d, j]:
-                    along += axes[d, j] / axes[j, j] * own
+                term = shares[d, j] * scaled[which, j]
+                along += term if shares[d, j] else 0.0
             absent[d] = absent[d] + 1 if np.isnan(along) else 0
             if not absent[d]:
                 latest[d] = max(along - high[d], low[d] - along, 0.0)

@@ -89,11 +89,13 @@ class _Regression:
             ]
         )
 
-    def validate(self, order: int) -> tuple[FloatArray, FloatArray]:
+    def validate(
+        self, order: int, ridges: list[_Ridge] | None = None
+    ) -> tuple[FloatArray, FloatArray]:
         """Each output's best penalty at this order, and its held-out mean square error."""
         size, n_targets = self.table.size(order), len(self.outputs)
         errors = np.zeros((len(_PENALTIES), n_targets))
-        for held_out, ridge in zip(self._moments, self._ridges(order), strict=True):
+        for held_out, ridge in zip(self._moments, ridges or self._ridges(order), strict=True):
             for row, penalty in zip(errors, _PENALTIES, strict=True):
                 beta = ridge.coefficients(penalty)
                 gradient = held_out[:size, :size] @ beta - 2 * held_out[:size, -n_targets:]
@@ -105,9 +107,10 @@ class _Regression:
 
     def fit(self, order: int, held_out_errors: FloatArray) -> FloatArray:
         """The coefficients from all rows. Fills in the errors of each fold's own fit."""
-        penalties, size = self.validate(order)[0], self.table.size(order)
+        ridges = self._ridges(order)
+        penalties, size = self.validate(order, ridges)[0], self.table.size(order)
         columns = self.outputs - self.table.n_inputs
-        for fold, ridge in zip(self.folds, self._ridges(order), strict=True):
+        for fold, ridge in zip(self.folds, ridges, strict=True):
             beta = ridge.coefficients(penalties)
             for rows, block in self._blocks(fold, order):
                 held_out_errors[np.ix_(rows, columns)] = block[:, size:] - block[:, :size] @ beta

@@ -17,7 +17,7 @@ _PENALTIES = (1e4, 10.0, 1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-5)
 # Of two fits that come this close on held-out rows, the simpler holds better on a changed plant.
 _PENALTY_SLACK, _CLEARLY_SMALLER = 1.3, 0.8
 _FEWEST_ROWS, _ROWS_PER_FEATURE, _MOST_FEATURES = 2 * FOLDS, 10, 800
-_SMOOTHING = 8
+_SMOOTHING, _ROWS_IN_A_PIECE = 8, 512
 
 
 class View(NamedTuple):
@@ -59,9 +59,10 @@ class Regressions:
     ) -> None:
         self.signals, self.targets, self._n_inputs = signals, targets, inputs
         self._width = features.values.shape[2]
-        kept = features.values[np.ix_(rows, np.arange(BLOCKS), signals)].reshape(len(rows), -1)
-        self._folds = np.array_split(np.column_stack([kept, np.ones(len(rows))]), FOLDS)
-        self._moments = [fold.T @ fold for fold in self._folds]
+        self._values, self._folds = features.values, np.array_split(rows, FOLDS)
+        self._moments: FloatArray = np.array(
+            [sum(own.T @ own for own in self._pieces(fold)) for fold in self._folds]
+        )
         self._total: FloatArray = np.sum(self._moments, axis=0)
 
     def choose(self, views: Sequence[str]) -> list[Choice]:
@@ -95,11 +96,19 @@ class Regressions:
         fits = np.array(
             [[self._solve(self._total - own, view, p) for own in self._moments] for p in _PENALTIES]
         )
-        losses = np.sum(fits * (np.array(self._moments) @ fits), axis=(1, 2)).clip(1e-12)
+        losses = np.sum(fits * (self._moments @ fits), axis=(1, 2)).clip(1e-12)
         chosen = np.argmax(losses <= _PENALTY_SLACK * losses.min(axis=0), axis=0)
         kept = fits[chosen, :, :, np.arange(len(chosen))]
-        errors = np.hstack([kept[:, number] @ fold.T for number, fold in enumerate(self._folds)])
+        folds = enumerate(self._folds)
+        errors = np.hstack([kept[:, n] @ own.T for n, fold in folds for own in self._pieces(fold)])
         return [Choice(name, _PENALTIES[n], own) for n, own in zip(chosen, errors, strict=True)]
+
+    def _pieces(self, rows: IntArray) -> Iterator[FloatArray]:
+        """The signals' features and a constant, in pieces that stay in the cache."""
+        for start in range(0, len(rows), _ROWS_IN_A_PIECE):
+            values = self._values[rows[start : start + _ROWS_IN_A_PIECE]]
+            values = values if len(self.signals) == self._width else values.take(self.signals, 2)
+            yield np.column_stack([values.reshape(len(values), -1), np.ones(len(values))])
 
     def _columns(self, view: View) -> IntArray:
         allowed = np.flatnonzero((self.signals < self._n_inputs) | view.others)

@@ -17,6 +17,8 @@ def steady_map(system: StateSpace, steady: SteadyFilter) -> FloatArray:
     closed_loop = open_loop + steady.gain @ to_residual
     # An ARX model's closed loop is a mere shift, once what is only rounding is taken out.
     closed_loop[np.abs(closed_loop) < 1e-13 * (np.abs(steady.gain) @ np.abs(to_residual))] = 0
+    on_state = closed_loop[:, : system.n_states]
+    on_state[np.abs(on_state) * steady.scale < 1e-13 * steady.scale[:, None]] = 0
     return np.ascontiguousarray(np.vstack([to_residual, closed_loop]).T)
 
 
