@@ -21,8 +21,6 @@ from fdi.observations.samples import Sample, read_sample
 from fdi.observations.timestamps import Times, one_time, to_datetime
 from fdi.registry import Registry
 
-# Loading sets the number of BLAS threads and puts it back, for the whole process.
-_LOADING = threading.Lock()
 _ENTRY_BYTES = 200
 
 
@@ -41,8 +39,7 @@ class Worker(Detector):
     """A detector that takes on one asset's state after another, without copying an array."""
 
     def __init__(self, config: DetectorConfig, registry: Registry | None) -> None:
-        with _LOADING:
-            super().__init__(config, registry=registry)
+        super().__init__(config, registry=registry)
         if self._unready:
             raise ConfigError(self._unready)
         self._entries = [vars(state) for state in distinct_states(self._loop)]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdi._util.arrays import FloatArray, rounded
+from fdi._util.blas import one_thread
 from fdi.contracts import Candidate, Deviation, Diagnosis, Episode, State, Verdict
 from fdi.contracts.state import capture, reinstate
 from fdi.monitors.monitor import Alarm, Clear, Monitor, Outcome
@@ -42,8 +43,11 @@ class Work:
 def finish(works: Sequence[Work]) -> None:
     """Take all monitors' looks in the order of time, so that each knows the verdicts before it."""
     if looks := [work.looks for work in works if work.looks is not None]:
-        for _ in heapq.merge(*looks):
-            pass
+        in_turn = heapq.merge(*looks)
+        if next(in_turn, None) is not None:  # most single samples have none
+            with one_thread():
+                for _ in in_turn:
+                    pass
 
 
 class DiagnosisRunner:
@@ -140,7 +144,8 @@ class DiagnosisRunner:
         if self.state.look_at < 0:
             return []
         before = [(state, capture(state)) for state in self.states().values()]
-        findings = self._look(0, True, alarms)
+        with one_thread():
+            findings = self._look(0, True, alarms)
         for state, captured in before:
             reinstate(state, captured)
         return findings

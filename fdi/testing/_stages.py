@@ -15,6 +15,7 @@ from fdi.testing import _memory
 from fdi.testing._bench import LENGTH, ONSET, Bench
 from fdi.testing._drivers import Driver, Trial, trial_of, undone
 from fdi.testing._failure import BreachError, checking, difference, require_same
+from fdi.testing._shortcuts import check_compiled_step, check_digits
 from fdi.testing._sight import check_sight
 
 SEEDING = (
@@ -49,6 +50,12 @@ def check_stage(bench: Bench) -> None:
     if promises(bench.plugin, "strict_state"):
         with checking("strict state"):
             _strict_state(trial)
+    if promises(bench.plugin, "same_in_blocks"):
+        with checking("same in blocks"):
+            check_digits(trial, _in_blocks)
+    if promises(bench.plugin, "compiled_step"):
+        with checking("compiled step"):
+            check_compiled_step(trial, expected)
     if bench.plugin.role == "decision":
         with checking("onset"):
             _onset(trial)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -279,6 +280,22 @@ class Unreachable(contracts.Source):
 @fails("result", "define `send`")
 class Mute(contracts.Sink):
     schemes = ("amqp",)
+
+
+@fails("same in blocks", "row_product")
+class SumsByBlock(Sum):
+    same_in_blocks = True
+
+    def process(self, residuals):
+        sums = self.state.total + np.nancumsum(residuals[:, 0])
+        self.state.total = sums[-1:].copy()
+        return sums
+
+
+@fails("compiled step", "among the arguments")
+class ForgetsInItsCompiledStep(Sum):
+    def compiled_step(self, given, result, *, in_fleet):
+        return [partial(np.add, given[0, :1], self.state.total, result)]
 
 
 @pytest.mark.parametrize(("plugin", "check", "advice"), BROKEN)

@@ -21,6 +21,7 @@ class Llr(DecisionRule):
 
     kind = "llr"
     strict_state = True
+    same_in_blocks = True
     recovers = True
 
     class Options(DecisionRule.Options):

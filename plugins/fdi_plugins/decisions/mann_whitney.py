@@ -35,6 +35,7 @@ class MannWhitney(DecisionRule):
 
     kind = "mann_whitney"
     strict_state = True
+    same_in_blocks = True
     accepts = ("standard", "llr", "raw")
     recovers = True
 

@@ -28,6 +28,7 @@ class ShiryaevRoberts(DecisionRule):
 
     kind = "shiryaev_roberts"
     strict_state = True
+    same_in_blocks = True
     accepts = ("standard", "llr")
     recovers = True
 

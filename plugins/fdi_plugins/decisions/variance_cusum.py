@@ -27,6 +27,7 @@ class VarianceCusum(DecisionRule):
 
     kind = "variance_cusum"
     strict_state = True
+    same_in_blocks = True
     sees_spread = True
     recovers = True
 

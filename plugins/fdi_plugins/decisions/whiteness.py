@@ -22,6 +22,7 @@ class Whiteness(DecisionRule):
 
     kind = "whiteness"
     strict_state = True
+    same_in_blocks = True
     recovers = True
 
     class Options(DecisionRule.Options):

@@ -56,6 +56,7 @@ class Sensitivity(Diagnosis):
 
     kind = "sensitivity"
     strict_state = True
+    same_in_blocks = True
 
     class Options(Diagnosis.Options):
         parameters: list[Parameter] | None = Field(None, min_length=1, max_length=200)

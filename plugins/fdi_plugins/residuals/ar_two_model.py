@@ -34,6 +34,7 @@ class ArTwoModel(ResidualGenerator):
 
     kind = "ar_two_model"
     strict_state = True
+    same_in_blocks = True
 
     class Options(ResidualGenerator.Options):
         order: int = Field(4, ge=0, le=50)

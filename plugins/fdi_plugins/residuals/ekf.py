@@ -32,6 +32,7 @@ class Ekf(ResidualGenerator):
 
     kind = "ekf"
     strict_state = True
+    same_in_blocks = True
 
     def setup(self) -> None:
         model = self.plant.model

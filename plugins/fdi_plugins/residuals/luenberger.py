@@ -21,6 +21,7 @@ class Luenberger(Observer):
 
     kind = "luenberger"
     strict_state = True
+    same_in_blocks = True
 
     class Options(Observer.Options):
         order: Literal["full", "reduced"] = "full"

@@ -21,6 +21,7 @@ class UnknownInput(Observer):
 
     kind = "unknown_input"
     strict_state = True
+    same_in_blocks = True
 
     class Options(Observer.Options):
         decouple: list[str] = Field(default_factory=list)

@@ -75,3 +75,19 @@ def test_a_component_that_comes_seldom_is_still_judged():
     later = seldom(2000, 1)
     later[1000:, 1] += 20
     assert 1000 < fitted(seldom(12_000, 0)).run(later).alarms[0].index < 1300
+
+
+def test_each_component_is_charted_as_it_would_be_alone():
+    data = noise(1500, 9)
+    data[600:800, 2] += 6
+    data[700:, 5] += np.linspace(0, 5, 800)
+    data[np.random.default_rng(0).random(data.shape) < 0.05] = data[900:950, 3] = np.nan
+    data[:, 0] = 0  # so that every row is judged
+
+    def statistic(values):
+        limits, wander = np.ones((3, values.shape[1])), [0.5] * values.shape[1]
+        rule = {"kind": "level_shift", "limits": limits, "wander": wander, "threshold": 1.5}
+        return statistics(plain(rule, values.shape[1]), values)
+
+    alone = np.max([statistic(data[:, [0, i]]) for i in range(1, 9)], axis=0)
+    np.testing.assert_allclose(statistic(data), alone, rtol=1e-12)

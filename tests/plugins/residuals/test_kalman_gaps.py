@@ -1,12 +1,13 @@
 """Each of the filter's shortcuts against the textbook recursion."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import fdi
 from fdi.contracts import State
 from fdi_plugins.numerics.kalman.filter import KalmanFilter
-from tests.support import NEVER, assert_cuts_do_not_matter, noise
+from tests.support import NEVER, assert_cuts_do_not_matter, noise, residuals
 
 MONITORS = [{"name": "m", "decision": {"kind": "chi2", "threshold": NEVER}}]
 
@@ -72,3 +73,47 @@ def test_cuts_do_not_matter(name):
     config, system, data = plant_and_data(name, "dead")
     data[700:705, : system.n_inputs] = np.nan
     assert_cuts_do_not_matter(config, data[:4800], [1, 5, 8, 510, 702, 2000])
+
+
+@pytest.mark.parametrize("rows", [30, 333])
+@pytest.mark.parametrize("name", MODELS)
+def test_coasting_is_as_many_empty_rows(name, rows):
+    _, system, data = plant_and_data(name, "slow")
+    kalman, found = KalmanFilter(system), []
+    for cross in (
+        kalman.coast,
+        lambda own, n: kalman.run(own, np.full((n, data.shape[1]), np.nan)),
+    ):
+        kalman.start(state := State())
+        kalman.run(state, data[:300])
+        cross(state, rows)
+        found.append(kalman.run(state, data[300 + rows :][:100]))
+    np.testing.assert_allclose(*found, rtol=0, atol=1e-6)
+
+
+def test_an_outage_of_empty_rows_is_exact_however_it_is_cut():
+    config, system, data = plant_and_data("blas", "scattered")
+    config["model"] = {key: own for key, own in MODELS["blas"].items() if key not in ("B", "D")}
+    system, data = fdi.load(config).plant.system, data[:1000, 2:]
+    data[600:800] = np.nan
+    found = residuals(config, data)
+    np.testing.assert_allclose(found[200:], textbook(system, data)[0][200:], rtol=0, atol=1e-8)
+    assert_cuts_do_not_matter(config, data, [600, 601, 700, 800])
+
+
+def test_an_unstable_plant_starts_afresh_after_a_long_gap():
+    config = {
+        "model": {"A": 2.5, "C": 1, "Q": 1, "R": 1},
+        "signals": {"outputs": ["y"], "period": "1s"},
+    }
+    data = pd.DataFrame({"y": noise(40)}, pd.to_datetime(np.r_[:20, 920:940], unit="s"))
+    config |= {"monitors": MONITORS}
+    np.testing.assert_allclose(residuals(config, data)[20:], residuals(config, data[20:]))
+
+
+def test_a_slow_tag_that_drifts_is_exact():
+    model = MODELS["sparse"] | {"drifting": {"y1": 0.97}}
+    config, _, data = plant_and_data("sparse", "slow")
+    system = fdi.load(config := config | {"model": model}).plant.system
+    expected = textbook(system, data)[0]
+    np.testing.assert_allclose(residuals(config, data)[3000:], expected[3000:], rtol=0, atol=1e-8)

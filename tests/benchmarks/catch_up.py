@@ -1,0 +1,66 @@
+"""`fdi watch --once` beside `fdi run` on one file: python -m tests.benchmarks.catch_up
+
+Each is a whole process, timed by the clock. Both must print the same events.
+"""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import fdi
+from tests.benchmarks.fitted import ROWS, synthetic
+from tests.support import TANKS
+
+
+def tanks(rows=1_000_000):
+    """With a fault every 50,000 rows."""
+    faults = [fdi.Injection("level1", at, at + 200, 1) for at in range(25_000, rows, 50_000)]
+    return fdi.load(TANKS), fdi.simulate(TANKS, rows, faults=faults, start="2024-01-01")
+
+
+def fitted(rows=200_000):
+    table = synthetic(ROWS + rows)
+    table.iloc[-5000:-4000, 10] += 20
+    return fdi.fit(table[:ROWS], inputs=list(table.columns[:4])), table[ROWS:]
+
+
+def timed(folder, *arguments):
+    shutil.rmtree(folder / "state", ignore_errors=True)
+    began, command = time.perf_counter(), [sys.executable, "-m", "fdi", *arguments]
+    printed = subprocess.run(command, cwd=folder, check=True, capture_output=True).stdout
+    return time.perf_counter() - began, printed
+
+
+def places(lines):
+    return [(event["type"], event["index"]) for event in map(json.loads, lines.splitlines())]
+
+
+def compare(folder, detector, table):
+    detector.save(folder / "detector.json")
+    table.rename_axis("time").to_csv(folder / "data.csv", float_format="%.7g")
+    files, runs, watches = ("detector.json", "data.csv"), [], []
+    for _ in range(3):
+        seconds, printed = timed(folder, "run", *files, "--json")
+        runs.append(seconds)
+        options = "--once", "--state", "state", "--events", "state/events.jsonl"
+        watches.append(timed(folder, "watch", *files, *options)[0])
+        assert places((folder / "state" / "events.jsonl").read_text()) == places(printed) != []
+    return min(runs), min(watches)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", fdi.FdiWarning)
+    for make in (tanks, fitted):
+        detector, table = make()
+        with tempfile.TemporaryDirectory() as folder:
+            run, watch = compare(Path(folder), detector, table)
+        print(
+            f"{make.__name__}, {len(table):,} rows of {len(detector.signals)} tags: run {run:.1f} s, "
+            f"watch {watch:.1f} s, {watch / run:.1f} times as long; "
+            f"{len(table) / watch:,.0f} rows a second"
+        )

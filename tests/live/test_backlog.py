@@ -1,0 +1,71 @@
+"""A backlog goes through in blocks, and leaves all that it would one row at a time."""
+
+import json
+
+import numpy as np
+import pytest
+
+import fdi
+from fdi.live import asset, lines
+from fdi.live.checkpoint import Store
+from fdi.live.database import Database
+from fdi.live.history import stretches
+from tests.support import noise
+from tests.watching import DIAGNOSING, append, record, watch, written
+
+
+def troubled(zone=None):
+    data = record(2500).tz_localize(zone)
+    data.iloc[300:340, 1] = data.iloc[2300:, 2] = np.nan
+    data.iloc[700, 0] = -9999
+    return data.iloc[np.r_[:500, 560:900, 899:2500]]
+
+
+def outcome(folder, config, content, cuts, **options):
+    """The events, the asset's standing and its history."""
+    folder.mkdir()
+    for part in np.split(np.array(content.encode().splitlines(keepends=True), dtype=object), cuts):
+        append(folder / "data.csv", *part)
+        watch(folder, config, history=2100, **options).run()
+    store = Store(Database(folder / "state"))
+    rows = stretches(store.history(""))[-1].frame[-2100:]
+    rows = rows.to_csv(index=rows.index.dtype.kind == "M")
+    standing = json.dumps(store.load()[""].progress["standing"])
+    store.database.close()
+    return written(folder), standing, rows
+
+
+def assert_blocks_change_nothing(tmp_path, monkeypatch, config, content, **options):
+    blocks, feed = [], asset.Asset.feed_block
+    monkeypatch.setattr(
+        asset.Asset, "feed_block", lambda own, b: blocks.append(len(b)) or feed(own, b)
+    )
+    found = outcome(tmp_path / "blocks", config, content, [310, 1234], **options)
+    assert sum(blocks) > 2000
+    monkeypatch.setattr(lines, "_FEWEST_ROWS_IN_A_BLOCK", 10**9)
+    assert found == outcome(tmp_path / "rows", config, content, [], **options)
+    assert b'"diagnosis"' in found[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "reading"),
+    [
+        (lambda: troubled().to_csv(), {"missing": [-9999]}),
+        (lambda: troubled().to_csv(index=False), {}),
+        (lambda: troubled("Etc/GMT-2").to_csv(), {}),
+        (lambda: troubled().to_csv(), {"timezone": "Europe/Berlin"}),
+    ],
+)
+def test_a_written_detector(tmp_path, monkeypatch, content, reading):
+    assert_blocks_change_nothing(tmp_path, monkeypatch, DIAGNOSING, content(), reading=reading)
+
+
+@pytest.mark.services
+def test_a_fitted_detector_with_many_tags(tmp_path, monkeypatch):
+    data = record(6000)[[]].assign(**{f"y{i}": own for i, own in enumerate(noise(20, 6000))})
+    data = data.ewm(alpha=0.3).mean() + noise(6000, 1, seed=1)
+    detector, data = fdi.fit(data[:3500], false_alarm_every=500), data[3500:].copy()
+    data.iloc[1000:1500, 3] += 5
+    data = data.mask(np.random.default_rng(0).random(data.shape) < 0.01)
+    content = data.iloc[np.r_[:600, 660:2500]].to_csv()
+    assert_blocks_change_nothing(tmp_path, monkeypatch, detector.config, content)
