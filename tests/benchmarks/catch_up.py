@@ -60,7 +60,7 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder:
             run, watch = compare(Path(folder), detector, table)
         print(
-            f"{make.__name__}, {len(table):,} rows of {len(detector.signals)} tags: run {run:.1f} s, "
-            f"watch {watch:.1f} s, {watch / run:.1f} times as long; "
+            f"{make.__name__}, {len(table):,} rows of {len(detector.signals)} tags: "
+            f"run {run:.1f} s, watch {watch:.1f} s, {watch / run:.1f} times as long; "
             f"{len(table) / watch:,.0f} rows a second"
         )
