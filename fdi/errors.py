@@ -10,18 +10,33 @@ _OUR_CALLERS = ("fdi", "fdi_plugins", "contextlib")
 
 
 class FdiError(Exception):
-    """Bad input. The message names the cause; the command line prints it and exits with 2."""
+    """Bad input: the base of every error that fdi raises.
+
+    A detector raises it before anything changes. Its message names the cause; the command line
+    prints that and exits with 2.
+    """
 
 
 class ConfigError(FdiError):
-    """A config that cannot work. `key` is the dotted path of the entry at fault."""
+    """A config or an argument that cannot work.
+
+    Args:
+        problem: What is wrong. It is kept as the attribute `problem`.
+        key: The dotted path of the entry at fault, such as `monitors[0].decision`, or "" for none.
+            It starts the message, and is kept as the attribute `key`.
+        is_full_key: Whether `key` starts at the top of the config, so that `under` adds nothing.
+    """
 
     def __init__(self, problem: str, key: str = "", *, is_full_key: bool = False) -> None:
         super().__init__(f"{key}: {problem}" if key else problem)
         self.problem, self.key, self._is_full_key = problem, key, is_full_key
 
     def under(self, parent: str) -> "ConfigError":
-        """The same error, as seen from outside the section `parent`."""
+        """The same error, as seen from outside a section of the config.
+
+        Args:
+            parent: The section's path, which goes in front of `key`.
+        """
         if self._is_full_key:
             return self
         return ConfigError(self.problem, f"{parent}.{self.key}" if self.key else parent)
@@ -40,7 +55,7 @@ class PluginError(FdiError):
 
 
 class FdiWarning(UserWarning):
-    """The job ran, but its result deserves a second look."""
+    """The category of fdi's warnings: the job ran, but its result deserves a second look."""
 
 
 def warn(message: str) -> None:

@@ -32,7 +32,16 @@ def what_it_sees(monitor: str) -> str:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Event:
-    """Something that `detector` noticed at sample `index`, counted from 0."""
+    """Something that a detector noticed: the base of all events. Events are immutable.
+
+    `str(event)` gives one line for a person to read.
+
+    Attributes:
+        type: The kind of event, such as "alarm". Each subclass has its own.
+        detector: The detector's name or, in a fleet, the asset's.
+        index: The number of the sample at which it was noticed, counted from 0.
+        time: That sample's time, or None if it has none.
+    """
 
     type: ClassVar[str]
     detector: str
@@ -44,6 +53,7 @@ class Event:
         return {"type": self.type, **_to_plain(self)}
 
     def to_json(self) -> str:
+        """What `to_dict` gives, as one line of JSON."""
         return json.dumps(self.to_dict(), allow_nan=False)
 
     def __str__(self) -> str:
@@ -57,7 +67,16 @@ class Event:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class AlarmEvent(Event):
-    """A monitor's statistic passed its threshold. The onset is the first faulty sample."""
+    """A monitor's statistic passed its threshold. Its `type` is "alarm".
+
+    Attributes:
+        monitor: The monitor's name.
+        statistic: The value of its decision rule's statistic at this sample.
+        threshold: The value that the statistic passed.
+        onset_index: The number of the first faulty sample, as the rule estimates it.
+        onset_time: That sample's time, or None with no times. More than 1,024 samples back, it is
+            estimated from the period.
+    """
 
     type: ClassVar[str] = "alarm"
     monitor: str
@@ -76,9 +95,18 @@ class AlarmEvent(Event):
 
 @dataclass(frozen=True, slots=True)
 class Candidate:
-    """One explanation of an alarm. `size` and its 95% `interval` are in the signal's units.
+    """One explanation of an alarm.
 
-    `same_as` names the faults that no data can tell from this one.
+    Attributes:
+        fault: The fault's name, or "unknown" for any cause but the listed faults.
+        probability: How probable this explanation is, from 0 to 1.
+        size: The fault's size in the signal's units, or None if the diagnosis gives none. For a
+            ramp it is the change per sample, and for a gain the relative error.
+        interval: A 95% interval for `size`, if the diagnosis gives one.
+        profile: The course that `size` refers to: "step", "impulse", "ramp", "noise", "gain",
+            "stuck" or "oscillation". None if the diagnosis does not say.
+        same_as: The faults that no data can tell from this one.
+        unit: The signal's unit, if the config has one.
     """
 
     fault: str
@@ -91,7 +119,7 @@ class Candidate:
 
     @property
     def extent(self) -> str:
-        """Its size in words, or "" if it has none."""
+        """Its size in words, such as "a bias of +0.5 m", or "" if it has none."""
         if self.size is None:
             return ""
         if self.profile == "gain":
@@ -100,7 +128,7 @@ class Candidate:
 
     @property
     def certainty(self) -> str:
-        """No verdict is certain, so it never rounds up to that."""
+        """Its probability in words, such as "probability 87%". It never rounds up to 100%."""
         return "probability " + (
             f"{self.probability:.0%}" if self.probability < 0.995 else "over 99%"
         )
@@ -112,7 +140,13 @@ class Candidate:
 
 @dataclass(frozen=True, slots=True)
 class Deviation:
-    """A signal that is off, and by how much in its own units."""
+    """A signal that is off, and by how much.
+
+    Attributes:
+        signal: The signal's name.
+        size: How far off it is, in its own units. Positive is too high.
+        unit: The signal's unit, if the config has one.
+    """
 
     signal: str
     size: float
@@ -124,9 +158,17 @@ class Deviation:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class DiagnosisEvent(Event):
-    """What probably caused a monitor's alarm, best candidate first.
+    """What probably caused a monitor's alarm. Its `type` is "diagnosis".
 
-    Where no single fault explains it, `deviations` may list the signals that are off, worst first.
+    A later diagnosis of the same alarm revises the earlier one, or names a further fault.
+
+    Attributes:
+        monitor: The name of the monitor that raised the alarm.
+        candidates: The explanations, best first.
+        onset_index: The estimated number of the first faulty sample.
+        onset_time: That sample's time, or None with no times.
+        deviations: Where no single fault explains the alarm, it may list the signals that are off,
+            worst first.
     """
 
     type: ClassVar[str] = "diagnosis"
@@ -137,6 +179,7 @@ class DiagnosisEvent(Event):
     deviations: tuple[Deviation, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
+        """The event in JSON's own types. It has the key `deviations` only if there are any."""
         plain = Event.to_dict(self)
         if not self.deviations:  # so that other diagnoses keep the ids that they have had
             del plain["deviations"]
@@ -152,7 +195,11 @@ class DiagnosisEvent(Event):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ClearEvent(Event):
-    """A held alarm has ended."""
+    """A held alarm has ended. Its `type` is "clear".
+
+    Attributes:
+        monitor: The name of the monitor that held it.
+    """
 
     type: ClassVar[str] = "clear"
     monitor: str
@@ -163,9 +210,14 @@ class ClearEvent(Event):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class DataQualityEvent(Event):
-    """The start of a problem with one signal or, where `signal` is None, with the times.
+    """The start of a problem with the data. Its `type` is "data_quality".
 
-    `monitor` is set only for "blind", where a `signal` of None stands for all that it watches.
+    Attributes:
+        signal: The signal concerned. None for a problem with the times, with a whole message, or
+            with all that a blind monitor watches.
+        problem: What is wrong, such as "missing", "out_of_range", "frozen", "gap", "late" or
+            "blind".
+        monitor: For "blind", the monitor that cannot judge its readings. Otherwise None.
     """
 
     type: ClassVar[str] = "data_quality"
@@ -174,6 +226,7 @@ class DataQualityEvent(Event):
     monitor: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
+        """The event in JSON's own types. It has the key `monitor` only if that is set."""
         plain = Event.to_dict(self)
         if self.monitor is None:
             del plain["monitor"]
@@ -189,10 +242,13 @@ class DataQualityEvent(Event):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class FailureEvent(Event):
-    """An asset of a fleet could not take its data. `problem` says what became of it.
+    """An asset of a fleet could not take its data. Its `type` is "failure".
 
-    "refused": the data were left out, and the asset is as it was. "restarted": a plugin raised an
-    exception, and the asset goes on from the next sample as if just loaded, but for its `index`.
+    Attributes:
+        problem: What became of the asset. With "refused", the data were left out, and the asset is
+            as it was. With "restarted", a plugin raised an exception, and the asset goes on from
+            the next sample as if just loaded, but for its `index`.
+        message: The cause, in words.
     """
 
     type: ClassVar[str] = "failure"

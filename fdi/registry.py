@@ -45,8 +45,19 @@ _Plugin = TypeVar("_Plugin", bound=Plugin)
 class Registry:
     """The plugins that configs may name.
 
-    It loads the entry points of the group `fdi`: all of them, or those named in `only`
-    (ours is "builtin"). One that fails is reported, and the rest still load.
+    It loads the entry points of the group `fdi`. One that fails gives a warning, and the rest still
+    load. To add or restrict plugins for one detector, pass a registry of your own to `load` or
+    `fit` as `registry`.
+
+    A plugin is found by its role and its kind. The roles are "preprocessor", "model", "residual",
+    "decision", "threshold", "diagnosis", "segmenter", "source" and "sink".
+
+    Args:
+        only: The names of the entry points to load; fdi's own is "builtin". None loads all that are
+            installed.
+
+    Attributes:
+        failures: By name, the error of each entry point or plugin that did not load.
     """
 
     def __init__(self, only: Iterable[str] | None = None) -> None:
@@ -66,7 +77,14 @@ class Registry:
                 self._note_failure(entry.name, entry.value, error)
 
     def add_hooks(self, hooks: object) -> None:
-        """Take the plugins of a module or object that implements `register_plugins`."""
+        """Take the plugins of a package that is not installed as an entry point.
+
+        Args:
+            hooks: A module or object with a function `register_plugins`, marked with `@hookimpl`.
+
+        Raises:
+            PluginError: It has no such function, or one of its plugins cannot be registered.
+        """
         # A manager for each, because one failing implementation ends a whole hook call.
         manager = pluggy.PluginManager(hookspecs.PROJECT)
         manager.add_hookspecs(hookspecs)
@@ -77,7 +95,15 @@ class Registry:
         manager.hook.register_plugins(register=self.register, register_later=self._register_later)
 
     def register(self, plugin: type[_Plugin]) -> type[_Plugin]:
-        """Add one class. Works as a decorator; defining the class again replaces it."""
+        """Add one plugin to this registry, and return it. Works as a decorator.
+
+        Args:
+            plugin: A subclass of one of the roles' base classes, with a `kind` of its own. Defining
+                the class again replaces it.
+
+        Raises:
+            PluginError: It is no such class.
+        """
         if not (isinstance(plugin, type) and issubclass(plugin, tuple(ROLES.values()))):
             bases = ", ".join(base.__name__ for base in ROLES.values())
             raise PluginError(f"{plugin!r} must be a subclass of one of {bases}")
@@ -91,16 +117,35 @@ class Registry:
         return plugin
 
     def kinds(self, role: str) -> list[str]:
+        """The names that a config may give for a role, sorted.
+
+        Args:
+            role: A role, such as "residual" or "decision".
+        """
         for of_role, kind in list(self._waiting):
             if of_role == role:
                 self._load(role, kind)
         return sorted(kind for of_role, kind in self._classes if of_role == role)
 
     def plugins(self, role: str) -> list[type[Any]]:
-        """Every class of a role in order of kind, with each of those that claim the same kind."""
+        """Every class of a role in order of kind, with each of those that claim the same kind.
+
+        Args:
+            role: A role, such as "residual" or "decision".
+        """
         return [plugin for kind in self.kinds(role) for plugin in self._classes[role, kind]]
 
     def find(self, role: str, kind: str) -> type[Any]:
+        """The class of one plugin.
+
+        Args:
+            role: Its role, such as "residual".
+            kind: Its name in configs, such as "kalman".
+
+        Raises:
+            ConfigError: No plugin of the role has this kind.
+            PluginError: More than one has.
+        """
         self._load(role, kind)
         classes = self._classes.get((role, kind))
         if not classes:
@@ -116,7 +161,16 @@ class Registry:
         return classes[0]
 
     def for_scheme(self, role: str, scheme: str) -> type[Any]:
-        """The source or sink that takes URLs with this scheme."""
+        """The class of the source or sink that takes URLs with a scheme.
+
+        Args:
+            role: "source" or "sink".
+            scheme: The part of the URL before `://`, such as "mqtt".
+
+        Raises:
+            ConfigError: No plugin of the role takes this scheme.
+            PluginError: More than one does.
+        """
         plugins = self.plugins(role)
         takers = [plugin for plugin in plugins if scheme in plugin.schemes]
         if not takers:
@@ -150,7 +204,18 @@ def default_registry() -> Registry:
 
 
 def register(plugin: type[_Plugin]) -> type[_Plugin]:
-    """Make a plugin class available to configs without packaging it. Works as a decorator."""
+    """Make a plugin available to configs without packaging it, and return it.
+
+    Works as a decorator. The plugin joins the default registry, which serves every call that is
+    given no `registry`.
+
+    Args:
+        plugin: A subclass of one of the base classes in `fdi.contracts`, with a `kind` of its own.
+            Defining the class again replaces it.
+
+    Raises:
+        PluginError: It is no such class.
+    """
     return default_registry().register(plugin)
 
 

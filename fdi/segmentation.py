@@ -27,13 +27,20 @@ _ALPHA = 0.01
 
 @dataclass(frozen=True, slots=True)
 class ChangePoint:
-    """The first sample after a change, counted from 0, and the evidence for it."""
+    """One change in a record.
+
+    Attributes:
+        index: The first sample after the change, counted from 0.
+        time: That sample's time, or None if the record has no times.
+        score: The evidence for the change, as a log-likelihood ratio.
+    """
 
     index: int
     time: datetime | None
     score: float
 
     def to_dict(self) -> dict[str, Any]:
+        """The change in JSON's own types, with its time in ISO 8601."""
         time = None if self.time is None else self.time.isoformat()
         return {"index": self.index, "time": time, "score": self.score}
 
@@ -44,9 +51,14 @@ class ChangePoint:
 
 @dataclass(frozen=True, eq=False)
 class Segmentation:
-    """The `changes` in order. `curve` scores each sample as the place of a single change.
+    """The changes that `segment` found in a record.
 
-    `penalty` is what each change had to be worth, or None if their number was stated.
+    Attributes:
+        method: The kind of segmenter that was used.
+        changes: The changes, in order.
+        curve: The score of each sample as the place of a single change, under the index of the
+            data. It is NaN where there can be none.
+        penalty: What each change had to be worth, or None if their number was stated.
     """
 
     method: str
@@ -75,17 +87,32 @@ def segment(
     outputs: Sequence[str] | None = None,
     registry: Registry | None = None,
 ) -> Segmentation:
-    """Locate the changes in `data`.
+    """Locate the changes in a finished record.
 
-    `method` is a segmenter's kind, or a mapping of its kind and options. It defaults to
-    `approximate_lr` if a monitor of `config` has an `alternative` model, and else to `ar_glr`.
-    Give at most one of: the number of `changes`; the `penalty` that each must be worth; or `alpha`,
-    the chance of finding any in a healthy record, which is 0.01 by default.
+    Give at most one of `changes`, `alpha` and `penalty`.
 
-    >>> import fdi
-    >>> record = np.random.default_rng(0).normal(size=600) + np.repeat([0, 5, 0], 200)
-    >>> [change.index for change in fdi.segment(record).changes]
-    [200, 400]
+    Args:
+        data: The record, with a row for each sample: a DataFrame, a mapping of columns, or an
+            array.
+        config: A path, a dict or a `DetectorConfig`, for its signals, preprocessors and model. With
+            None, the data alone say what the signals are.
+        method: A segmenter's kind, or a mapping of its `kind` and options. None takes
+            `approximate_lr` if a monitor of `config` has an `alternative` model, and else `ar_glr`.
+        changes: How many changes to find, however weak: from 1 to 1,000.
+        alpha: The chance of finding any change in a healthy record, which sets the penalty. It is
+            0.01 if none of the three is given.
+        penalty: What each change must add to the log-likelihood, above 0.
+        inputs: The columns that drive the plant. None takes the config's, if it has any.
+        outputs: The columns to look for changes in. None takes the config's, or else chooses among
+            the other numeric columns as `fit` does.
+        registry: The plugins that the config may name. None takes the default registry: all that
+            are installed, and those added with `register`.
+
+    Examples:
+        >>> import fdi
+        >>> record = np.random.default_rng(0).normal(size=600) + np.repeat([0, 5, 0], 200)
+        >>> [change.index for change in fdi.segment(record).changes]
+        [200, 400]
     """
     request = _Request.parse(
         {"method": method, "changes": changes, "alpha": alpha, "penalty": penalty}

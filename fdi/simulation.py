@@ -25,10 +25,15 @@ _A_MIDNIGHT = "2000-01-01"
 
 @dataclass(frozen=True)
 class Injection:
-    """A fault by name, present from sample `start` to just before `stop`.
+    """A fault for `simulate` to put in.
 
-    The name is one of the config's faults, or a signal, for a bias on it. `size` defaults to the
-    fault's own.
+    Attributes:
+        fault: The name of one of the config's faults, or of any signal, for a bias on it.
+        start: The first faulty sample, counted from 0.
+        stop: The first sample without the fault again. With None, it lasts to the end.
+        size: In the signal's units: a bias, a ramp's change per sample, a noise's standard
+            deviation, an amplitude, or the value stuck at. For a gain it is the relative error.
+            None takes the fault's own size; a stuck signal with none stays where it was.
     """
 
     fault: str
@@ -47,12 +52,33 @@ def simulate(
     start: object = None,
     registry: Registry | None = None,
 ) -> pd.DataFrame:
-    """A table of the plant's inputs and outputs, drawn from its model.
+    """Draw a table of the plant's inputs and outputs from its model.
 
-    `inputs` has a row for each sample; left out, they move as `typical_inputs` says, or stay at
-    the operating point. With a `start` time, the index holds times one period apart. What the
-    preprocessors would take out, such as daily cycles, is put in. If they need times, those start
-    with the inputs' own, or at midnight.
+    What the preprocessors would take out, such as daily cycles, is put in.
+
+    Args:
+        config: A path, a dict, a `DetectorConfig` or a detector. It must have a model.
+        samples: How many rows to draw. None takes as many as `inputs` has.
+        faults: The faults to put in.
+        inputs: A table of the inputs, with a row for each sample and no missing value. With None,
+            they move as the config's `typical_inputs` says, or stay at the operating point.
+        seed: The seed of the noise, 0 or more. It gives the same noise with or without faults.
+        start: The first row's time: a datetime, ISO 8601 text, or seconds since 1970. The index
+            then holds times one period apart. With None it counts the rows, unless a preprocessor
+            needs times; those then start with the inputs' own, or at midnight.
+        registry: The plugins that the config may name. None takes the default registry. A detector
+            always uses its own.
+
+    Raises:
+        ConfigError: There is no model, its outputs overflow, or a fault is unknown or has no size.
+        DataError: There are neither `samples` nor `inputs`, the inputs are too few or incomplete,
+            or a fault starts outside the samples.
+
+    Examples:
+        ```python
+        faults = [fdi.Injection("level1 bias", start=300, stop=600, size=0.5)]
+        frame = fdi.simulate("examples/tanks.toml", 1000, faults=faults, seed=1, start="2025-01-01")
+        ```
     """
     if isinstance(config, Detector):
         plant, completed, registry = config.plant, config.config, config.registry

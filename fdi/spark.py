@@ -47,10 +47,23 @@ def backfill(
     time: str = "time",
     configs: Mapping[Any, ConfigSource | Detector] | None = None,
 ) -> "DataFrame":
-    """The events of each asset's whole history. The rows may be in any order.
+    """The events of each asset's whole history.
 
-    Column `by` names the asset, and `time` holds timestamps or counts from 1970. `config` and
-    `configs` are those of `Fleet`.
+    Args:
+        data: A Spark DataFrame with a row for each sample, in any order: the asset, the time, and a
+            column for each signal.
+        config: The config of every asset that has none of its own, as for `Fleet`. With None, only
+            the assets in `configs` are run.
+        by: The column that names each row's asset.
+        time: The column of times: a `timestamp`, a `timestamp_ntz`, or a count from 1970.
+        configs: By asset, a config of its own.
+
+    Returns:
+        A Spark DataFrame with a row for each event. Its columns are `detector` (the asset),
+            `index`, `time`, `type`, and the whole `event` as JSON.
+
+    Raises:
+        DataError: `data` is a stream, lacks a column, or has times of another type.
     """
     if data.isStreaming:
         raise DataError("the DataFrame is a stream; pass it to stream()")
@@ -68,9 +81,22 @@ def stream(
     time: str = "time",
     configs: Mapping[Any, ConfigSource | Detector] | None = None,
 ) -> "DataFrame":
-    """A stream of events, to write in append mode. Spark's state store keeps the snapshots.
+    """The events of a stream of samples. Spark's state store keeps each asset's snapshot.
 
-    Each micro-batch is put in the order of time. The arguments are those of `backfill`.
+    Args:
+        data: A streaming DataFrame with a row for each sample: the asset, the time, and a column
+            for each signal. Each micro-batch is put in the order of time.
+        config: The config of every asset that has none of its own, as for `Fleet`. With None, only
+            the assets in `configs` are run.
+        by: The column that names each row's asset.
+        time: The column of times: a `timestamp`, a `timestamp_ntz`, or a count from 1970.
+        configs: By asset, a config of its own.
+
+    Returns:
+        A streaming DataFrame with the columns that `backfill` gives, to write in append mode.
+
+    Raises:
+        DataError: `data` is not a stream, lacks a column, or has times of another type.
     """
     if not data.isStreaming:
         raise DataError("the DataFrame is not a stream; pass it to backfill()")

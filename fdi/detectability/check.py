@@ -35,11 +35,26 @@ def check(
     seed: int = 0,
     registry: Registry | None = None,
 ) -> Check:
-    """Each fault's detectability, delay and smallest size, and the faults that look alike.
+    """Say, before any data, which faults a detector can see, how soon, and which look alike.
 
-    The smallest size is seen with `probability` in the time `within`: a duration, or a number of
-    samples. Each figure rests on up to `runs` simulations: 400, or fewer with many faults or a
-    nonlinear model. A detector that is given is left as it was.
+    Delays and sizes come from seeded runs of the real monitors at their real thresholds. The model
+    is taken as exact.
+
+    Args:
+        config: A path, a dict, a `DetectorConfig` or a detector. A detector is left as it was.
+        within: The time in which the smallest size must be seen: a duration such as "10min", or a
+            number of samples. It may come to at most 100,000 samples.
+        probability: The chance with which the smallest size must be seen in that time, above 0 and
+            at most 0.999.
+        runs: The most simulations that each figure rests on. It must be at least 40 and at least 4
+            / (1 − `probability`), and at most 100,000. None takes 400, or fewer with many faults or
+            a nonlinear model, but never too few for `probability`.
+        seed: The seed of the simulations, 0 or more.
+        registry: The plugins that a config may name. None takes a given detector's own, or else the
+            default registry.
+
+    Returns:
+        Each fault's verdict, delay and smallest size, and the pairs of faults that look alike.
     """
     if isinstance(config, Detector):
         given, registry = config.config, registry or config.registry

@@ -21,8 +21,14 @@ class _Finding:
 class Delay(_Finding):
     """The mean time from a fault's first sample to the alarm; 0 is an alarm on that sample.
 
-    A share `detected` of the `runs` alarmed within `horizon` samples, and the mean is theirs.
-    It is None where too few did for it to mean anything.
+    Attributes:
+        samples: The mean over the runs that alarmed, in samples. None where too few did for it to
+            mean anything: under 95%, or under 10% for a transient.
+        seconds: The same in seconds. None also if the period is not known.
+        standard_error: The standard error of `samples`, in samples.
+        detected: The share of the runs that alarmed within the horizon, from 0 to 1.
+        horizon: How many samples a run lasted at most.
+        runs: How many runs there were.
     """
 
     samples: float | None
@@ -42,7 +48,19 @@ class Delay(_Finding):
 
 @dataclass(frozen=True)
 class MonitorCheck(_Finding):
-    """One monitor against one fault. `note` says why a figure is missing."""
+    """One monitor against one fault.
+
+    Attributes:
+        monitor: The monitor's name.
+        verdict: "detectable" if it alarms on the fault, once that is large enough. "transient" if
+            the fault's trace dies away, so that it is seen at once or never. "missed" if even a
+            gross fault raises no alarm. "undetectable" if the fault leaves no trace on the
+            residual. "unknown" if neither signatures nor a simulation can say.
+        delay: The delay at the fault's own size. None if it has no size or cannot be simulated.
+        smallest_size: The smallest size that is seen in the time and with the probability asked
+            for, in the units of the fault's size. None if none was found.
+        note: Why a figure is missing or in doubt.
+    """
 
     monitor: str
     verdict: Detectability
@@ -51,6 +69,7 @@ class MonitorCheck(_Finding):
     note: str | None = None
 
     def cells(self) -> list[str]:
+        """Its cells in the table that `Check` prints."""
         verdict = _VERDICTS.get(self.verdict, self.verdict)
         return [self.monitor, verdict, str(self.delay or "-"), _number(self.smallest_size)]
 
@@ -61,7 +80,16 @@ class MonitorCheck(_Finding):
 
 @dataclass(frozen=True)
 class FaultCheck(_Finding):
-    """One fault: the best that any monitor does, and then each of them."""
+    """One fault: the best that any monitor does, and then each of them.
+
+    Attributes:
+        fault: The fault's name.
+        size: Its size in the config, or None if it has none.
+        verdict: The best of the monitors' verdicts, which `MonitorCheck` explains.
+        delay: The best of their delays at that size, or None if none has one.
+        smallest_size: The least in magnitude of their smallest sizes, or None if none has one.
+        monitors: What each monitor does.
+    """
 
     fault: str
     size: float | None
@@ -76,7 +104,14 @@ class FaultCheck(_Finding):
 
 @dataclass(frozen=True)
 class FaultPair(_Finding):
-    """Two faults that look alike. `angle` is between their lasting traces, in degrees."""
+    """Two faults that look alike on all the monitors together.
+
+    Attributes:
+        faults: Their names.
+        separable: "never" if one's trace is a scaled and delayed copy of the other's. "transient"
+            if only their first samples differ. "barely" if they settle less than 5° apart.
+        angle: The angle between their lasting traces, in degrees.
+    """
 
     faults: tuple[str, str]
     separable: Separability
@@ -93,7 +128,18 @@ class FaultPair(_Finding):
 
 @dataclass(frozen=True)
 class Check(_Finding):
-    """What a detector can see. `inseparable` is None where that cannot be known."""
+    """What a detector can see, as `check` found it. `print` gives it as a table.
+
+    Attributes:
+        detector: The detector's name.
+        within_samples: The time in which a smallest size is seen, in samples.
+        within_seconds: The same in seconds, or None if the period is not known.
+        probability: The chance with which a smallest size is seen in that time.
+        faults: The findings on each fault.
+        inseparable: The pairs of faults that look alike. None where that cannot be known, because
+            no monitor has fault signatures.
+        notes: What to know before trusting the figures.
+    """
 
     detector: str
     within_samples: int
@@ -104,6 +150,14 @@ class Check(_Finding):
     notes: tuple[str, ...]
 
     def fault(self, name: str) -> FaultCheck:
+        """The findings on one fault.
+
+        Args:
+            name: The fault's name.
+
+        Raises:
+            KeyError: There is no such fault.
+        """
         return {found.fault: found for found in self.faults}[name]
 
     def __str__(self) -> str:

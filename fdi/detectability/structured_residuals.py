@@ -33,9 +33,20 @@ def achievable_signatures(
 ) -> pd.DataFrame:
     """Every set of faults that a linear residual can respond to while it is blind to the rest.
 
-    There is a row for each signature and a column for each fault. With `frequencies`, in rad/s
-    (rad/sample with no period), only the strong signatures are kept: those whose faults all show
-    at each frequency. 0 is a lasting step. `disturbances` are faults that no residual may see.
+    Args:
+        config: A path, a dict, a `DetectorConfig` or a detector. It must have a model.
+        frequencies: In rad/s, or in rad/sample with no period. 0 is a lasting step. If any are
+            given, only the strong signatures are kept: those whose faults all show at each one.
+        disturbances: The names of faults that no residual may see. They get no column.
+        registry: The plugins that a config may name. None takes a given detector's own, or else the
+            default registry.
+
+    Returns:
+        A table with a row for each signature and a column for each fault, true where the residual
+            responds to the fault.
+
+    Raises:
+        ConfigError: There is no model, or the faults allow too many signatures to list.
     """
     _, plant = _read(config, registry)
     per_sample = [frequency * (plant.period or 1.0) for frequency in frequencies]
@@ -79,11 +90,25 @@ def design_bank(
     disturbances: Iterable[str] = (),
     registry: Registry | None = None,
 ) -> DetectorConfig:
-    """The config with its monitors replaced by structured ones, diagnosed by `signature_matrix`.
+    """Design a bank of structured residuals, whose pattern of alarms names the fault.
 
-    `residual` is "unknown_input" or "parity", or a table with its options. `blind_to` has a list of
-    faults for each monitor. Left out, each monitor is blind to one fault, which tells apart all the
-    single faults that can be. `disturbances` are faults that no monitor may see.
+    Args:
+        config: A path, a dict, a `DetectorConfig` or a detector. It must have a model.
+        residual: Each monitor's residual generator: "unknown_input" or "parity", or a mapping of
+            its `kind` and options.
+        decision: Each monitor's decision rule: a kind, or a mapping of its `kind` and options.
+        blind_to: For each monitor, the names of the faults that it must not see. With None, each
+            monitor is blind to one fault, which tells apart all the single faults that can be.
+        disturbances: The names of faults that no monitor may see.
+        registry: The plugins that a config may name. None takes a given detector's own, or else the
+            default registry.
+
+    Returns:
+        The config with its monitors replaced by the bank's, diagnosed by `signature_matrix`. Pass
+            it to `load`.
+
+    Raises:
+        ConfigError: There is no model, or a monitor would see no fault at all.
     """
     completed, plant = _read(config, registry)
     with within("residual"):

@@ -44,12 +44,38 @@ _UPDATES_BETWEEN_PLANS = 32
 
 
 def load(config: ConfigSource, *, registry: Registry | None = None) -> "Detector":
-    """A detector from a TOML, YAML or JSON file, a dict or a DetectorConfig."""
+    """Make a detector from a config, or from a file that `Detector.save` wrote.
+
+    Args:
+        config: The path of a TOML, YAML or JSON file, a dict, or a `DetectorConfig`.
+        registry: The plugins that the config may name. None takes the default registry: all that
+            are installed, and those added with `register`.
+
+    Raises:
+        ConfigError: The config cannot be read or cannot work.
+    """
     return Detector(read_config(config), registry=registry)
 
 
 class Detector:
-    """Watches one plant. It is not thread-safe: feed it from one thread at a time."""
+    """Watches one plant: it takes samples, and gives events. `load` and `fit` make one.
+
+    It is not thread-safe: feed it from one thread at a time.
+
+    Args:
+        config: Its config. For a path or a dict, use `load`.
+        registry: The plugins that the config may name. None takes the default registry: all that
+            are installed, and those added with `register`.
+
+    Attributes:
+        name (str): Its name in events.
+        signals (tuple[str, ...]): The columns that it reads, in the order that arrays must have
+            them: the inputs, the outputs, then any other signal that suspends it.
+        config (DetectorConfig): The completed config, with the defaults filled in and the
+            thresholds settled.
+        plant (Plant): The plant as its plugins see it: signals, period, model and faults.
+        registry (Registry): The plugins that it was built from.
+    """
 
     @one_thread()
     def __init__(self, config: DetectorConfig, *, registry: Registry | None = None) -> None:
@@ -100,12 +126,18 @@ class Detector:
 
     @property
     def calibration(self) -> Mapping[str, Calibration]:
-        """Each monitor's threshold, and how it was found."""
+        """By monitor's name, its threshold and how that was found.
+
+        A monitor that has no threshold yet is left out.
+        """
         return {str(m.name): m.calibration for m in self.config.monitors if m.calibration}
 
     @property
     def report(self) -> FitReport | None:
-        """What `fit` did with each tag, and what its self-test found."""
+        """What `fit` did with each tag, and what its self-test found. None if it was not fitted.
+
+        `print(detector.report)` gives it as text.
+        """
         return self.config.report
 
     @property
@@ -125,13 +157,24 @@ class Detector:
 
     @property
     def needs_times(self) -> bool:
-        """Whether a preprocessor goes by the clock, as a daily cycle does."""
+        """Whether samples need times, as when a preprocessor takes out a daily cycle."""
         return self._loop.pipeline.needs_times
 
     def update(self, sample: Sample, time: object = None) -> list[Event]:
-        """Take one sample: a mapping by name, or a sequence in the order of `signals`.
+        """Take one sample, and return its events. Most samples have none.
 
-        None and NaN are missing values. `time` is a datetime, ISO 8601 text, or seconds since 1970.
+        Args:
+            sample: A mapping by name, or a 1-D sequence in the order of `signals`. None and NaN are
+                missing values. Names match regardless of case and spaces. A signal that a mapping
+                lacks is missing, unless the mapping has unknown keys too, which is taken for a
+                misspelling. Otherwise unknown keys are ignored.
+            time: A datetime, ISO 8601 text, or seconds since 1970 in UTC. It is kept to the
+                microsecond. With None, the sample is taken to come one period after the last.
+
+        Raises:
+            DataError: The sample or its time cannot be read, or times with a zone and without one
+                are mixed. The detector is left as it was.
+            ConfigError: A monitor has no threshold yet.
         """
         row = read_sample(sample, self.signals)
         times = None if time is None else one_time(time)
@@ -151,9 +194,24 @@ class Detector:
     def run(self, data: Table, *, residuals: bool = False, expected: bool = False) -> Result:
         """Take many samples, going on from the current state.
 
-        `data` is a DataFrame, whose time index gives the times, or an array with a row for each
-        sample. `residuals` adds the columns `<monitor>.residual.<name>` to the trace.
-        `expected` adds what a healthy plant would read, as `<signal>.expected`, `.low` and `.high`.
+        Args:
+            data: A DataFrame, a mapping of columns, or a 2-D array, with a row for each sample. An
+                array has its columns in the order of `signals`, and may be 1-D only if there is one
+                signal. Names match regardless of case and spaces, and other columns are ignored.
+                Times come from the index, or else from the only column of times, and are kept to
+                the microsecond.
+            residuals: Whether to add the columns `<monitor>.residual.<name>` to the trace.
+            expected: Whether to add what a healthy plant would read to the trace, as
+                `<signal>.expected`, `.low` and `.high` for each output. It needs a monitor that can
+                say, as the default ones of `fit` can.
+
+        Returns:
+            The events, and a trace with a row for each sample.
+
+        Raises:
+            DataError: A signal has no column, a cell is no number, or the times will not do. The
+                detector is left as it was.
+            ConfigError: A monitor has no threshold yet, or none can give `expected`.
         """
         values, times, labels = read_block(data, self.signals)
         loop = self._loop
@@ -191,11 +249,22 @@ class Detector:
         return self._loop.open_diagnoses(self._last_times)
 
     def snapshot(self) -> bytes:
-        """The whole state. Restoring it into a detector of the same config resumes exactly."""
+        """The whole state, as bytes.
+
+        Restoring it into a detector of the same config, in any process, resumes exactly.
+        """
         return snapshot.encode(self._capture(), self._digest)
 
     def restore(self, blob: bytes) -> None:
-        """Resume from a snapshot. One that is refused leaves the detector as it was."""
+        """Resume from a snapshot.
+
+        Args:
+            blob: What `snapshot` gave, on a detector of the same config. The thresholds may differ.
+
+        Raises:
+            SnapshotError: It is damaged, too new, or made for another config. The detector is left
+                as it was.
+        """
         states = snapshot.with_current_names(
             snapshot.decode(blob, self._digest), self._first_states
         )
@@ -209,7 +278,13 @@ class Detector:
         self._reinstate(states)
 
     def can_resume(self, blob: bytes) -> bool:
-        """Whether a snapshot was made for this config, but for its thresholds."""
+        """Whether a snapshot was made for this config, but for its thresholds.
+
+        `restore` may still refuse one that is damaged.
+
+        Args:
+            blob: What `snapshot` gave.
+        """
         return snapshot.config_of(blob) == self._digest
 
     def reset(self) -> None:
@@ -217,7 +292,11 @@ class Detector:
         self._reinstate(self._first_states)
 
     def start_at(self, index: int) -> None:
-        """Forget every sample, as `reset` does, but give the next one this number."""
+        """Forget every sample, as `reset` does, but go on counting from a given number.
+
+        Args:
+            index: The number that the next sample gets.
+        """
         self.reset()
         self._loop.clock.state.index = index
 
@@ -227,7 +306,15 @@ class Detector:
         self._loop.clock.restart()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the config and all that was learned, as .json, .toml or .yaml, for `load`."""
+        """Write the config and all that was learned, for `load`. For the state, see `snapshot`.
+
+        Args:
+            path: The file to write or replace. Its suffix gives the format: .json, .toml, .yaml or
+                .yml.
+
+        Raises:
+            FdiError: The suffix is none of those, or the config holds a Python object.
+        """
         write_config(self.config, path)
 
     def __deepcopy__(self, memo: object) -> "Detector":

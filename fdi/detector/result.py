@@ -25,7 +25,13 @@ if TYPE_CHECKING:
 
 
 class Result(Run):
-    """The outcome of one call of `Detector.run`. It refers to the data, for its plots."""
+    """The outcome of one call of `Detector.run`. It refers to the data, for its plots.
+
+    `print(result)` gives a summary, and so does a notebook.
+
+    Attributes:
+        events (list[Event]): All the events, in the order of their samples.
+    """
 
     def __init__(
         self,
@@ -44,17 +50,30 @@ class Result(Run):
 
     @cached_property
     def trace(self) -> "pd.DataFrame":
-        """`<monitor>.statistic`, `.threshold` and `.alarm`, and `alarm` for any monitor."""
+        """A table with a row for each sample, under the index of the data.
+
+        Each monitor has the columns `<monitor>.statistic`, `.threshold` and `.alarm`, and any that
+        its diagnosis adds. The column `alarm` says whether any monitor is in alarm. For data with
+        no index, the rows go by the samples' numbers.
+        """
         import pandas as pd
 
         columns = {name: np.require(c, requirements="W") for name, c in self._columns.items()}
         return pd.DataFrame(columns, index=self._labels, copy=False)
 
     def plot(self, signals: Sequence[str] | None = None, *, episode: int | None = None) -> "Figure":
-        """Draw `signals`, or those concerned, against their healthy bands, and each statistic.
+        """Draw signals against their healthy bands, and the monitors' statistics.
 
-        With `episode`, counted from 1, draw only the tags that were most off in that one. It needs
-        matplotlib.
+        It needs matplotlib, which the extra `plot` installs.
+
+        Args:
+            signals: The names of the signals to draw. None draws the four that are most concerned.
+            episode: The number of an alarm episode, counted from 1. Then only the tags that were
+                most off in that one are drawn, whatever `signals` says. None draws the whole
+                record.
+
+        Returns:
+            The matplotlib figure.
         """
         data = PlotData(self._context)
         data.add(self)
@@ -63,7 +82,13 @@ class Result(Run):
     def save_report(
         self, path: str | os.PathLike[str], *, title: str | None = None, notes: Sequence[str] = ()
     ) -> None:
-        """Write an HTML report that works offline. `notes` are shown with the data's quality."""
+        """Write an HTML report that works offline.
+
+        Args:
+            path: The file to write or replace.
+            title: Text to show beside the detector's name.
+            notes: Sentences to show with the data's quality, after those that `read_table` left.
+        """
         report = Report(title)
         report.add(self)
         of_reading = self._context.attrs.get("notes")
@@ -72,12 +97,20 @@ class Result(Run):
         report.save(path, notes=[*map(str, of_reading), *own])
 
     def save_events(self, path: str | os.PathLike[str]) -> None:
-        """Write a row for each event, as .csv or .parquet."""
+        """Write a table with a row for each event. A diagnosis gives its best candidate.
+
+        Args:
+            path: The file to write or replace. It must end in .csv or .parquet.
+        """
         with TableWriter(path) as writer:
             writer.write(events_table(self))
 
     def save_trace(self, path: str | os.PathLike[str]) -> None:
-        """Write the trace, as .csv or .parquet."""
+        """Write the trace, after the columns `index` and, if the data have times, `time`.
+
+        Args:
+            path: The file to write or replace. It must end in .csv or .parquet.
+        """
         with TableWriter(path) as writer:
             writer.write(trace_table(self))
 

@@ -59,17 +59,45 @@ def evaluate(
     seed: int = 0,
     registry: Registry | None = None,
 ) -> Evaluation:
-    """Run length, delay, missed and false rates and diagnoses, for configs on the same data.
+    """Measure the false alarms, delays and diagnoses of one or more configs, on the same data.
 
-    `data` is a recording or a list of them. The truth is the column `label`, or an `onset` (a row
-    or a time; a list has one for each recording, None for a healthy one).
+    With `data`, the truth comes from `label` or `onset`; with neither, every row is taken as
+    healthy. With no `data`, a plant is simulated. `plant`, `faults`, `inputs`, `samples`, `runs`
+    and `within` are for simulation only.
 
-    With no data, `plant` (the first config) is simulated: `samples` healthy samples, and `runs`
-    runs for each of `faults` (names, or pairs of name and size), which start at sample `onset` and
-    are watched for `within` samples. `inputs` drive the plant, repeated as needed.
+    Args:
+        configs: A path, a dict, a `DetectorConfig` or a detector, or a list of those. A detector is
+            left as it was.
+        data: A recording, as `Detector.run` takes it, or a list of them. Each is run from a fresh
+            start. None simulates.
+        label: The column of `data` that holds the truth. A value that is not healthy names a fault.
+            Rows with a blank label are run but not scored.
+        healthy_labels: The values of `label` that mean healthy, in any case. None takes 0, false,
+            "healthy", "normal", "nominal", "ok" and "none".
+        onset: In a recording with no `label`, where a fault starts that lasts to the end: a row,
+            counted from 0, or a time. A list has one for each recording, with None for a healthy
+            one. In simulation, the sample at which each fault starts; None is then 100.
+        false_alarm_every: A budget to use in place of each config's own: a duration such as "1d",
+            or a number of samples. A list gives a row for each.
+        thresholds: A threshold to use, or a list that gives a row for each. Each config must have
+            one monitor. It cannot go with `false_alarm_every` or `calibration`.
+        calibration: Healthy data to find the thresholds from, other than those that the model was
+            fitted on. A detector that was calibrated on data needs them for another budget.
+        plant: The config or detector whose model is simulated. None takes the first of `configs`.
+        faults: The faults to simulate: names, or pairs of name and size. None takes each of the
+            plant's faults that has a size or is stuck.
+        inputs: A table of inputs to drive the plant, repeated as needed. With None, they move as
+            the plant's `typical_inputs` says, or stay at the operating point.
+        samples: How many healthy samples to count false alarms on. None takes 200 times the longest
+            budget, but at most a million.
+        runs: How many runs each fault gets. None is 100.
+        within: How many samples a fault is watched for in each run. None is 200.
+        seed: The seed of the simulation, 0 or more.
+        registry: The plugins that a config may name. None takes a given detector's own, or else the
+            default registry.
 
-    Lists of `false_alarm_every` or `thresholds` give a row for each; thresholds are found from the
-    healthy data `calibration`, if given. A detector that is given is left as it was.
+    Returns:
+        Tables of run lengths, delays, missed and false rates, and diagnoses.
     """
     entries = [read_entry(config, registry) for config in _listed(configs)]
     if not entries:

@@ -13,10 +13,24 @@ from fdi.thresholds.resolve import is_automatic
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """Detectors side by side. Times are in samples, and what cannot be known is NaN.
+    """Detectors side by side, as `evaluate` found them. `print` gives the tables as text.
 
-    `summary` has a row for each detector, and `faults` one for each detector and fault.
-    `confusion` has a row for each detector and true state, and a column for each diagnosis.
+    Times are in samples, and what cannot be known is NaN. An episode is an unbroken stretch of one
+    fault.
+
+    Attributes:
+        summary: A row for each detector. `budget` and `threshold` give its setting. `run_length` is
+            `healthy_samples` over `false_alarms`, and `run_length_low` and `run_length_high` bound
+            it at 95%. Of the `healthy_runs`, `quiet_runs` had no alarm. `false_rate` is the share
+            of healthy rows in alarm, and `f1` is over rows too. It also has the columns of
+            `faults`, for all faults together.
+        faults: A row for each detector and fault. Of its `episodes`, the `detected` had an alarm,
+            the `censored` had none, and the `preempted` began under an alarm held from before.
+            `delay` is the mean over the detected, and `delay_error` its standard error.
+            `missed_rate` is the share of faulty rows not in alarm.
+        confusion: A row for each detector and true state, and a column for each diagnosis. It
+            counts each episode once, and in the row "(healthy)" each false alarm.
+        notes: What was simulated or assumed, and what to know before trusting the figures.
     """
 
     summary: pd.DataFrame

@@ -21,11 +21,22 @@ _HEADROOM = 0.2
 def accept(
     detector: Detector | ConfigSource, rows: Table, *, registry: Registry | None = None
 ) -> Detector:
-    """A new detector, for which `rows` are healthy too, as after a repair or in a new season.
+    """Make a new detector for which more rows are healthy, as after a repair or in a new season.
 
     It is fitted again, with the same config, on these rows and on the sample of its healthy data
-    that `fit` left in it. One without that sample only has its thresholds raised, with a warning. A
-    list of tables is several separate periods.
+    that `fit` left in it. One without that sample only has its thresholds raised above the rows,
+    with a warning.
+
+    Args:
+        detector: A detector, or its config as a path, a dict or a `DetectorConfig`. It is left as
+            it was.
+        rows: A table of the behaviour that is normal too, as `Detector.run` takes it. A list of
+            tables is several separate periods.
+        registry: The plugins that a config may name. None takes a given detector's own, or else the
+            default registry.
+
+    Raises:
+        DataError: Fewer than 30 rows have readings, or a signal has no column.
     """
     if isinstance(detector, Detector):
         config, registry = detector.config, registry or detector.registry

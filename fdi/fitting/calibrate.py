@@ -36,10 +36,24 @@ def calibrate(
     false_alarm_every: Budget | None = None,
     registry: Registry | None = None,
 ) -> Detector:
-    """A new detector, whose thresholds meet `false_alarm_every` (by default, the config's).
+    """Make a new detector whose thresholds meet a false-alarm budget.
 
-    They come from `healthy` data that the model was not fitted on or, with none, from the model.
-    Thresholds that the config gives are kept.
+    Thresholds that the config gives are kept. The self-test's figures are dropped from `report`,
+    since they hold only for the old thresholds.
+
+    Args:
+        detector: A detector, or its config as a path, a dict or a `DetectorConfig`. It is left as
+            it was.
+        healthy: A table of healthy data that the model was not fitted on, as `Detector.run` takes
+            it. A list of tables is several separate periods. With None, the thresholds come from
+            the model.
+        false_alarm_every: The mean healthy time per alarm of the whole detector: a duration such as
+            "30d", or a number of samples. None takes the config's.
+        registry: The plugins that a config may name. None takes a given detector's own, or else the
+            default registry.
+
+    Raises:
+        DataError: There are fewer than 30 healthy rows, or a signal has no column.
     """
     if isinstance(detector, Detector):
         config, registry = detector.config, registry or detector.registry

@@ -39,12 +39,34 @@ def fit(
     name: str | None = None,
     registry: Registry | None = None,
 ) -> Detector:
-    """A detector for the plant that produced `healthy`, calibrated to `false_alarm_every`.
+    """Learn a detector from healthy data, with thresholds that meet a false-alarm budget.
 
-    What `config` leaves out comes from `default_recipe`, and options left open are learned. Every
-    numeric column that is not among the `inputs` is monitored, unless `outputs` says otherwise.
-    The period comes from the times, if there are any. A list of tables is several separate healthy
-    periods.
+    An argument that is given comes before what `config` says.
+
+    Args:
+        healthy: A table of the healthy plant, with a row for each sample: a DataFrame, a mapping of
+            columns, or an array. A list of tables is several separate healthy periods.
+        inputs: The columns that drive the plant: commands, set points, measured disturbances. None
+            takes the config's, if it has any.
+        outputs: The columns to monitor. None takes the config's, or else every numeric column that
+            is not an input, less counters, dates, running totals and those with almost no values.
+        false_alarm_every: The mean healthy time per alarm of the whole detector: a duration such as
+            "30d", or a number of samples. None takes the config's, or else 10,000 samples.
+        config: A path, a dict or a `DetectorConfig`. What it leaves out comes from
+            `default_recipe`, and options that are left open are learned. With None, the recipe
+            alone is used.
+        period: The time between samples: a duration such as "1s", or a number of seconds. None
+            takes the config's, or else the median step of the times, if there are any.
+        name: The detector's name in events. None takes the config's, or else "detector".
+        registry: The plugins that the config may name. None takes the default registry: all that
+            are installed, and those added with `register`.
+
+    Returns:
+        The detector, ready to run. Its `report` says what was done with each column.
+
+    Raises:
+        DataError: There are too few healthy rows, or no column of numbers to monitor. Setting a
+            threshold takes at least 30 rows.
     """
     registry = registry or default_registry()
     own = with_budget(read_config({} if config is None else config), false_alarm_every)

@@ -18,6 +18,14 @@ def save_fit_report(detector: Detector, healthy: Table, path: str | os.PathLike[
     """Write an HTML page with each tag against its prediction, over the data of the fit.
 
     It also shows what was set aside, and the smallest bias that the detector sees on each tag.
+
+    Args:
+        detector: A detector that `fit` made. It is left as it was.
+        healthy: The table, or the list of tables, that it was fitted on.
+        path: The file to write or replace.
+
+    Raises:
+        FdiError: The detector was not made by `fit`.
     """
     if detector.report is None:
         raise FdiError("this detector was not made by `fit`, so it has no report on that")

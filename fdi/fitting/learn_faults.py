@@ -28,12 +28,24 @@ def learn_faults(
     healthy: Table | None = None,
     registry: Registry | None = None,
 ) -> Detector:
-    """A new detector that knows the faults in `recordings`: tables, faulty throughout, by name.
+    """Make a new detector that knows past faults from their recordings.
 
-    They join the bank of each monitor that has one, and replace models of the same name. With no
-    bank yet, every monitor's diagnosis becomes `multiple_model` and the alarms stay as they were.
-    Given `healthy` data that the model was not fitted on, a new bank is instead a monitor of its
-    own, which raises alarms; and all thresholds are set again from those data.
+    Their models join the bank of each monitor that has one, and replace models of the same name.
+    With no bank yet, every monitor's diagnosis becomes `multiple_model`, and the alarms stay as
+    they were.
+
+    Args:
+        detector: A detector, or its config as a path, a dict or a `DetectorConfig`. It is left as
+            it was.
+        recordings: By the fault's name, a table that is faulty throughout.
+        healthy: Healthy data that the model was not fitted on. If they are given, a new bank is
+            instead a monitor of its own, which raises alarms, and the thresholds are set again from
+            them, as by `calibrate`.
+        registry: The plugins that a config may name. None takes a given detector's own, or else the
+            default registry.
+
+    Raises:
+        DataError: There are no recordings, or one has fewer than 30 rows or lacks a signal.
     """
     if isinstance(detector, Detector):
         config, registry = detector.config, registry or detector.registry

@@ -40,14 +40,16 @@ Key = str | int
 
 @dataclass(frozen=True, repr=False)
 class FleetResult(EventsByType):
-    """The outcome of one call of `Fleet.run`: the events, in the order of their rows."""
+    """The outcome of one call of `Fleet.run`. It has no trace."""
 
     events: list[Event]
+    """The events of all the assets, in the order of their rows."""
     skipped: int = 0
     """How many rows were not judged because their times were late or repeated."""
 
     @property
     def failures(self) -> list[FailureEvent]:
+        """The failures among the events: where an asset could not take its data."""
         return [event for event in self.events if isinstance(event, FailureEvent)]
 
     def __repr__(self) -> str:
@@ -57,9 +59,20 @@ class FleetResult(EventsByType):
 class Fleet:
     """Watches many assets, each as a detector of its own would. Any thread may call it.
 
-    `configs` gives assets a config each, and `config` serves all others. An asset joins with its
-    first sample, and its events carry its name in `detector`. Bad data and a plugin's exception
-    raise nothing: they give a `FailureEvent`, and touch no other asset.
+    An asset joins with its first sample, and its events carry its name in `detector`. Names are
+    text, so 7, 7.0 and "7" are one asset. One asset's bad data and a plugin's exception raise
+    nothing: they give a `FailureEvent`, and touch no other asset.
+
+    Args:
+        config: The config of every asset that has none of its own: a path, a dict, a
+            `DetectorConfig`, or a detector, whose state is not used. Its `false_alarm_every` is for
+            each asset. With None, only the assets in `configs` can join.
+        configs: By asset, a config of its own, in any of those forms.
+        registry: The plugins that a config may name. None takes a given detector's own, or else the
+            default registry.
+
+    Raises:
+        ConfigError: Neither `config` nor `configs` is given, or a config cannot work.
     """
 
     def __init__(
@@ -90,7 +103,7 @@ class Fleet:
         self._strangers: set[str] = set()
         self._state_bytes = max(pool.state_bytes for pool in pools.values())
         self.max_assets = int(min(_SHARE_OF_MEMORY * free_bytes() / self._state_bytes, 2**62))
-        """As many as fit in the memory that was free. Set it to allow more, or fewer."""
+        """How many assets may join: as many as fit in the memory that was free. You may set it."""
 
     @property
     def config(self) -> DetectorConfig | None:
@@ -108,7 +121,14 @@ class Fleet:
         return list(self._assets)
 
     def update(self, asset: Key, sample: Sample, time: object = None) -> list[Event]:
-        """Take one sample of one asset, as `Detector.update` does."""
+        """Take one sample of one asset, and return its events.
+
+        Args:
+            asset: The asset's name.
+            sample: A mapping by name, or a 1-D sequence, as `Detector.update` takes it.
+            time: A datetime, ISO 8601 text, or seconds since 1970 in UTC. With None, the sample is
+                taken to come one period after the asset's last.
+        """
         name = asset if type(asset) is str else name_of(asset)
         if (found := self._assets.get(name)) is None:
             if len(self._assets) >= self.max_assets:
@@ -117,11 +137,23 @@ class Fleet:
         return self._turn_away(name) if found is None else found.update(sample, time)
 
     def run(self, data: Table, *, by: str | None = None, threads: int | None = None) -> FleetResult:
-        """Take many samples, going on from the current state.
+        """Take many samples, in the order given, going on from the current state.
 
-        `data` is a table whose column `by` names each row's asset or, without `by`, a mapping from
-        assets to tables. `threads` is by default the number of cores, or 1 if the assets have few
-        rows each. Hundreds of assets with one config and a few rows each are stepped together.
+        Hundreds of assets with one config and a few rows each are stepped together.
+
+        Args:
+            data: With `by`, one table with the rows of all the assets. Without it, a mapping from
+                assets to tables. Each table is as `Detector.run` takes it.
+            by: The column, or level of the index, that names each row's asset.
+            threads: How many threads share the assets. None takes the number of cores, or 1 if the
+                assets average fewer than 1,000 rows.
+
+        Returns:
+            The events of all the assets.
+
+        Raises:
+            DataError: The table has no column `by`, or there would be more than `max_assets`. Also
+                if, with `by` and no `configs`, a signal has no column.
         """
         if threads is not None and threads < 1:
             raise ConfigError(f"must be at least 1, not {threads}", "threads")
@@ -150,7 +182,17 @@ class Fleet:
         return [event for asset in self._assets.copy().values() for event in asset.open_diagnoses()]
 
     def snapshot(self, asset: Key | None = None) -> bytes:
-        """The state of every asset, or of one. That of one is also a `Detector`'s snapshot."""
+        """The state of every asset, or of one, as bytes.
+
+        Each asset is taken as it was between two calls. For one instant across all of them, pause
+        the feeding.
+
+        Args:
+            asset: An asset's name. Its snapshot is also that of a `Detector`. None takes them all.
+
+        Raises:
+            DataError: The fleet has no such asset.
+        """
         if asset is None:
             assets = self._assets.copy().items()
             return fleet_snapshot.encode((name, own.snapshot()) for name, own in assets)
@@ -159,7 +201,16 @@ class Fleet:
         return found.snapshot()
 
     def restore(self, blob: bytes, asset: Key | None = None) -> None:
-        """Resume the whole fleet, or one asset. A snapshot that is refused changes nothing."""
+        """Resume the whole fleet, or one asset.
+
+        Args:
+            blob: The snapshot of a whole fleet or, with `asset`, of one asset or a `Detector`.
+            asset: The asset to resume, which joins if it is new. With None, the snapshot's assets
+                replace all the present ones.
+
+        Raises:
+            SnapshotError: It is damaged, too new, or made for another config. Nothing changes.
+        """
         if asset is None:
             assets: dict[str, Asset] = {}
             longest = _MOST_GROWTH * self._state_bytes + _SPARE_BYTES
@@ -175,7 +226,11 @@ class Fleet:
             self._assets[restored.name] = restored
 
     def reset(self, asset: Key | None = None) -> None:
-        """Forget every asset, or one, and free its memory. A later sample starts it afresh."""
+        """Forget every asset, or one, and free its memory. A later sample starts it afresh.
+
+        Args:
+            asset: The asset's name. None forgets them all.
+        """
         if asset is None:
             self._replace_all({})
             self._strangers = set()

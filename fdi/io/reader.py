@@ -13,20 +13,30 @@ from fdi.io.options import Rules
 def read_table(
     source: Source | Sequence[Source], *, label: str | None = None, **options: object
 ) -> pd.DataFrame:
-    """Read a table as float columns, with a time index where the file has times.
+    """Read a data file as a table of floats, with a time index where the file has times.
 
-    `source` is a path, "-" for standard input, an open file, or a list of those to read in a row.
-    It may hold delimited text, a workbook, Parquet or JSON Lines. The options are the fields of
-    `ReadOptions`. `attrs["notes"]` of the result lists all that was skipped, dropped or assumed,
-    and `attrs["has_header"]` says whether the file named its columns. The column that `label`
-    names is kept as text, and comes last.
+    Args:
+        source: A path, "-" for standard input, an open file, or a list of those to read in a row.
+            It may hold delimited text, a workbook, Parquet or JSON Lines.
+        label: A column to keep as text, such as the truth for `evaluate`. It comes last.
+        **options: The fields of `ReadOptions`, such as `decimal`, `timezone` or `period`. Whatever
+            is left out is worked out from the data.
 
-    >>> from io import StringIO
-    >>> frame = read_table(StringIO("Zeit;flow\\n14.03.2024 06:00;1,5\\n14.03.2024 06:01;Bad"))
-    >>> frame["flow"].tolist(), str(frame.index[0])
-    ([1.5, nan], '2024-03-14 06:00:00')
-    >>> frame.attrs["notes"]
-    ["Cells of 'flow' with no number, read as missing: 1 (first at line 3, 'Bad')."]
+    Returns:
+        The table. Its `attrs["notes"]` lists all that was skipped, dropped or assumed, and
+            `attrs["has_header"]` says whether the file named its columns.
+
+    Raises:
+        DataError: The file cannot be read as a table.
+        ConfigError: An option is unknown, or has a value that cannot work.
+
+    Examples:
+        >>> from io import StringIO
+        >>> frame = read_table(StringIO("Zeit;flow\\n14.03.2024 06:00;1,5\\n14.03.2024 06:01;Bad"))
+        >>> frame["flow"].tolist(), str(frame.index[0])
+        ([1.5, nan], '2024-03-14 06:00:00')
+        >>> frame.attrs["notes"]
+        ["Cells of 'flow' with no number, read as missing: 1 (first at line 3, 'Bad')."]
     """
     return Reading(source, Rules.of(options), label=label).whole()
 
@@ -34,9 +44,18 @@ def read_table(
 def read_chunks(
     source: Source | Sequence[Source], *, rows: int = 65_536, **options: object
 ) -> Iterator[pd.DataFrame]:
-    """What `read_table` gives, in constant memory: pieces of `rows` rows, and then the rest.
+    """What `read_table` gives, piece by piece, in constant memory.
 
     The notes of each piece cover the file so far, so those of the last are complete.
+
+    Args:
+        source: A path, "-" for standard input, an open file, or a list of those to read in a row.
+        rows: How many rows each piece has. The last has the rest.
+        **options: The fields of `ReadOptions`, as for `read_table`.
+
+    Raises:
+        DataError: The file cannot be read as a table. It is raised as the pieces are taken.
+        ConfigError: An option is unknown, or has a value that cannot work.
     """
     if rows < 1:
         raise ConfigError(f"must be at least 1, not {rows}", "rows")

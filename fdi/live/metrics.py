@@ -25,19 +25,37 @@ _PROBLEMS = (
 
 
 class Endpoint:
-    """A running metrics server."""
+    """A running metrics server, as `serve` returns it.
+
+    Attributes:
+        host (str): The address that it listens on.
+        port (int): The port that it listens on.
+    """
 
     def __init__(self, server: WSGIServer) -> None:
         self._server = server
         self.host, self.port = str(server.server_address[0]), server.server_port
 
     def close(self) -> None:
+        """Stop serving, and free the port."""
         self._server.shutdown()
         self._server.server_close()
 
 
 def serve(stats: Stats, port: int, host: str = "127.0.0.1") -> Endpoint:
-    """Serve `stats` at http://HOST:PORT/metrics from a thread. Port 0 takes a free one."""
+    """Serve a watch's counts to Prometheus at `http://HOST:PORT/metrics`, from a thread.
+
+    Args:
+        stats: The `stats` of a `Watch`. They are read anew at each request.
+        port: The TCP port. 0 takes a free one.
+        host: The address to listen on. By default only this computer can connect.
+
+    Returns:
+        The server, which has the `port` and can be closed.
+
+    Raises:
+        ConfigError: The extra `prometheus` is not installed, or the port cannot be opened.
+    """
     try:
         from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
     except ImportError:

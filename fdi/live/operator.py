@@ -31,7 +31,16 @@ _ROWS_WITH_NO_ALARM = _ROWS_BEFORE_THE_ONSET = 500
 
 
 def status(state: Folder) -> dict[str, Any]:
-    """What `fdi status --json` prints."""
+    """How things stand with a watch at its last commit: what `fdi status --json` prints.
+
+    Args:
+        state: The watch's state folder. The watch need not be running.
+
+    Returns:
+        Plain data. Check `running` and `connected` beside `in_alarm`. `held` lists the alarms that
+            are held, `silent_tags` the signals with no readings, and `sinks_behind` counts the
+            events not yet delivered. For a watch with `by`, `assets` has each asset's figures.
+    """
     with closing(Database(state)) as database:
         return summarise(database)
 
@@ -43,7 +52,21 @@ def acknowledge(
     note: str | None = None,
     registry: Registry | None = None,
 ) -> str:
-    """Record that the alarms so far have been seen: those of one `asset`, or of all."""
+    """Record that the alarms so far have been seen. A held alarm stays held until its fault ends.
+
+    Args:
+        state: The watch's state folder. The watch need not be running.
+        asset: For a watch with `by`, the asset whose alarms were seen. None answers for all.
+        note: Text to put in the event, such as the number of a work order.
+        registry: The plugins that the watch's config names, for when no watch is running. None
+            takes the default registry.
+
+    Returns:
+        A sentence that says what was done, or that the watch will do it when it can.
+
+    Raises:
+        FdiError: No watch has run in the folder, or it has no such asset.
+    """
     with closing(Database(state)) as database:
         saved = _saved(database)
         name = None if asset is None else _chosen(asset, saved)
@@ -59,9 +82,26 @@ def accept(
     note: str | None = None,
     registry: Registry | None = None,
 ) -> str:
-    """Make the present behaviour normal: that since the plant last changed, or the `last` samples.
+    """Make the present behaviour of a watched plant normal, as after maintenance.
 
-    `last` is a number of samples, or a duration. The work is done here, so the watch goes on.
+    The work is done in this process, so the watch goes on meanwhile. The new detector lives in the
+    state folder, and the config file is not changed.
+
+    Args:
+        state: The watch's state folder. The watch need not be running.
+        asset: For a watch with `by`, the asset. It may be None if there is only one.
+        last: Which of the latest samples are normal: a number of them, or a duration such as "6h".
+            None takes those since the plant last changed; with no alarm held, at most 500.
+        note: Text to put in the event, such as what was repaired.
+        registry: The plugins that the watch's config names. None takes the default registry.
+
+    Returns:
+        A sentence that says what was done, or that the watch will do it when it can.
+
+    Raises:
+        DataError: There are fewer than 30 samples of the present behaviour. Wait for more.
+        FdiError: The asset is not known, the detector has changed meanwhile, or the folder has no
+            copy of it because it holds a Python object.
     """
     from fdi._util import durations
     from fdi.detector.detector import Detector
@@ -105,7 +145,21 @@ def undo_accept(
     note: str | None = None,
     registry: Registry | None = None,
 ) -> str:
-    """Go back to the detector as it was before the last accept that still stands."""
+    """Go back to the detector as it was before the last accept that still stands.
+
+    Args:
+        state: The watch's state folder. The watch need not be running.
+        asset: For a watch with `by`, the asset. It may be None if there is only one.
+        note: Text to put in the event.
+        registry: The plugins that the watch's config names, for when no watch is running. None
+            takes the default registry.
+
+    Returns:
+        A sentence that says what was done, or that the watch will do it when it can.
+
+    Raises:
+        FdiError: There is no accept to undo, or the asset is not known.
+    """
     with closing(Database(state)) as database:
         saved = _saved(database)
         lineage = saved[name := _chosen(asset, saved)].progress["lineage"]
@@ -119,7 +173,18 @@ def undo_accept(
 def save_report(
     state: Folder, path: Folder, *, asset: str | None = None, registry: Registry | None = None
 ) -> None:
-    """Write the HTML report on the recent past, with the events that the watch raised."""
+    """Write the HTML report on the rows that a watch has kept, with the events that it raised.
+
+    Args:
+        state: The watch's state folder. The watch need not be running.
+        path: The file to write or replace.
+        asset: For a watch with `by`, the asset. It may be None if there is only one.
+        registry: The plugins that the watch's config names. None takes the default registry.
+
+    Raises:
+        FdiError: The asset is not known, or the folder has no copy of the detector because it holds
+            a Python object.
+    """
     from fdi.live.past_report import save_past_report
 
     with closing(Database(state)) as database:

@@ -37,20 +37,43 @@ _MOST_NOTES = 100
 
 
 class Watch:
-    """Feeds a detector from a source, and keeps its place in the folder `state`.
+    """Feeds a detector from a live source, and carries on after any restart.
 
-    `source` is a path, "-" or a URL. `events` is a JSON Lines file, and each of `sinks` a path, a
-    URL, a Sink, or a function that takes an event as a dict. `once` stops at the end of a file.
+    Give `events`, `sinks` or both, and then call `run`. Each length of time is a duration such as
+    "30s", or a number of seconds. Warnings go to the logger `fdi.live`.
 
-    A tag's reading waits `max_delay` for the rest of its row, and is held for `max_hold`. After
-    `silent_after` with no sample, every signal is reported silent. Reading pauses while a sink is
-    `max_backlog` events behind; at the end, a sink that takes nothing for `patience` is left.
-    `reading` holds options of `fdi.read_table`, beyond those that the detector has kept.
+    Args:
+        detector: A detector, or its config as a path, a dict or a `DetectorConfig`. With `by`, it
+            may be a folder with a config for each asset, such as `pump7.toml`.
+        source: The path of a growing CSV or JSON Lines file, "-" for standard input, or a URL such
+            as `mqtt://broker/plant/#`.
+        state: The folder that keeps the detector's state, the place in the source and the events
+            not yet delivered. One watch at a time may use it.
+        events: A JSON Lines file to append the events to. It gets each event once.
+        sinks: More places for the events. Each is a path, a URL, "-" for standard output, a `Sink`,
+            or a function that takes an event as a dict. They get each event at least once, so drop
+            repeats by `id`.
+        once: Whether to stop at the end of a file, instead of waiting for more.
+        max_hold: How long a tag's reading stands in for newer ones. With None, it holds until the
+            next, unless a tag that is no input stays silent far longer than ever before.
+        max_delay: How long a row waits for a tag that is behind the others. None is 5 periods and
+            at least 2 s, and up to 20 times that once a device is seen to send in batches.
+        silent_after: How long the source may give no sample, by the computer's clock, before every
+            signal is reported silent. None is 10 periods and at least 30 s; never, with no period.
+        max_backlog: Reading pauses while a sink is this many events behind.
+        patience: At the end, a sink that takes nothing for this long is left. Its events are kept
+            for the next start.
+        reading: Options of `read_table`, beyond those that the detector has kept.
+        by: The column or field that names each row's asset, or "+" for the level of the topic at
+            the URL's first wildcard. Each asset then has a detector of its own. With None, there is
+            one plant.
+        replace_detector: Whether to go on in a state folder that was made for another detector,
+            instead of refusing it.
+        history: How many rows the folder keeps, for reports and accepts. None takes the number last
+            given for this folder, or else 10,000, or fewer with many signals or assets.
 
-    `by` is the column or field that names each row's asset, or "+" for the level of the topic at
-    the URL's first wildcard. `detector` may then be a folder with a config for each asset.
-    `replace_detector` goes on in a state folder that was made for another detector. `history` is
-    how many rows the folder keeps, for reports and accepts.
+    Attributes:
+        stats (Stats): What it has done so far. Any thread may read it while the watch runs.
     """
 
     def __init__(
@@ -109,7 +132,7 @@ class Watch:
 
     @property
     def detector(self) -> Detector:
-        """The one in use, which an accept replaces. With `by`, the one that was given."""
+        """The detector in use, which an accept replaces. With `by`, the first one given."""
         return self._assets[""].detector if self._assets and not self._by else self._first
 
     def stop(self) -> None:
@@ -117,7 +140,19 @@ class Watch:
         self._is_stopping = True
 
     def run(self) -> Stats:
-        """Watch until the source ends or `stop` is called."""
+        """Watch until the source ends or `stop` is called.
+
+        A source that fails is tried again, unless `once` is set.
+
+        Returns:
+            The counts of what it did, which are also in `stats`.
+
+        Raises:
+            SnapshotError: The state folder is damaged, too new, or made for another config or kind
+                of source.
+            FdiError: Another watch has the folder, the source fails under `once`, or it ends while
+                a sink does not take its events.
+        """
         with closing(Database(self._folder, for_a_watch=True)) as database:
             self._resume(database)
             first, identity = self._first, self._progress["identity"]

@@ -44,6 +44,9 @@ class Report:
     """An HTML report on data that come in pieces: `add` each piece's result, then `save`.
 
     Its memory does not grow with the data. For one result, `Result.save_report` is shorter.
+
+    Args:
+        title: Text to show beside the detector's name.
     """
 
     def __init__(self, title: str | None = None) -> None:
@@ -51,15 +54,35 @@ class Report:
         self._data: PlotData | None = None
 
     def add(self, result: Run) -> None:
-        """Take the next result of the same detector."""
+        """Take one more piece.
+
+        Args:
+            result: What the next call of `run` gave, on the same detector as the pieces before.
+        """
         self._data = self._data or PlotData(result._context)
         self._data.add(result)
 
     def save(self, path: str | os.PathLike[str], *, notes: Iterable[str] = ()) -> None:
-        """Write the report so far. `notes` are shown with the data's quality."""
+        """Write the report so far, as one file that works offline.
+
+        Args:
+            path: The file to write or replace.
+            notes: Sentences to show with the data's quality.
+
+        Raises:
+            FdiError: No result has been added.
+        """
         write_atomically(path, self.html(notes=notes).encode(errors="backslashreplace"))
 
     def html(self, *, notes: Iterable[str] = ()) -> str:
+        """The report so far, as the text of an HTML page.
+
+        Args:
+            notes: Sentences to show with the data's quality.
+
+        Raises:
+            FdiError: No result has been added.
+        """
         if self._data is None:
             raise FdiError("there is nothing to report on: no data were run")
         return run_html(self._data, self.title, [notes] if isinstance(notes, str) else notes)

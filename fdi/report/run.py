@@ -39,10 +39,12 @@ class EventsByType:
 
     @property
     def alarms(self) -> list[AlarmEvent]:
+        """The alarms among the events."""
         return [event for event in self.events if isinstance(event, AlarmEvent)]
 
     @property
     def diagnoses(self) -> list[DiagnosisEvent]:
+        """The diagnoses among the events. Those still open come from `open_diagnoses`."""
         return [event for event in self.events if isinstance(event, DiagnosisEvent)]
 
 
