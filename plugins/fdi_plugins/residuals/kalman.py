@@ -176,7 +176,7 @@ class Kalman(ResidualGenerator):
         state = self.state
         if not (state.empty_rows or np.isnan(values[:, -1]).any()):
             return self._filter.run(state, values)
-        residuals = np.full((len(values), len(self.plant.outputs)), np.nan)
+        residuals = self._no_results(len(values))
         is_empty = np.asarray(np.isnan(values).all(axis=1))
         turns = np.flatnonzero(np.diff(is_empty, prepend=~is_empty[:1])).tolist()
         for first, end in pairwise([*turns, len(values)]):
@@ -186,6 +186,9 @@ class Kalman(ResidualGenerator):
                 self._catch_up()
                 residuals[first:end] = self._filter.run(state, values[first:end])
         return residuals
+
+    def _no_results(self, rows: int) -> FloatArray:
+        return np.full((rows, len(self.plant.outputs)), np.nan)
 
     def _catch_up(self) -> None:
         if self.state.empty_rows:

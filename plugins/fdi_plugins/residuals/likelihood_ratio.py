@@ -2,6 +2,8 @@
 
 from typing import Any, cast
 
+import numpy as np
+
 from fdi.contracts import Change, FloatArray, Plant, Residual, ResidualGenerator, State
 from fdi_plugins.numerics.kalman.predictive_density import Changes, DensityFilter, alternative_model
 from fdi_plugins.residuals.kalman import Kalman
@@ -84,3 +86,6 @@ class _Densities(Kalman):
         self._filter = DensityFilter(plant.system)
         self._filter.start(self.state)
         self.state.declare("learning_for", high=0)
+
+    def _no_results(self, rows: int) -> FloatArray:
+        return np.full(rows, np.nan)

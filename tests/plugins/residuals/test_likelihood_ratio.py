@@ -32,13 +32,27 @@ def record(length=600):
 
 def peer_densities(model, outputs):
     n = len(model["A"])
-    peer = KalmanFilter(2, n, tolerance=0, selection=np.eye(n))
+    peer = KalmanFilter(outputs.shape[1], n, tolerance=0, selection=np.eye(n))
     peer.bind(np.ascontiguousarray(outputs))
     names = {"transition": "A", "design": "C", "state_cov": "Q", "obs_cov": "R"}
     for name, key in names.items():
         peer[name] = np.array(model[key], dtype=float)
     peer.initialize_known(np.zeros(n), np.array(model["P0"], dtype=float))
     return peer.loglikeobs()
+
+
+def test_a_wide_plant_with_gaps_and_an_outage_matches_statsmodels():
+    n, eye = 30, np.eye(30)
+    model = {"A": 0.8 * eye + 0.1 * np.eye(n, k=1), "C": eye, "Q": eye, "R": eye, "P0": eye}
+    data = noise(200, n)
+    data[noise(200, n, seed=1) > 2] = data[100:130] = np.nan
+    residual = {"kind": "likelihood_ratio", "alternative": {"R": 2 * eye}}
+    decision = {"kind": "page_hinkley", "threshold": NEVER}
+    monitor = {"name": "m", "residual": residual, "decision": decision}
+    expected = peer_densities(model | {"R": 2 * eye}, data) - peer_densities(model, data)
+    expected[100:131] = np.nan  # the first row after it is spent on finding the state
+    found = residuals({"model": model, "monitors": [monitor]}, data)
+    np.testing.assert_allclose(found[:, 0], expected, atol=1e-7)
 
 
 def test_increments_match_statsmodels_with_missing_cells_and_other_states():
