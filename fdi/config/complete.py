@@ -2,9 +2,9 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from fdi.config.defaults import DEFAULTS
 from fdi.config.detector import DetectorConfig, MonitorConfig, Section, SignalsConfig
 from fdi.config.preprocessors import steps_of
 from fdi.contracts import Options
-from fdi.errors import ConfigError
+from fdi.errors import ConfigError, PluginError, suggest
 from fdi.registry import Registry
+
+_Section = TypeVar("_Section", bound=Section)
 
 
 @contextmanager
@@ -35,6 +37,21 @@ def plugin_of(role: str, section: Section, registry: Registry) -> tuple[type[Any
     """The class that a section names, and its validated options."""
     plugin = registry.find(role, section.kind)
     return plugin, plugin.Options.parse(section.options, siblings=type(section).model_fields)
+
+
+def with_answer(section: _Section, plugin: type[Any], method: str, found: object) -> _Section:
+    """The section, with the values for its options that a method of its plugin returned."""
+    source = f"{plugin.__name__}.{method} returned"
+    if not isinstance(found, Mapping):
+        what = "None" if found is None else f"type {type(found).__name__}"
+        raise PluginError(
+            f"{source} {what}, but must return a dict of values by option, or {{}} for none"
+        )
+    known = plugin.Options.model_fields
+    if plugin.Options.model_config["extra"] == "forbid":
+        for key in (key for key in found if key not in known):
+            raise PluginError(f"{source} {key!r}, which is no option; {suggest(key, known)}")
+    return section.with_options(plugin.Options.parse(section.options | dict(found)))
 
 
 def complete(config: DetectorConfig, registry: Registry) -> DetectorConfig:

@@ -58,6 +58,15 @@ class Plant:
         units = zip(self.outputs, np.eye(len(self.outputs)), strict=True)
         return [Fault(name, np.zeros(len(self.inputs)), no_state, unit) for name, unit in units]
 
+    def response(self, fault: Fault, length: int) -> FloatArray:
+        """What a fault of size 1 adds to the outputs from its onset on: length × outputs."""
+        model, shape = self.model, fault.shape(length)
+        if model is None:
+            return np.outer(shape, fault.output)
+        inputs, start = np.tile(model.usual_inputs(), (length, 1)), model.first_state()
+        faulty = model.simulate(inputs, [(fault, shape)], start, None)[0]
+        return faulty - model.simulate(inputs, [], start, None)[0]
+
     def columns(
         self, names: Iterable[str], key: str = "", among: tuple[str, ...] | None = None
     ) -> list[int]:

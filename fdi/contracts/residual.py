@@ -9,6 +9,7 @@ import numpy as np
 from fdi._util.arrays import BoolArray, FloatArray
 from fdi.contracts.model import Plant
 from fdi.contracts.plugin import Stage
+from fdi.errors import PluginError
 from fdi.models.faults import Fault
 
 Scale = Literal["standard", "llr", "log_odds", "raw"]
@@ -116,7 +117,13 @@ class ResidualGenerator(Stage):
         if type(self).process is ResidualGenerator.process:
             self.state.last_known = np.zeros(len(self.plant.signals))
         super().start()
-        self.residual = self.describe()
+        described: object = self.describe()
+        if not isinstance(described, Residual):
+            raise PluginError(
+                f"{type(self).__name__}.describe returned {described!r}, but must return a "
+                "Residual, such as Residual(self.plant.outputs)"
+            )
+        self.residual = described
 
     def describe(self) -> Residual:
         """By default: one standardised residual for each output, and no other promise."""

@@ -8,6 +8,11 @@ import numpy as np
 
 from fdi.errors import PluginError
 
+
+class NotDataError(PluginError):
+    """A state holds something that cannot be copied or saved."""
+
+
 _SCALARS = (bool, int, float, np.bool_, np.integer, np.floating)
 _BIT_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 
@@ -66,7 +71,7 @@ def capture(state: State) -> dict[str, Any]:
         elif isinstance(value, np.random.Generator):
             captured[name] = value.bit_generator.state
         else:
-            raise PluginError(
+            raise NotDataError(
                 f"state.{name} is a {type(value).__name__}; a state holds only numeric NumPy "
                 "arrays, numbers and numpy.random.Generator objects"
             )

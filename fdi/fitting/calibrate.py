@@ -8,7 +8,7 @@ import numpy as np
 from fdi._util.arrays import FloatArray
 from fdi._util.blas import one_thread
 from fdi._util.parallel import in_parallel
-from fdi.config.complete import complete, plugin_of, within
+from fdi.config.complete import complete, plugin_of, with_answer, within
 from fdi.config.detector import DetectorConfig, MonitorConfig
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import build_plant
@@ -91,7 +91,7 @@ def _with_new_limits(
                 generator = Blueprint(monitor, plant, registry).generator()
                 rule = plugin(options, plant, generator.residual)
                 found = rule.recalibrate(record.residuals(generator))
-                decision = monitor.decision.with_options(options.parse(dict(options) | found))
+                decision = with_answer(monitor.decision, plugin, "recalibrate", found)
             monitors[number] = monitor.model_copy(update={"decision": decision})
     return config.model_copy(update={"monitors": tuple(monitors)})
 

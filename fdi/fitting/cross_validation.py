@@ -6,7 +6,7 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from fdi._util.arrays import BoolArray, FloatArray
-from fdi.config.complete import plugin_of, within
+from fdi.config.complete import plugin_of, with_answer, within
 from fdi.config.detector import DetectorConfig, MonitorConfig, Section
 from fdi.config.plant import bare_plant, build_plant
 from fdi.contracts import Plant, Plugin, Residual
@@ -189,7 +189,7 @@ class Learner:
     ) -> _Section:
         plugin, options = plugin_of(role, section, self._registry)
         found = getattr(plugin(options, *context), step)(healthy)
-        return section.with_options(plugin.Options.parse(section.options | found))
+        return with_answer(section, plugin, step, found)
 
 
 def _generators_of(config: DetectorConfig) -> list[Section | None]:

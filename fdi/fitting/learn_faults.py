@@ -5,7 +5,7 @@ from typing import Any
 
 from fdi._util.arrays import FloatArray
 from fdi._util.blas import one_thread
-from fdi.config.complete import complete, plugin_of, within
+from fdi.config.complete import complete, plugin_of, with_answer, within
 from fdi.config.defaults import DEFAULTS
 from fdi.config.detector import DetectorConfig, MonitorConfig
 from fdi.config.files import ConfigSource, read_config
@@ -67,7 +67,7 @@ def learn_faults(
                 plugin, options = plugin_of(role, section, registry)
                 if (key := (role, repr(section))) not in taught:
                     taught[key] = plugin.learn_faults(options, plant, values)
-                section = section.with_options(plugin.Options.parse(section.options | taught[key]))
+                section = with_answer(section, plugin, "learn_faults", taught[key])
             monitors[number] = monitor.model_copy(update={role: section})
     config = config.model_copy(update={"monitors": tuple(monitors)})
     if healthy is None:

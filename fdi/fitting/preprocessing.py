@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fdi._util.arrays import FloatArray
-from fdi.config.complete import plugin_of, within
+from fdi.config.complete import plugin_of, with_answer, within
 from fdi.config.detector import DetectorConfig, SignalsConfig
 from fdi.config.plant import bare_plant
 from fdi.config.preprocessors import step_for, with_step
@@ -67,7 +67,7 @@ def _learned(config: DetectorConfig, number: int, rows: Rows, registry: Registry
     with within(key):
         plugin, options = plugin_of("preprocessor", section, registry)
         found = plugin(options, bare_plant(config)).learn(rows)
-        section = section.with_options(plugin.Options.parse(section.options | found))
+        section = with_answer(section, plugin, "learn", found)
     return with_step(config, number, section)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -24,9 +24,6 @@ from fdi.fleet.shares import Mixed, Share, name_of, shares_of
 from fdi.observations.samples import Sample, Table, as_frame, read_block
 from fdi.registry import Registry
 from fdi.report.run import EventsByType
-
-if TYPE_CHECKING:
-    pass
 
 # In shorter blocks the time goes to Python, and threads only queue for the interpreter.
 _FEWEST_ROWS_FOR_THREADS = 1000

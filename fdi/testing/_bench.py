@@ -7,15 +7,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fdi._util.arrays import FloatArray
-from fdi.config.complete import complete, within
+from fdi.config.complete import complete, with_answer, within
 from fdi.config.defaults import DEFAULTS
 from fdi.config.detector import DetectorConfig, MonitorConfig, Section
 from fdi.config.files import ConfigSource, read_config
 from fdi.config.plant import bare_plant, build_plant
 from fdi.config.preprocessors import steps_of
 from fdi.contracts import Plant, ResidualGenerator, Rows
-from fdi.errors import ConfigError
+from fdi.errors import ConfigError, PluginError
 from fdi.registry import Registry, default_registry
+from fdi.testing._failure import BreachError
 
 LENGTH, ONSET = 600, 440
 _HEALTHY_LENGTH = 1500
@@ -34,6 +35,7 @@ _TANKS = {
 
 _Choice = TypeVar("_Choice")
 _Made = TypeVar("_Made")
+_Section = TypeVar("_Section", bound=Section)
 
 
 class Bench:
@@ -81,7 +83,7 @@ class Bench:
             for step in ("choose", "learn"):
                 model = plugin(plugin.Options.parse(section.options), plant)
                 found = getattr(model, step)(healthy.copy())
-                section = section.with_options(plugin.Options.parse(section.options | found))
+                section = _taught(section, plugin, step, found)
         return config.model_copy(update={"model": section})
 
     def maker(
@@ -92,7 +94,7 @@ class Bench:
         lesson = healthy if isinstance(healthy, Rows) else healthy.copy()
         found = plugin(plugin.Options.parse(section.options), *context).learn(lesson)
         # Dumped and parsed again, as the engine does.
-        learned = section.with_options(plugin.Options.parse(section.options | found))
+        learned = _taught(section, plugin, "learn", found)
         return lambda: plugin(plugin.Options.parse(learned.options), *context)
 
     def generator_maker(self, section: Section) -> Callable[[], ResidualGenerator]:
@@ -118,6 +120,14 @@ class Bench:
         section = getattr(holder, self.plugin.role, None)
         is_own = isinstance(section, Section) and section.kind == self.plugin.kind
         return section if is_own else None
+
+
+def _taught(section: _Section, plugin: type[Any], method: str, found: object) -> _Section:
+    try:
+        return with_answer(section, plugin, method, found)
+    except PluginError as error:
+        advice = "give each thing that it learns a field in `Options`, and return them by name"
+        raise BreachError("learn", str(error), advice) from None
 
 
 def first_accepted(attempt: Callable[[_Choice], _Made], choices: Iterable[_Choice]) -> _Made:

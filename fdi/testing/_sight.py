@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from fdi.testing._plants import hard_model
 _HARD_PLANTS = 8
 _GROSS = 1000.0
 _SETTLED = slice(LENGTH // 2, None)
-# How far off the root mean square may be, if the residual is said to be white or Gaussian, or not.
-_CLAIMED, _UNCLAIMED = 2.0, 10.0
+# How far off the root mean square may be. A hard plant may be slow, and then one that is not said
+# to be white or Gaussian has had few independent values.
+_CLOSE, _ROUGH = 2.0, 10.0
+_OTHER_UNIT = 1000.0
 
 
 def check_sight(bench: Bench, trial: Trial) -> None:
@@ -26,6 +29,8 @@ def check_sight(bench: Bench, trial: Trial) -> None:
         return
     healthy = record(bench.plant, LENGTH, seed=3)
     _require_size(trial.fresh(), healthy, "")
+    if bench.is_default and not bench.section.options:  # which might be in the outputs' units
+        _in_other_units(bench)
     _require_sight(trial.fresh, healthy, len(bench.plant.inputs), "")
     usual = trial.fresh().feed(healthy)
     # Evidence for one stated alternative need not show any other.
@@ -41,11 +46,26 @@ def check_sight(bench: Bench, trial: Trial) -> None:
                 continue
 
 
+def _with_model(bench: Bench, options: dict[str, Any]) -> Bench:
+    config = bench.draft.model_copy(update={"model": ModelSection.parse(options)})
+    return Bench(bench.plugin, bench.section.options, config)
+
+
+def _in_other_units(bench: Bench) -> None:
+    """A residual that nothing scales may have the right size on one plant, by chance."""
+    assert bench.draft.model is not None
+    model = bench.draft.model.options
+    scaled = {
+        "C": np.multiply(model["C"], _OTHER_UNIT),
+        "R": np.multiply(model["R"], _OTHER_UNIT**2),
+    }
+    other = _with_model(bench, model | scaled)
+    where = ", with the levels in millimetres and not metres,"
+    _require_size(trial_of(other).fresh(), record(other.plant, LENGTH, seed=3), where)
+
+
 def _on_a_hard_plant(bench: Bench, seed: int, on_tanks: FloatArray, usual: FloatArray) -> None:
-    model = ModelSection.parse(hard_model(np.random.default_rng(seed), outputs=2))
-    hard = Bench(
-        bench.plugin, bench.section.options, bench.draft.model_copy(update={"model": model})
-    )
+    hard = _with_model(bench, hard_model(np.random.default_rng(seed), outputs=2))
     fresh, healthy = trial_of(hard).fresh, with_holes(record(hard.plant, LENGTH, seed=3))
     where = f" on a random plant (number {seed}: dead times, poles near 1, units of 1e±8)"
     _require_sight(fresh, healthy, 1, where)
@@ -53,15 +73,17 @@ def _on_a_hard_plant(bench: Bench, seed: int, on_tanks: FloatArray, usual: Float
     is_learned = fresh().stage.options != bench.plugin.Options.parse(bench.section.options)
     uses_model = not np.array_equal(fresh().feed(on_tanks), usual, equal_nan=True)
     if uses_model and not is_learned and not bench.section.options:
-        _require_size(fresh(), healthy, where)
+        _require_size(fresh(), healthy, where, unclaimed=_ROUGH)
 
 
-def _require_size(driver: Driver, healthy: FloatArray, where: str) -> None:
+def _require_size(
+    driver: Driver, healthy: FloatArray, where: str, unclaimed: float = _CLOSE
+) -> None:
     described, residuals = driver.stage.residual, driver.feed(healthy)[_SETTLED]
     if described.scale != "standard" or np.isnan(residuals).all():
         return
     size = float(np.sqrt(np.nanmean(residuals**2)))
-    allowed = _CLAIMED if described.white or described.gaussian else _UNCLAIMED
+    allowed = _CLOSE if described.white or described.gaussian else unclaimed
     if not 1 / allowed < size < allowed:
         raise BreachError(
             "stated size",

@@ -7,16 +7,16 @@ import numpy as np
 from fdi._util.arrays import FloatArray
 from fdi.contracts.plugin import promises
 from fdi.contracts.preprocessor import has_undo
-from fdi.contracts.state import capture, limits_of, reinstate
+from fdi.contracts.state import NotDataError, capture, limits_of, reinstate
 from fdi.detector import snapshot
 from fdi.detector.state_check import StateCheck
-from fdi.errors import PluginError
 from fdi.testing import _memory
 from fdi.testing._bench import LENGTH, ONSET, Bench
 from fdi.testing._drivers import Driver, Trial, trial_of, undone
 from fdi.testing._failure import BreachError, checking, difference, require_same
 from fdi.testing._shortcuts import check_compiled_step, check_digits
 from fdi.testing._sight import check_sight
+from fdi.testing._signatures import check_signatures
 
 SEEDING = (
     "draw only from np.random.default_rng(self.options.seed), which a stage keeps in "
@@ -68,6 +68,9 @@ def check_stage(bench: Bench) -> None:
     if bench.plugin.role in ("residual", "decision"):
         with checking("never blind"):
             check_sight(bench, trial)
+    if bench.plugin.role == "residual":
+        with checking("signatures"):
+            check_signatures(bench, trial)
 
 
 def _state_is_data(trial: Trial) -> FloatArray:
@@ -75,7 +78,7 @@ def _state_is_data(trial: Trial) -> FloatArray:
         driver = trial.fresh()
         results = driver.feed(trial.stream)
         capture(driver.stage.state)
-    except PluginError as error:
+    except NotDataError as error:
         advice = "use a NumPy array of fixed size in place of a list, dict or object"
         raise BreachError("state is data", str(error), advice) from None
     if not np.isfinite(results).any():

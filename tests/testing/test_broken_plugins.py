@@ -11,7 +11,7 @@ import pytest
 import fdi
 from fdi import contracts
 from fdi.testing import check_plugin
-from tests.support import plain
+from tests.support import noise, plain
 
 BROKEN = []
 
@@ -43,8 +43,31 @@ class Generator(contracts.ResidualGenerator):
 
     kind = "outputs"
 
+    def describe(self):
+        return contracts.Residual(self.plant.outputs, scale="raw")
+
     def process(self, values):
         return values[:, len(self.plant.inputs) :].copy()
+
+
+class Standardised(Generator):
+    def describe(self):
+        return contracts.Residual(self.plant.outputs)
+
+
+class Doubled(Generator):
+    """A sound generator with signatures."""
+
+    kind = "doubled"
+
+    def describe(self):
+        return contracts.Residual(self.plant.outputs, scale="raw", signatures=self.signatures)
+
+    def process(self, values):
+        return 2 * super().process(values)
+
+    def signatures(self, faults, length, present=None):
+        return np.array([2 * np.outer(fault.shape(length), fault.output) for fault in faults])
 
 
 @fails("documented options", "describes gain.*docstring on the line under")
@@ -81,15 +104,71 @@ class Latecomer(Sum):
 
 
 @fails("stated size", "root mean square of 0, not 1")
-class Silent(Generator):
+class Silent(Standardised):
     def process(self, values):
         return np.zeros((len(values), 2))
 
 
-@fails("stated size", "on a random plant.*divide them")
-class Unscaled(Generator):
+@fails("stated size", "root mean square of 0.3.*divide them")
+class Unscaled(Standardised):
+    pass
+
+
+@fails("stated size", "in millimetres.*divide them")
+class ScaledForOnePlant(Standardised):
     def process(self, values):
-        return values[:, 1:] - self.plant.system.y0 - 1e-3 * self.plant.system.R.diagonal() ** 0.5
+        return super().process(values) / 0.3
+
+
+@fails("stated size", "on a random plant.*divide them")
+class ScaledByItsSensorsAlone(Standardised):
+    def process(self, values):
+        return super().process(values) / np.sqrt(self.plant.system.R.diagonal())
+
+
+@fails("signatures", "'level1', at size 1, level1 has moved by 2, but its signature says 0.5")
+class UnscaledSignatures(Doubled):
+    def signatures(self, faults, length, present=None):
+        return super().signatures(faults, length) / 4
+
+
+@fails("signatures", r"shape \(30, 2\), not \(3, 30, 2\)")
+class OneSignature(Doubled):
+    def signatures(self, faults, length, present=None):
+        return super().signatures(faults, length)[0]
+
+
+@fails("result", "describe returned None, but must return a Residual")
+class DescribesNothing(Generator):
+    def describe(self):
+        pass
+
+
+@fails("learn", "learn returned None, but must return a dict.*field in `Options`")
+class LearnsNothing(Standardised):
+    def learn(self, healthy):
+        self.mean = healthy.mean(axis=0)
+
+
+@fails("learn", "learn returned None")
+class RuleLearnsNothing(Sum):
+    def learn(self, healthy):
+        pass
+
+
+@fails("learn", "learn returned type ndarray")
+class StepLearnsNothing(contracts.Preprocessor):
+    def learn(self, healthy):
+        return healthy.values.mean(axis=0)
+
+    def step(self, values):
+        return values
+
+
+@fails("learn", "returned 'mean', which is no option")
+class LearnsNoOption(Generator):
+    def learn(self, healthy):
+        return {"mean": 0}
 
 
 @fails("never blind", "on a random plant.*give NaN")
@@ -305,10 +384,25 @@ def test_it_fails_the_right_check(plugin, check, advice):
         check_plugin(plugin)
 
 
-@pytest.mark.parametrize("plugin", [Sum, Generator])
+@pytest.mark.parametrize("plugin", [Sum, Generator, Doubled])
 def test_the_sound_ones_pass_and_stay_unregistered(plugin):
     check_plugin(plugin)
     assert plugin.kind not in fdi.registry.default_registry().kinds(plugin.role)
+
+
+@pytest.mark.parametrize(
+    ("plugin", "config"),
+    [
+        (LearnsNothing, {"monitors": [{"residual": "broken", "decision": "chi2"}]}),
+        (RuleLearnsNothing, {"monitors": [{"residual": "raw", "decision": "broken"}]}),
+        (StepLearnsNothing, {"preprocessors": ["broken"]}),
+    ],
+)
+def test_fit_names_the_plugin_whose_learn_returns_no_options(plugin, config):
+    registry = fdi.Registry(only=["builtin"])
+    registry.register(plugin)
+    with pytest.raises(fdi.PluginError, match=f"{plugin.__name__}.learn returned .* a dict"):
+        fdi.fit(noise(400, 2), config=config, false_alarm_every=100, registry=registry)
 
 
 def test_a_config_gives_the_plant_the_generator_and_the_options():

@@ -103,15 +103,7 @@ class Raw(ResidualGenerator):
     def _signatures(
         self, faults: Sequence[Fault], length: int, present: BoolArray | None = None
     ) -> FloatArray:
-        return np.array([self._response(fault, length) for fault in faults]) / self._std
-
-    def _response(self, fault: Fault, length: int) -> FloatArray:
-        model, shape = self.plant.model, fault.shape(length)
-        if model is None:
-            return np.outer(shape, fault.output)
-        inputs, start = np.tile(model.usual_inputs(), (length, 1)), model.first_state()
-        faulty = model.simulate(inputs, [(fault, shape)], start, None)[0]
-        return faulty - model.simulate(inputs, [], start, None)[0]
+        return np.array([self.plant.response(fault, length) for fault in faults]) / self._std
 
 
 @compiled
