@@ -49,6 +49,8 @@ if TYPE_CHECKING:
     from fdi.segmentation import ChangePoint, Segmentation, segment
     from fdi.simulation import Injection, simulate
 
+__version__ = "0.2.0"
+
 # Imported at first use, so that `import fdi` and `fdi --help` stay quick.
 _HOMES = {
     "ChangePoint": "fdi.segmentation",

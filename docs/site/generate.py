@@ -1,7 +1,7 @@
 """Bring the generated parts of the manual up to date: python docs/site/generate.py
 
-Between `<!-- plugin: decision.glr -->` and `<!-- end -->` stand that plugin's docstring and options.
-They are kept in the pages, and not only in the built site, so that the repository shows them too.
+Between `<!-- plugin: decision.glr -->` and `<!-- end -->` stand that plugin's docstring and
+options. They are kept in the pages, not only in the built site, so that the repository shows them.
 """
 
 import inspect

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from fdi import __version__
 from fdi._util.jit import first_compile_callbacks
 from fdi.cli import (
     accept,
@@ -72,7 +73,7 @@ class _Commands(click.Group):
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-@click.version_option(package_name="fdi-framework")
+@click.version_option(__version__)
 def main() -> None:
     """Fault detection and isolation for plant signals.
 
