@@ -8,6 +8,20 @@ theme:
   highlightjs: false  # it would come from the network
   navigation_depth: 2
 extra_css: [site/manual.css]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            members_order: source
+            merge_init_into_class: true
+            docstring_section_style: list
+            filters: ["!^_", "!^model_config$", "!^cells$"]
 hooks: [docs/site/hook.py]
 exclude_docs: |
   *.py
@@ -22,11 +36,11 @@ validation:
 
 nav:
   - Home: index.md
-  - Guides:
-      - Compose a detector: compose.md
-      - A column with dead times: column.md
-      - Write a plugin: plugins.md
-      - Embed in plant software: embedding.md
+  - Tutorials:
+      - From an export to a diagnosis: tutorials/export.md
+      - From a model to an isolating bank: tutorials/model.md
+      - From a fitted detector to a live plant: tutorials/live.md
+      - Too many alarms, or a missed fault: troubleshooting.md
   - Tasks:
       - Fit from healthy data: fitting.md
       - Check a design: check.md
@@ -36,9 +50,12 @@ nav:
       - Watch a live plant: watch.md
       - Answer an alarm: operate.md
       - MQTT, OPC UA and Prometheus: mqtt-opcua.md
+      - Embed in plant software: embedding.md
       - Spark: spark.md
+      - Write a plugin: plugins.md
   - Methods:
       - Which method should I use?: methods/index.md
+      - Models: methods/models.md
       - Each tag from the others: methods/regression.md
       - Kalman and raw residuals: methods/kalman.md
       - Nonlinear plants: methods/ekf.md
@@ -60,7 +77,7 @@ nav:
       - Config: config.md
       - Preprocessors: preprocessors.md
       - Events: events.md
-      - Python: usage.md
+      - Python API: api.md
       - Command line: cli.md
       - Data files: data-files.md
       - File formats: formats.md

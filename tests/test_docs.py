@@ -1,70 +1,27 @@
-"""The README's and the manual's code blocks work as they are written.
-
-A page's blocks run in order, in a folder with the files and names that `prelude` supplies. Python
-is executed, TOML is loaded as a config, and `fdi` commands are run. A comment on the line above a
-block changes that:
-
-    <!-- not run: the reason -->    only its syntax, or its commands' flags, are checked
-    <!-- file: NAME -->             it is appended to that file, for later blocks to use
-"""
+"""The README and the manual are true: their code runs, and their generated parts are current."""
 
 import ast
 import json
 import re
-import shlex
-import shutil
+import runpy
 import tomllib
-from functools import cache, partial
+from collections import Counter
+from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
-from typing import NamedTuple
 
 import click
-import pandas as pd
 import pytest
-import tomli_w
-from click.testing import CliRunner
 
 import fdi
+from docs.site import generate
 from fdi.cli import main
-from fdi.registry import default_registry
-from tests.support import MODEL, ROOT, SIGNALS, TANKS, noise
+from fdi.registry import ROLES, default_registry
+from tests.api.test_docstrings import PUBLIC
+from tests.pages import PAGES, agrees, blocks, commands, read, run_page
+from tests.support import ROOT
 
-PAGES = ["README.md", *sorted(p.relative_to(ROOT).as_posix() for p in ROOT.glob("docs/**/*.md"))]
 # The others fit, simulate thresholds or compile much, so they run with the services.
-QUICK = {"data-files", "embedding", "formats", "kalman", "report", "usage", "watch"}
-FENCE = re.compile(r"^(?:<!-- (not run|file): (.+) -->\n)?```(\w*)\n((?s:.*?))^```$", re.MULTILINE)
-STAGES = {"residual", "decision", "diagnosis"}
-TANK = {
-    "signals": SIGNALS,
-    "model": MODEL,
-    "faults": [{"name": "level1 bias", "sensor": "level1", "size": 0.5}],
-    "monitors": [{"decision": {"kind": "chi2", "window": 1}}],
-}
-
-
-class Block(NamedTuple):
-    marker: str | None
-    argument: str | None
-    language: str
-    text: str
-    line: int
-
-
-def read(page):
-    return (ROOT / page).read_text(encoding="utf-8")
-
-
-def blocks(page):
-    text = read(page)
-    return [Block(*m.groups(), text.count("\n", 0, m.start(4))) for m in FENCE.finditer(text)]
-
-
-def commands(script):
-    """The arguments of each `fdi` command, up to any pipe or redirection."""
-    for line in script.replace("\\\n", " ").splitlines():
-        if command := re.search(r"(?:^|\| |/bin/)fdi (.*?)(?: [|>] .*)?$", line):
-            yield shlex.split(command[1], comments=True)
+QUICK = {"data-files", "embedding", "formats", "kalman", "report", "watch"}
 
 
 def check_flags(arguments):
@@ -72,75 +29,6 @@ def check_flags(arguments):
     if not name.startswith("-"):
         command = main.commands[name]
         command.make_parser(click.Context(command)).parse_args(rest)
-
-
-@cache
-def tank_record(seed, bias=0.0):
-    pump = pd.DataFrame({"pump": noise(150, seed=seed).repeat(20)})
-    faults = [fdi.Injection("level1", start=1500, size=bias)] if bias else []
-    return fdi.simulate(TANK, 3000, inputs=pump, faults=faults, seed=seed, start="2025-03-01")
-
-
-def prelude(page):
-    """Write the files that the page speaks of, and return the names that it takes as given."""
-    shutil.copytree(ROOT / "examples", "examples", ignore=shutil.ignore_patterns("__pycache__"))
-    healthy, faulty = tank_record(1), tank_record(2, bias=2.0)
-    leak, valve = faulty[1500:], tank_record(3, bias=-2.0)[1500:]
-    four_tanks = tomllib.loads(TANKS.read_text())
-    four_tanks["monitors"][0]["decision"]["threshold"] = 15
-    readings = fdi.simulate(four_tanks, 50, start="2025-03-01")
-    fleet = pd.concat([readings.assign(asset="pump1"), readings.assign(asset="pump2")])
-    files = {
-        "healthy.csv export.csv year.csv.gz": healthy,
-        "this_week.csv week.csv record.csv": faulty,
-        "monday.csv tuesday.csv": faulty.assign(state=["ok"] * 1500 + ["level1 bias"] * 1500),
-        "leak.csv": leak,
-        "march.csv": valve,
-        "tanks.csv": readings,
-        "pumps.csv": fleet,
-        "tank.toml tank.json a.toml a.json b.toml b.json": TANK,
-        "tanks.json pump.json big_pump.json refitted.json": four_tanks,
-    }
-    for names, content in files.items():
-        for name in filter(read(page).__contains__, names.split()):
-            if isinstance(content, dict):
-                dump = tomli_w.dumps if name.endswith(".toml") else json.dumps
-                Path(name).write_text(dump(content))
-            else:
-                content.to_csv(name, index_label="time")
-    return {
-        "__name__": "manual",
-        "fdi": fdi,
-        "detector": fdi.load(TANK),
-        "healthy": healthy,
-        "january": healthy,
-        "march": tank_record(4),
-        "leak_table": leak,
-        "valve_table": valve,
-        "pieces": [faulty[:1000], faulty[1000:]],
-        "frame": fleet if page == "docs/embedding.md" else faulty,
-        "message": SimpleNamespace(topic="pump1"),
-        "now": "2025-02-28T23:59:55",
-    }
-
-
-def merged(block, base):
-    """A whole config as it is, or a fragment put into `base`."""
-    if "model" in block or "outputs" in block.get("signals", {}):
-        return block
-    config = base | {key: value for key, value in block.items() if key not in STAGES}
-    config["signals"] = base.get("signals", {}) | block.get("signals", {})
-    if stages := {key: block[key] for key in STAGES & set(block)}:
-        config["monitors"] = [base["monitors"][0] | stages]
-    return config
-
-
-def run_command(arguments):
-    if any("://" in argument for argument in arguments):
-        return  # it needs a server; its flags are checked below
-    once = ["--once"] if arguments[0] == "watch" else []
-    result = CliRunner().invoke(main, arguments + once, catch_exceptions=False)
-    assert result.exit_code == 0, f"fdi {shlex.join(arguments)}\n{result.output}"
 
 
 def briefly(evaluate, configs, data=None, **options):
@@ -167,23 +55,7 @@ def with_speed(page):
 @pytest.mark.filterwarnings("ignore:.* healthy rows cannot confirm:fdi.FdiWarning")
 @pytest.mark.parametrize("page", [with_speed(page) for page in PAGES if blocks(page)])
 def test_the_page_runs(page):
-    names, base = prelude(page), TANK
-    for block in blocks(page):
-        if block.marker == "not run":
-            continue
-        if block.marker == "file":
-            with open(block.argument, "a", encoding="utf-8") as file:
-                print(block.text, file=file)
-        elif block.language == "python":
-            # Padded, so that a traceback shows the page's own lines.
-            exec(compile("\n" * block.line + block.text, ROOT / page, "exec"), names)
-        elif block.language == "toml" and "project" not in (values := tomllib.loads(block.text)):
-            config = merged(values, base)
-            fdi.load(config)
-            base = config if config is values else base
-        elif block.language == "sh":
-            for arguments in commands(block.text):
-                run_command(arguments)
+    run_page(page)
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -215,4 +87,47 @@ def test_every_example_is_named_by_a_test():
     text = "".join(path.read_text(encoding="utf-8") for path in tests)
     examples = [*ROOT.glob("examples/[!_.]*"), *ROOT.glob("examples/papers/*.py")]
     unnamed = {path.name for path in examples if path.stem not in text}
-    assert unnamed <= {"fdi-watch.service"}
+    assert unnamed <= {"fdi-watch.service", "exports"}
+
+
+def test_output_may_differ_only_in_its_last_digits():
+    assert agrees("a  bias of 2.57; ...", "a bias of 2.6; or none")
+    assert not agrees("a bias of 2.57", "a bias of 3.1")
+    assert not agrees("a bias of 2.57", "a drift of 2.57")
+    assert not agrees("a bias of 2.57", "a bias of 2.57; or none")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_generated_parts_are_current(page):
+    assert generate.current(read(page)) == read(page), "run python docs/site/generate.py"
+
+
+def test_every_built_in_plugin_is_described_once():
+    parts = (part for page in PAGES for part in generate.PART.finditer(read(page)))
+    kinds = ((role, kind) for role in ROLES for kind in generate.registry.kinds(role))
+    assert Counter(part.group(2, 3) for part in parts) == Counter(kinds)
+
+
+def test_the_reference_has_every_public_name():
+    assert set(PUBLIC) <= set(re.findall(r"^::: (\S+)", read("docs/api.md"), re.MULTILINE))
+
+
+@pytest.mark.parametrize("page", ["README.md", "CONTRIBUTING.md"])
+def test_the_links_that_mkdocs_does_not_check(page):
+    links = re.findall(r"\]\(([^)#]+)", read(page))
+    assert links
+    assert [link for link in links if not (ROOT / link).exists()] == []
+
+
+def test_the_example_exports_are_what_their_script_writes():
+    for name, text in runpy.run_path(ROOT / "examples/exports/make.py")["exports"]().items():
+        assert read(f"examples/exports/{name}") == text
+
+
+@pytest.mark.services
+def test_the_drawn_pictures_can_be_redrawn(tmp_path):
+    from docs.pictures import draw
+
+    draw.concepts(tmp_path)
+    drawn = {path.name for path in tmp_path.iterdir()}
+    assert drawn == {"residual.png", "signature.png", "after-alarm.png"}
