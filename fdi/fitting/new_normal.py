@@ -79,7 +79,9 @@ def with_new_normal(detector: Detector, rows: pd.DataFrame, before: pd.DataFrame
     offsets = _offsets(detector, rows, before)
     if detector.config.memory:
         singly = (_rezeroed(detector, {name: size}) for name, size in offsets.items())
-        new = next((one for one in singly if _is_quiet(one, rows)), None) or accept(detector, rows)
+        if quiet := next((one for one in singly if _is_quiet(one, rows)), None):
+            return quiet
+        new = accept(detector, rows)
     else:
         new = _rezeroed(detector, offsets)
     return new if _is_quiet(new, rows) else with_higher_thresholds(new, [rows])
