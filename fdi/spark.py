@@ -49,6 +49,10 @@ def backfill(
 ) -> "DataFrame":
     """The events of each asset's whole history.
 
+    Configs are read, and thresholds found, on the driver. A cell that is not a number is missing.
+    Rows of one asset with the same time are ordered by their values, so that a rerun gives the same
+    events. The events' times are in UTC, unless the input's are a `timestamp_ntz`.
+
     Args:
         data: A Spark DataFrame with a row for each sample, in any order: the asset, the time, and a
             column for each signal.

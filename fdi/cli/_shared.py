@@ -21,7 +21,7 @@ _READING = (
     click.option("--delimiter", help="What separates cells: one character, 'tab' or 'space'."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option("--encoding", help="The text encoding, such as cp1251."),
-    click.option("--header", type=int, help="The line that names the columns; 0 for none."),
+    click.option("--header", type=int, help="The line of column names, from 1; 0 for none."),
     click.option("--time-column", help="The column that holds the time, or 'none'."),
     click.option("--time-unit", help="Of a numeric time: ns, us, ms, s, min, h, d or excel."),
     click.option("--day-first/--no-day-first", default=None, help="Whether 03/04 is 3 April."),

@@ -16,7 +16,8 @@ from fdi.cli._shared import read, reading_options, split_names
 @click.option(
     "--healthy-label",
     multiple=True,
-    help="A label that means healthy. Repeatable. Default: 0, healthy, normal, nominal, ok, none.",
+    help='A label that means healthy; "" for blank rows. Repeatable. '
+    "Default: 0, false, healthy, normal, nominal, ok, none.",
 )
 @click.option(
     "--onset",
@@ -36,7 +37,11 @@ from fdi.cli._shared import read, reading_options, split_names
     metavar="NAME[=SIZE]",
     help="A fault to simulate. Repeatable. Default: all that have a size.",
 )
-@click.option("--inputs", metavar="FILE", help="Inputs to simulate. Default: the operating point.")
+@click.option(
+    "--inputs",
+    metavar="FILE",
+    help="Inputs to simulate. Default: the config's typical_inputs, or else the operating point.",
+)
 @click.option(
     "-n", "--samples", type=int, help="Healthy samples. Default: 200 budgets, at most a million."
 )

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("data", nargs=-1, required=True)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-@click.option("--config", help="Read as this detector would, and say which signals are found.")
+@click.option("--config", help="Read as this detector would. For a URL, list unheard signals.")
 @click.option(
     "--seconds",
     type=click.FloatRange(0, 3600),
@@ -28,7 +28,13 @@ def inspect(
 ) -> None:
     """Show how DATA is read, with each tag's gaps, resolution and frozen stretches.
 
-    If DATA is a URL such as mqtt://broker/#, listen for a moment and show what arrives.
+    The resolution is the smallest difference among a tag's first 10,000 or so distinct values. A
+    tag's gap is a run of missing readings, and a frozen stretch is 50 or more equal ones. A time
+    gap is a step of 1.5 times the usual one, or more.
+
+    If DATA is a URL such as mqtt://broker/#, listen for a moment and show what arrives. This
+    leaves no session behind and sends no command. On an OPC UA server, with no --config, it finds
+    up to 500 variables by itself.
     """
     from fdi.io.chunks import Reading
     from fdi.io.inspection import TableHealth

@@ -15,7 +15,12 @@ from fdi.cli._shared import asset_option, note, printable, state_option
 @click.option("--report", metavar="FILE", help="Write an HTML report on the recent past.")
 @asset_option
 def status(state: str, as_json: bool, report: str | None, asset: str | None) -> None:
-    """Show how things stand with a watch: its alarms, last sample, silent tags and sinks."""
+    """Show how things stand with a watch: its alarms, last sample, silent tags and sinks.
+
+    The figures are those of the last commit, about a second old. A tag is silent once three
+    samples in a row lack it. The report's episodes are the watch's own, but its plots come from
+    running the detector again, so a statistic may differ near their start.
+    """
     from fdi.errors import FdiError, suggest
     from fdi.live import operator
     from fdi.live.status import in_words

@@ -21,7 +21,11 @@ class _Notes(logging.Handler):
 @click.argument("source")
 @state_option
 @click.option("--events", metavar="FILE", help="Append the events, as JSON Lines.")
-@click.option("--once", is_flag=True, help="Stop at the end of the file.")
+@click.option(
+    "--once",
+    is_flag=True,
+    help="Stop at the end of the file. An unfinished line or row waits for the next start.",
+)
 @click.option(
     "--sink",
     "sinks",
@@ -49,7 +53,7 @@ class _Notes(logging.Handler):
     "--history",
     type=click.IntRange(1),
     metavar="ROWS",
-    help="How many rows to keep for reports and accepts.",
+    help="How many rows to keep for reports and accepts. Default: 10,000; fewer for many tags.",
 )
 @reading_options_but_period
 def watch(
@@ -71,7 +75,10 @@ def watch(
 ) -> None:
     """Run the detector in CONFIG on live data, and carry on after any restart.
 
-    SOURCE is a growing CSV or JSON Lines file, - for standard input, or a URL.
+    SOURCE is a growing CSV or JSON Lines file, - for standard input, or a URL. A file gives
+    the events of `fdi run --json`, with ids, though a statistic may differ in its last digits.
+
+    With --by, CONFIG may be a folder with a config for each asset, such as pump7.toml.
     """
     if not events and not sinks:
         raise click.UsageError("give --events or --sink")

@@ -38,7 +38,17 @@ def check(
     """Say, before any data, which faults a detector can see, how soon, and which look alike.
 
     Delays and sizes come from seeded runs of the real monitors at their real thresholds. The model
-    is taken as exact.
+    is taken as exact. Each run starts from a warmed-up, healthy state, under the config's
+    `typical_inputs` or at rest, and lasts up to 5,000 samples or `within`, if that is longer.
+
+    Where the plant cannot be simulated, because its model is unstable or absent, a monitor with a
+    white Gaussian residual is fed noise plus the fault's signature. With no model, a residual
+    generator that can draw healthy values is fed those instead, with sensor faults only. Any other
+    monitor, or one with no threshold yet, is judged by its signatures and has no figures. One with
+    no signatures is judged by simulation alone, which cannot tell "transient" from "detectable".
+
+    A smallest size has the sign of the fault's `size`. With no size it is positive, unless only a
+    negative fault is seen. A stuck signal has a delay but no smallest size.
 
     Args:
         config: A path, a dict, a `DetectorConfig` or a detector. A detector is left as it was.

@@ -18,6 +18,9 @@ class Evaluation:
     Times are in samples, and what cannot be known is NaN. An episode is an unbroken stretch of one
     fault.
 
+    An alarm that is still held after its fault ends adds to `false_rate`, but is no new false
+    alarm. In simulation, `f1` covers the faults' runs, so it depends on `onset` and `within`.
+
     Attributes:
         summary: A row for each detector. `budget` and `threshold` give its setting. `run_length` is
             `healthy_samples` over `false_alarms`, and `run_length_low` and `run_length_high` bound

@@ -15,6 +15,26 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a data file as a table of floats, with a time index where the file has times.
 
+    The content decides the format, not the file's name. Text that is not UTF-8, UTF-16 or UTF-32
+    is read as Windows-1252. A workbook gives its first sheet with two rows or more, and the saved
+    values of its formulas. Parquet columns of lists or structures are left out. In messages about
+    Parquet or JSON Lines, the first record is line 2. A LabVIEW file is refused if its channels
+    have different times, or if it has several headers and no time column.
+
+    Numbers may be written like `1.234,5`, `1 234,5`, `(0.5)`, `0.5-` or `TRUE`. Columns with the
+    same name are numbered, as in `power (1)`, and a file with no header has the columns "0", "1"
+    and so on. If the only quality code is an unknown one, such as 0, it is taken as good.
+
+    A date such as 03/04/2024 is read in the order that another date in the column proves, that the
+    heading states, or that lets the times run on through midnight. Failing those, 03.04.2024 has
+    the day first and other spellings are an error. Two-digit years run from 1969 to 2068. A zone
+    such as CST, whose letters several zones share, needs `timezone`. A time that is a plain number
+    has the unit in its heading, or else its size decides between seconds, fractions of a second
+    since 1970 and a spreadsheet's serial date.
+
+    With a `period`, the rows fall on its multiples since 1970. A reading that is only just late
+    joins the row before: by 20 to 300 ms at a period of 1 s, and 0.24 to 3.6 s at a minute.
+
     Args:
         source: A path, "-" for standard input, an open file, or a list of those to read in a row.
             It may hold delimited text, a workbook, Parquet or JSON Lines.

@@ -44,7 +44,8 @@ class Assembler:
     """A row is complete once every tag has reached its time, or most are `max_delay` past it.
 
     Only tags that are still being heard count, and their median is the `present`. So a tag with a
-    wrong clock cannot take the others with it. Tags are numbered, and times are in nanoseconds.
+    wrong clock cannot take the others with it. But once most tags have had ten late readings in a
+    row, it goes back to their time. Tags are numbered, and times are in nanoseconds.
     """
 
     def __init__(

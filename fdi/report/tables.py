@@ -1,4 +1,8 @@
-"""Events and traces as CSV or Parquet, written piece by piece."""
+"""Events and traces as CSV or Parquet, written piece by piece.
+
+A run that stops on an error therefore leaves the rows so far. CSV is UTF-8 with a byte-order mark,
+and its names are made safe for spreadsheets. Parquet keeps names exactly.
+"""
 
 import csv
 import os

@@ -13,7 +13,7 @@ class Callback(Sink):
     """Calls a Python function with each event, as a dict with its `id`.
 
     The function runs on the sink's own thread. If it raises, it is called again later with the
-    same event. After a crash it may see again an event that it has seen.
+    same event. After a crash it may get an event twice.
     """
 
     kind = "callback"

@@ -17,9 +17,10 @@ _MARKED_BYTES = 256
 class JsonLines(Sink):
     """Appends one JSON object a line to a file, each event exactly once.
 
-    After a crash it finishes the write that was cut short, and never takes back a byte. The file
-    may be rotated: the next event starts a new one. If it was cut short or deleted, there is a
-    warning, and the next event starts on a line of its own.
+    After a crash it completes the interrupted line and never rewrites the file, so another program
+    can safely follow it. You may rotate the file. If it is truncated or deleted with no copy
+    beside it, such as `events.jsonl.1`, there is a warning, and the lost events are not written
+    again.
     """
 
     kind = "json_lines"

@@ -9,7 +9,7 @@ from fdi_plugins.links.mqtt import Link, MqttOptions
 
 
 class MqttSink(Sink):
-    """Each event as one JSON message at QoS 1, to mqtt://HOST/TOPIC or, with TLS, mqtts://.
+    """Publishes each event as JSON at QoS 1, to mqtt://HOST/TOPIC or, with TLS, mqtts://.
 
     An event counts as delivered once the broker has acknowledged it. After a crash it may come
     twice, with the same `id`. The login and the TLS files are those of the `mqtt` source.

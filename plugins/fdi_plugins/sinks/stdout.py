@@ -7,7 +7,7 @@ from fdi.contracts import Sink
 
 
 class StandardOutput(Sink):
-    """Prints each event as one line of JSON, for `--sink -`. After a crash one may come twice."""
+    """Prints each event as one line of JSON. After a crash, an event may be printed twice."""
 
     kind = "stdout"
     schemes = ("stdout", "stdin")  # an address of "-" has the second

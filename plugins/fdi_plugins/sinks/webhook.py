@@ -23,12 +23,15 @@ class Webhook(Sink):
     """Posts each event as JSON to http(s)://HOST/PATH, with its id in the header `Idempotency-Key`.
 
     An event is delivered once the server answers 2xx. After any other answer, or none within
-    `timeout`, it is sent again, and those behind it wait. Redirects are not followed. Keys of the
-    URL's query that are no options here are passed on.
+    `timeout`, it is sent again after a pause that grows to 30 s, and later events wait. Redirects
+    are not followed and proxies are not used. Query parameters that are not options of this sink
+    are passed on to the server.
 
-    From the environment: FDI_WEBHOOK_TOKEN (a bearer token), or _USERNAME and _PASSWORD;
-    FDI_WEBHOOK_SECRET, to sign the body; the file FDI_WEBHOOK_CA; and, for the address `webhook://`,
-    the whole URL in FDI_WEBHOOK_URL, where that is itself a secret.
+    To log in, set a bearer token in `FDI_WEBHOOK_TOKEN`, or set `FDI_WEBHOOK_USERNAME` and
+    `FDI_WEBHOOK_PASSWORD`. With `FDI_WEBHOOK_SECRET`, the header `X-Fdi-Signature: sha256=...`
+    carries an HMAC of the body. `FDI_WEBHOOK_CA` is the path of an authority to trust in place of
+    the system's. If the URL is itself a secret, put it in `FDI_WEBHOOK_URL` and give
+    `--sink webhook://`.
     """
 
     kind = "webhook"

@@ -22,9 +22,18 @@ _MARKED_BYTES = 1024
 class GrowingFile(Source):
     """Follows a CSV or JSON Lines file as it grows, through rotation and truncation.
 
-    A line counts once it has its line end. The file is known by the bytes already read from it,
-    so after a rotation its rest is found in the same folder, even if the watch was down.
-    What a new file repeats of the old one is not read twice.
+    The file must be uncompressed and not UTF-16, with the oldest row first and one line and one
+    time for each row. A line is read only once it has its line end, so a half-written row is
+    never used.
+
+    After a log rotation, the old file is finished first, even if the watch was down. Leave it
+    uncompressed in the same folder until then. Files rotated in between, with names such as
+    `tanks.csv.1` or `tanks.csv-20240314`, follow in order of age. A file that was truncated or
+    replaced with no copy is read from its start, with a warning.
+
+    A new file may leave out the header, or repeat old rows as a fresh export does. Its first rows
+    are dropped if they are no later than the last row seen, so setting the logger's clock back
+    just as the file changes loses rows. Elapsed times that restart with each file are kept.
     """
 
     kind = "file"

@@ -22,13 +22,15 @@ _MISPLACED_WILDCARD = re.compile(r"[^/][+#]|\+[^/]|#.")
 
 
 class MqttSource(Source):
-    """Rows and readings as JSON, numbers or Sparkplug B, from mqtt://HOST/TOPIC or mqtts://.
+    """Reads JSON, plain numbers or Sparkplug B from mqtt://HOST/TOPIC or, with TLS, mqtts://.
 
-    It subscribes at QoS 1 in a session that outlasts the connection, and acknowledges a message
-    only after the commit that holds it. What the broker sends again is dropped.
+    It subscribes at QoS 1 in a persistent session, and acknowledges a message only once it is
+    saved, so a crash loses nothing. A message that the broker sends again is dropped. It needs
+    the `mqtt` extra.
 
-    From the environment: FDI_MQTT_USERNAME, FDI_MQTT_PASSWORD, and the files FDI_MQTT_CA,
-    FDI_MQTT_CERT and FDI_MQTT_KEY (with FDI_MQTT_KEY_PASSWORD). Needs the `mqtt` extra.
+    Set the login in `FDI_MQTT_USERNAME` and `FDI_MQTT_PASSWORD`. For TLS, `FDI_MQTT_CA` is the
+    path of the authority to trust, and `FDI_MQTT_CERT` and `FDI_MQTT_KEY` are those of your
+    client certificate and key. An encrypted key needs `FDI_MQTT_KEY_PASSWORD`.
     """
 
     kind = "mqtt"

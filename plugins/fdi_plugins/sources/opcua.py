@@ -25,15 +25,19 @@ _PAIRS = re.compile(f",(?=[^,]+{_NODE_START.pattern})")  # a node id may itself 
 
 
 class OpcUaSource(Source):
-    """Every signal's node on opc.tcp://HOST:PORT, read once a period or subscribed to.
+    """Polls or subscribes to each signal's node on opc.tcp://HOST:PORT.
 
-    Polled rows are stamped by our clock, since a server's stamps stand still with the value or are
-    absent. Changes keep the server's stamps, and hold while it answers. No value is held past a
-    lost connection. A value with a bad status is missing and reported.
+    It needs the `opcua` extra, and `signals.period` in the config. Polling reads every node once
+    a period and uses this computer's clock, since a server's timestamp may stand still while the
+    value does. Periods that a slow server or detector skips are reported as `missing` or a `gap`.
+    A subscription keeps the server's timestamps, and holds each value until the connection is lost.
 
-    From the environment: FDI_OPCUA_USERNAME, FDI_OPCUA_PASSWORD and, to sign and encrypt, the
-    files FDI_OPCUA_CERT, FDI_OPCUA_KEY (with FDI_OPCUA_KEY_PASSWORD) and FDI_OPCUA_SERVER_CERT.
-    Needs the `opcua` extra.
+    A value that has a Bad status, or is an array or a date, counts as missing and raises
+    `bad_status`. So does an unknown node, except at the very first start, where it is an error.
+
+    Set the login in `FDI_OPCUA_USERNAME` and `FDI_OPCUA_PASSWORD`. To sign and encrypt, set
+    `FDI_OPCUA_CERT`, `FDI_OPCUA_KEY` and `FDI_OPCUA_SERVER_CERT` to the paths of your certificate,
+    your key and the server's certificate. An encrypted key needs `FDI_OPCUA_KEY_PASSWORD`.
     """
 
     kind = "opcua"
@@ -57,7 +61,7 @@ class OpcUaSource(Source):
         node: str | None = None
         """SIGNAL:NODE_ID, for a signal that `nodes` does not fit. Repeat it for more."""
         uncertain: Literal["missing", "use"] = "missing"
-        """What becomes of a value whose status is Uncertain."""
+        """Whether a value whose status is Uncertain counts as missing or is used."""
         mode: Literal["poll", "subscribe"] = "poll"
         """Whether to read every node each period, or to have the server send the changes."""
 

@@ -15,8 +15,8 @@ _BYTES_PER_READ = 1 << 16
 class StandardInput(Source):
     """Reads CSV or JSON Lines from standard input, `-`, until it ends.
 
-    A pipe cannot be read twice: a crash loses what was read after the last commit, and after a
-    restart whatever arrives is taken to follow on.
+    A pipe cannot be read twice, so a crash loses what was read after the last commit. After a
+    restart, whatever arrives is treated as the next rows.
     """
 
     kind = "stdin"
