@@ -1,4 +1,9 @@
-"""The generalised likelihood ratio test for an additive change of unknown size."""
+"""The generalised likelihood ratio test for an additive change of unknown size.
+
+Like `llr`, it keeps the settled filter's signatures across gaps. The false-alarm rate is unharmed,
+but the statistic falls short of the exact ratio: by about 1% for a few missing cells, and by up to
+35% for a fault on a sensor that is read in one row of ten. `glr_bank` uses the exact signatures.
+"""
 
 import math
 from dataclasses import replace
@@ -34,16 +39,18 @@ _MOST_PERIODS = 30
 
 
 class Glr(DecisionRule):
-    """The likeliest fault, onset and size (Willsky and Jones, 1976).
+    """The generalised likelihood ratio test, for a fault of unknown size (Willsky and Jones, 1976).
 
         g = max over faults and onsets of  (Σ ρ′z)² / (2 Σ ρ′ρ)
 
-    ρ is the fault's signature: its trace on the residual, transient included. g is the
-    log-likelihood ratio at the best size, Σ ρ′z / Σ ρ′ρ. With `direction = "any"` the change is
-    a step of the mean in any direction instead, and g = max ‖Σ z‖² / 2n.
+    ρ is the fault's signature: its trace on the residual, transient included. The sums run from the
+    onset, and g is the log-likelihood ratio at the best size, Σ ρ′z / Σ ρ′ρ. With
+    `direction = "any"` the change is a step of the mean in any direction instead, and
+    g = max ‖Σ z‖² / 2n.
 
-    `window = "all"` tries every past onset at a cost of log n a sample. It is exact for a step in
-    a scalar mean; for faults it uses the level at which each signature settles.
+    `window = "all"` tries every past onset (FOCuS), for a shift too small to show within any
+    window. It is exact for a step in a scalar mean; for faults it uses the level at which each
+    signature settles.
     """
 
     kind = "glr"
@@ -56,11 +63,13 @@ class Glr(DecisionRule):
         direction: Literal["faults", "any"] | None = None
         """What to look for. Left out: the faults, if the residual knows their signatures."""
         decide_on: Literal["likelihood", "size"] = "likelihood"
-        """With "size", the statistic is the estimated size, in multiples of the fault's if any."""
+        """With "size" in place of "likelihood", the statistic is the estimated size: in multiples
+        of the fault's `size`, or in the signal's units if it has none."""
         persistence: int = Field(10, ge=1, le=1000)
-        """With "size", for how many samples the estimate must have stayed as large."""
+        """With "size", the least estimate of this many samples counts, or 0 if its sign changed."""
         dispersion: Matrix | None = None
-        """Faults × lags: how much more than white noise's each sum varies. `fit` learns it."""
+        """Faults × lags: the healthy variance of each sum, relative to that of white noise. `fit`
+        learns it, so that a signal that wanders does not raise the threshold for the others."""
 
     options: Options
 

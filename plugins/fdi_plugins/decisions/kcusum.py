@@ -1,4 +1,13 @@
-"""The kernel CUSUM of Flynn and Yoo."""
+"""The kernel CUSUM of Flynn and Yoo.
+
+A pair is compared on the components that both samples have; the others are 0 in both. While an
+alarm is held, Z stops at twice the threshold. With a small `delta`, Z is nearly a random walk when
+healthy, so its onset is rough, and a held alarm takes about as long to clear as a false one takes
+to come.
+
+A detector whose kernel is a function cannot be saved. The function is called twice for each sample,
+so it wants a numeric threshold or a short simulation: `{"kind": "auto", "samples": 100_000}`.
+"""
 
 import math
 from collections.abc import Callable
@@ -47,10 +56,15 @@ class KernelCusum(DecisionRule):
 
         Z = max(0, Z + k(x′, x) + k(y′, y) − k(x′, y) − k(x, y′) − delta)
 
-    where ′ marks the sample before. It finds changes whose squared maximum mean discrepancy
-    exceeds `delta`, and assumes independent samples. The onset is the sample after Z was last
-    zero. A pair is compared on the components that both samples have. While an alarm is held, Z
-    stops at twice the threshold. The rule `kernel` is several times quicker.
+    where ′ marks the sample before. It finds changes whose squared maximum mean discrepancy d²
+    exceeds `delta`. The onset is the sample after Z was last zero. For independent samples, a
+    threshold h and a kernel no larger than K, the paper guarantees:
+
+        mean time to a false alarm ≥ 2 exp(h/4K · ln(1 + delta/4K))
+        mean delay ≤ 2h/(d² − delta) + 8K²/(d² − delta)²
+
+    `KernelCusum.false_alarm_bound` and `delay_bound` compute these. The first is far too loose to
+    set a threshold by, so thresholds are simulated.
 
     >>> round(KernelCusum.false_alarm_bound(threshold=12_740, delta=2**-7))
     1000

@@ -1,4 +1,11 @@
-"""A kernel test for any change in distribution, over several memories at once."""
+"""A kernel test for any change in distribution, over several memories at once.
+
+The features are bounded, so a huge fault is seen no sooner than a large one. The onset is the
+likeliest start of a shift in the leading view's mean, within four memories and at most 1,024
+samples back. Dependence between samples is left to calibration.
+
+The reference is saved with the detector, and `calibrate` leaves it as it is.
+"""
 
 from typing import Annotated, Any
 
@@ -14,17 +21,19 @@ _LONGEST_SEARCH = 1024
 
 
 class Kernel(DecisionRule):
-    """A test for any change in the residual's distribution; far quicker than `kcusum`.
+    """A kernel test for any change in the residual's distribution, at several time scales.
 
         m = m + (φ(z) − m) / memory,    u = ‖m‖² / E‖m‖²,    score = ν/2 · (u − 1 − ln u)
 
-    φ holds Gaussian-kernel features, centred and whitened on a healthy reference sample, so ‖m‖
-    is a regularised maximum mean discrepancy between the recent past and the reference. There is
-    a score for each memory and each of two views: the components one by one, and jointly. With ν
-    from the variance of u, each is roughly −log of its tail probability, or 0 where u < 1. The
-    statistic is the largest. The onset is the likeliest start of a shift in that view's mean.
+    φ holds Gaussian-kernel features (Nyström's method), centred and whitened on a healthy reference
+    sample. Their moving average m stays near zero on a healthy plant, and ‖m‖ is a regularised
+    maximum mean discrepancy between the recent past and the reference. With the degrees of freedom
+    ν from the variance of u, a score is roughly −log of its tail probability, or 0 where u < 1.
 
-    The joint view uses complete rows only. Dependence between samples is left to calibration.
+    The statistic is the largest score over the memories and over two views: the components one by
+    one, and jointly. The joint view needs complete rows, so a change in dependence alone goes
+    unseen while a sensor is out. Each component is scaled by its spread in the reference, so units
+    do not matter.
 
     >>> import fdi
     >>> rule = {"kind": "kernel", "threshold": 10}

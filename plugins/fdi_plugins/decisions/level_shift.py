@@ -1,4 +1,10 @@
-"""Control charts on each component of a residual that wanders when healthy."""
+"""Control charts on each component of a residual that wanders when healthy.
+
+With `changes = false` the allowance 1 + 60/n is at most 1.5, so that no tag can settle much more
+than ten standard deviations away unseen. Wander ends an alarm at the soonest after 100 samples for
+each multiple of the drift limit. After a gap of 30 samples, or three of a slow tag's own, the
+baselines start afresh, since a plant may restart at another offset.
+"""
 
 import math
 from collections.abc import Iterator
@@ -36,14 +42,16 @@ class LevelShift(DecisionRule):
     """Three EWMA charts on each component, against limits from that component's own extremes.
 
         g = max over components and charts of  |mean − baseline| / limit
+        limit = factor · (held-out extreme + (1 + 60/n) standard deviations)
 
-    The level chart's baseline is 0. The drift chart compares the last 32 samples or so with the
-    last 400, and the jump chart 2 with 16, so healthy wander hardly touches them. Once either
-    passes the threshold the baselines stand still, until the offset has fallen by 30% or, on a
-    component that wanders, until healthy wander could explain it.
+    The level chart compares the last 8 samples or so with 0, and sees a fault that was there from
+    the start. The drift chart compares the last 32 with the last 400, and the jump chart 2 with 16,
+    so healthy wander hardly touches them. Their factors are 2.5, 1.35 and 3. n is the number of
+    independent values in the record, because a slow signal has shown little of what it can do.
 
-    A limit is the chart's held-out extreme, plus an allowance that is larger the fewer independent
-    values the record holds, times a margin. So one wild component does not set the others' limits.
+    After a drift or a jump the baselines stand still, so the alarm lasts until the offset has
+    fallen by 30%. On a component with n < 60 it also ends once healthy wander could explain the
+    offset, and only the level chart sees the fault after that.
     """
 
     kind = "level_shift"

@@ -10,13 +10,12 @@ from fdi_plugins.numerics.glr.signatures import steady_signatures, visible_signa
 
 
 class Llr(DecisionRule):
-    """One fault of known size, at its likeliest onset in a window (Kuhn, Mandjes and Taimre).
+    """The log-likelihood ratio of one fault of known size (Kuhn, Mandjes and Taimre).
 
         g = max over onsets of  L = Σ (ρ′z − ρ′ρ/2)
 
-    ρ is the fault's signature at its stated size: `exact`, transient included, or the `steady`
-    level at which it settles. The threshold plugins `ld` and `clt` set the chance of a false
-    alarm in one window.
+    ρ is the fault's signature at its stated size, and the sum runs from the onset. The threshold
+    plugins `ld` and `clt` set the chance of a false alarm in one window.
     """
 
     kind = "llr"
@@ -30,7 +29,7 @@ class Llr(DecisionRule):
         window: int = Field(50, ge=1, le=100_000)
         """How many of the latest samples are tried as the onset."""
         signature: Literal["steady", "exact"] = "steady"
-        """Whether to follow the transient."""
+        """`exact` follows the transient, and `steady` uses the level at which it settles."""
 
     options: Options
 

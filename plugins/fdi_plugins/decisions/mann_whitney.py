@@ -1,4 +1,7 @@
-"""The Mann-Whitney rank test of the latest samples against earlier ones."""
+"""The Mann-Whitney rank test of the latest samples against earlier ones.
+
+The false-alarm rate holds for independent residuals of any distribution. Ties make it lower.
+"""
 
 from typing import Any
 
@@ -17,13 +20,12 @@ class MannWhitney(DecisionRule):
 
         g = max over k ≤ window of  U² / (2 k m (k + m + 1) / 3),    U = Σ Σ sign(z − r)
 
-    The sums are over the last k residuals z and the m references r, which are the residuals
-    before the window. So g is half the squared Mann-Whitney statistic at the likeliest onset, in
-    the worst component. No one sample can raise an alarm, however large. While g is above the
-    threshold of a held alarm the references stay as they are, so a lasting fault keeps it up.
+    The sums are over the last k residuals z and the m references r, which are the residuals before
+    the window. So g is half the squared Mann-Whitney statistic at the likeliest onset, in the worst
+    component. No one sample can raise an alarm, however large. While g is above the threshold of a
+    held alarm the references stay as they are, so a lasting fault keeps it up.
 
-    Mann and Whitney (1947); section 10 of Basseville, "Detecting changes in signals and systems:
-    a survey" (1988).
+    Mann and Whitney (1947); section 10 of Basseville (1988).
 
     >>> import fdi
     >>> rule = {"kind": "mann_whitney", "threshold": 9}
@@ -45,7 +47,8 @@ class MannWhitney(DecisionRule):
         reference: int = Field(500, ge=_QUANTILES, le=100_000)
         """How many samples before the window they are ranked among."""
         quantiles: Matrix | None = None
-        """Components × 100 healthy quantiles, as the first references. `fit` learns them."""
+        """Components × 100 healthy quantiles, as the first references. `fit` learns them. Without
+        them, the first `window` + 20 samples are taken as healthy and give no statistic."""
 
     options: Options
 

@@ -14,12 +14,12 @@ class Mixed(PageHinkley):
         g = max(0, g + z − shift/2)
         size = Σ ρ′z / Σ ρ′ρ,  at the fault and onset with the largest (Σ ρ′z)² / Σ ρ′ρ
 
-    ρ is the fault's signature. The search runs only at an alarm, so the `window` costs little and
-    has no bearing on the threshold. With `kalman` and `after_alarm = "adapt"`, the estimate
-    corrects the filter.
+    ρ is the fault's signature, which the residual must know. The search runs only at an alarm, so
+    the `window` costs little and has no bearing on the threshold: make it longer than the slowest
+    detection that you expect. With `kalman` and `after_alarm = "adapt"`, the estimate corrects the
+    filter.
 
-    The "mixed" algorithm of Basseville and Benveniste (1983), in section 3.2 of Basseville,
-    "Detecting changes in signals and systems: a survey" (1988).
+    The "mixed" algorithm of Basseville and Benveniste (1983), in section 3.2 of Basseville (1988).
 
     >>> import fdi
     >>> rule = {"kind": "mixed", "threshold": 4}

@@ -15,12 +15,12 @@ _TOTAL, _LENGTH = range(2)
 
 
 class PageHinkley(DecisionRule):
-    """The quickest test for a shift of known size in the mean (Page, 1954).
+    """The CUSUM: the quickest test for a shift of known size in the mean (Page, 1954).
 
         g = max(0, g + z − shift/2)
 
-    There is one sum for each component and side, and the statistic is the largest. The onset is
-    the sample after that sum was last zero. While an alarm is held, the sums stop at twice the
+    There is one sum for each component and side, and the statistic is the largest. The onset is the
+    sample after that sum was last zero. While an alarm is held, the sums stop at twice the
     threshold, so that they fall soon after the fault ends.
 
     On increments s of a log-likelihood ratio it is g = max(0, g + s), the quickest test between

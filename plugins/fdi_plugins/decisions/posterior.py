@@ -16,8 +16,9 @@ class Posterior(DecisionRule):
 
         g = log (1 − P(nominal)) − log P(nominal)
 
-    This is Shiryaev's Bayesian rule, with a way back. A threshold of 4.6 asks for a probability
-    of 99%. The onset is where the evidence for the likeliest model began.
+    This is Shiryaev's Bayesian rule, except that the plant may also return to health. A threshold
+    of 4.6 asks for a probability of 99%. The onset is where the evidence for the likeliest model
+    began.
     """
 
     kind = "posterior"

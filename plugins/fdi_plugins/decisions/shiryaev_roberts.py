@@ -1,4 +1,8 @@
-"""The Shiryaev-Roberts rule."""
+"""The Shiryaev-Roberts rule.
+
+R starts at 0, and a missing value leaves it as it was. On white Gaussian residuals the threshold
+comes from the run length's integral equation.
+"""
 
 import math
 from typing import Literal
@@ -19,9 +23,9 @@ class ShiryaevRoberts(DecisionRule):
         R = (1 + R) exp(shift·z − shift²/2)
 
     It has the least mean delay for a change that comes after a long healthy run (Shiryaev, 1963;
-    Roberts, 1966). There is one R for each component and side, and the statistic is the largest,
-    up to 1e150. The threshold is on R itself. The onset is the time with the largest ratio. While
-    an alarm is held, R is capped, so that it falls soon after the fault ends.
+    Roberts, 1966). There is one R for each component and side, and the statistic is the largest, up
+    to 1e150. The threshold is on R itself, not on its logarithm. The onset is the time with the
+    largest ratio. While an alarm is held, R is capped, so that it falls soon after the fault ends.
 
     On increments s of a log-likelihood ratio it is R = (1 + R) exp(s).
     """

@@ -1,4 +1,9 @@
-"""The CUSUM of squared residuals."""
+"""The CUSUM of squared residuals.
+
+A published chart is given by its reference value: Knoth's is `k = 1.46, threshold = 10`. On white
+Gaussian residuals the threshold comes from the run length's integral equation. A missing value
+leaves its component's sums as they were.
+"""
 
 import math
 from typing import Literal
@@ -19,10 +24,10 @@ class VarianceCusum(DecisionRule):
         up      g = max(0, g + z² − k),    k = log r² / (1 − 1/r²)
         down    g = max(0, g + k − z²),    k = log r² / (r² − 1)
 
-    r is the `ratio` of standard deviations. With both sides, the downward sum is multiplied by
-    r², so that equal sums are equal evidence. There is one sum for each component and side, and
-    the statistic is the largest. The onset is the sample after that sum was last zero. While an
-    alarm is held, the sums stop at twice the threshold. It assumes Gaussian residuals of mean 0.
+    r is the `ratio` of standard deviations. With both sides, the downward sum is multiplied by r²,
+    so that equal sums are equal evidence. There is one sum for each component and side, and the
+    statistic is the largest. The onset is the sample after that sum was last zero. While an alarm
+    is held, the sums stop at twice the threshold. It assumes Gaussian residuals of mean 0.
     """
 
     kind = "variance_cusum"

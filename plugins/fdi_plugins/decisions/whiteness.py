@@ -1,4 +1,8 @@
-"""The Ljung-Box test on a sliding window."""
+"""The Ljung-Box test on a sliding window.
+
+Overlapping windows have no run-length theory, so the threshold is simulated. The window must fill
+again after each restart.
+"""
 
 import numpy as np
 from pydantic import Field

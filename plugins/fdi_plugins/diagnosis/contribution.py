@@ -71,12 +71,15 @@ class Contribution(Diagnosis):
 
         p(i) ∝ πᵢ (q₀ + qᵢ)^(−k/2),    qᵢ = min over f of (Δ − f eᵢ)′ Σ⁻¹ (Δ − f eᵢ)
 
-    Δ is the change over the window in which it is least usual, Σ the covariance of healthy changes
-    and q₀ their usual misfit. Of two tags that normally agree, it thus blames the one that moved.
-    The prior πᵢ says how well a bias on output i fits the residual that raised the alarm.
-    `fit` sets k so that the probabilities are right on biases planted in the healthy data. If no
-    one output explains the change, the verdict is "unknown" and lists the outputs that are off.
-    The residual only says which outputs to suspect, so it suits any monitor.
+    These are the reconstruction-based contributions of process monitoring, applied to changes. Δ is
+    the signals' change over the window in which it is least usual, and Σ the covariance of healthy
+    changes. qᵢ is the misfit that remains once output i is corrected by the best bias f, which is
+    the verdict's size, and q₀ is the usual healthy misfit. The prior πᵢ says how well a bias on
+    output i fits the residual that raised the alarm. `fit` sets k so that the probabilities are
+    right on biases planted in the healthy data.
+
+    It works with any monitor. If no one output explains the change, the verdict is "unknown", and
+    its `deviations` list up to five outputs that are off.
     """
 
     kind = "contribution"
@@ -87,11 +90,12 @@ class Contribution(Diagnosis):
 
     class Options(Diagnosis.Options):
         wait: int = Field(8, ge=0, le=10_000)
-        """How many samples after the alarm it first speaks."""
+        """How many samples after the alarm the first verdict comes. Another follows if it becomes
+        90% sure."""
         mean: Vector | None = None
-        """Of each signal. `fit` learns it."""
+        """Each signal's healthy mean. `fit` learns it."""
         std: Vector | None = None
-        """Of each signal. `fit` learns it."""
+        """Each signal's healthy standard deviation. `fit` learns it."""
         healthy: list[Healthy] | None = None
         """For each window, the healthy changes. `fit` learns them."""
 

@@ -1,4 +1,24 @@
-"""Diagnosis by a bank of likelihood-ratio tests, one for each fault."""
+"""Diagnosis by a bank of likelihood-ratio tests, one for each fault.
+
+Beside one new listed fault, the prior odds are 0.15 for a pair, 0.1 for an unlisted bias and 0.1
+for a change of no listed shape. "unknown" stands for a bias on a signal that is not listed, a stuck
+sensor, a blend of many biases, or a shift, swell or wander in what the best fault leaves. Each
+fault of a pair gets its own verdict, whose probability is that this fault is present.
+
+While the alarm is held it looks for a further fault every `lookback`/2 samples, with the known ones
+removed. Their ends and changes of size are not reported, and after noise or "unknown" it stops.
+Monitors share their last verdicts: a fault that any of them named, and that is still visible, is
+1,000 times as likely beforehand as a new one and keeps its onset.
+
+Gaps change a Kalman filter's response, so each fault is followed from each onset through the rows
+that were really read. With few gaps, or beyond about 8 outputs or 60 states, only the four leading
+faults are, at their likeliest onsets.
+
+A coloured residual is whitened first, by an autoregression from `fit` or from simulating the model.
+On a fitted model, offsets that stood before the onset are removed, `tolerance` counts beyond what
+the healthy record showed, and evidence that is not far beyond that record's leaves up to half the
+probability with "unknown".
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -38,11 +58,16 @@ _FITTED_STEP = 2**-16
 class GlrBank(Diagnosis):
     """Names the fault whose signature best fits the residual, with its onset and size.
 
-    Each fault's likelihood is averaged over its onsets and sizes, and the probabilities follow
-    with equal priors. It speaks once it is sure, or at `max_wait`, and again if it changes its
-    mind or a further fault begins. Two that begin together get a verdict each. Faults with one
-    signature share their probability, and a change that fits none is "unknown". With no `faults`
-    listed, a signal may have a bias or extra noise.
+        P(fault) ∝ mean over onsets and sizes f of  exp(f Σ ρ′z − f² Σ ρ′ρ / 2)
+
+    ρ is the fault's signature, so these are the likelihood ratios of `glr` (Willsky and Jones,
+    1976), averaged instead of maximised. All listed faults are equally likely beforehand. The size
+    has a Cauchy prior, whose scale is the fault's `size`, or else two standard deviations of the
+    residual. With no `faults` listed, each signal may have a bias or extra noise.
+
+    The first verdict comes once one fault has `confidence` and its size `precision`, but no sooner
+    than 4 samples after the alarm and no later than `max_wait`. It may be revised for up to
+    3 × `max_wait`.
     """
 
     kind = "glr_bank"
@@ -60,7 +85,8 @@ class GlrBank(Diagnosis):
         whitening: list[Matrix] | None = None
         """A filter's taps that make the residual white. Left out: from `fit`, or from the model."""
         dispersion: float | None = Field(None, ge=1)
-        """How much more than white noise's the healthy residual's sums vary. `fit` learns it."""
+        """The healthy variance of the residual's sums, relative to that of white noise. `fit`
+        learns it, and the sizes' intervals widen to match."""
         healthy_evidence: float | None = Field(None, gt=0)
         """The largest log-odds of a fault on healthy data. `fit` learns it. A verdict that is not
         far above it gives some of its probability to "unknown"."""

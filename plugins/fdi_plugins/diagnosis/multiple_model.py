@@ -1,4 +1,14 @@
-"""Diagnosis by the posteriors of a bank of Kalman filters."""
+"""Diagnosis by the posteriors of a bank of Kalman filters.
+
+Separate filters are exact for `arx` models while no cell is missing, since past outputs fix the
+state, and a step then costs the square of the state's size and not its cube. Mixing costs up to
+M² n² a sample for M models of n states.
+
+Missing outputs are left out, and a row with none leaves the probabilities as they were. A missing
+input holds its last value, which mixed filters trust. With a bank of its own, the diagnosis takes
+the rows as evenly spaced. A fitted model's probabilities are too sure wherever the plant is not
+linear and Gaussian.
+"""
 
 import numpy as np
 from pydantic import Field
@@ -22,12 +32,15 @@ class MultipleModel(Diagnosis):
 
         μⱼ(t) ∝ pⱼ(y(t) | the past) Σᵢ Πᵢⱼ μᵢ(t−1)
 
-    The plant switches between the nominal model and the `models` as a Markov chain Π, so a
-    rejected model can come back. Filters of one state mix their estimates before each step: the
-    interacting multiple model (IMM) algorithm. The trace has each μ, and a verdict their means
-    over the latest samples of the alarm. A change that no model describes goes to the nearest.
+    μⱼ is model j's probability. The plant is taken to switch between the nominal model and the
+    `models` as a Markov chain Π, so a rejected model can come back. Models that share a state mix
+    their estimates before each step, which is the interacting multiple model (IMM) algorithm.
+    Others run separate filters, which are slower to follow a switch, except for `arx` models.
 
-    On the residual `multiple_model`, and with no `models`, it reads that residual's bank.
+    The trace has each μ as `<monitor>.posterior.<model>`, and a verdict has their means over the
+    latest samples of the alarm. A verdict of `nominal` says that no fault model fits better than
+    the healthy one. On the residual `multiple_model`, and with no `models`, it reads that
+    residual's bank.
     """
 
     kind = "multiple_model"

@@ -1,4 +1,13 @@
-"""Diagnosis by the local approach, focused on one physical parameter at a time."""
+"""Diagnosis by the local approach, focused on one physical parameter at a time.
+
+Each alarm gets one verdict, whose onset is found to about a hundredth of `lookback` + `max_wait`.
+Intervals take the nominal model to be exact. The parameters are weighed only after an alarm, at a
+cost that grows with parameters × onsets.
+
+On `instrumental` it needs all the outputs: while one is lost, the verdict is "unknown". On
+`local_score`, a parameter's `model` needs Q and R to be right too, and a change that alters the
+outputs' variance is sized roughly and may be called "unknown".
+"""
 
 from typing import Any
 
@@ -42,16 +51,18 @@ class Parameter(Options):
 class Sensitivity(Diagnosis):
     """Names the physical parameter that changed, and by how much: which stiffness, which pole.
 
-    For `instrumental` and `local_score`. A small change δ of parameter j moves the coefficients
-    θ by δ ∂θ/∂j, and so the mean of the residual's terms since the onset:
+    For `instrumental` and `local_score`. A small change δ of parameter j moves the coefficients θ
+    by δ ∂θ/∂j, and so the mean of ζ, the normalised sum of the residual's terms since the onset:
 
         ζ ~ N(δ s, I),    s = J ∂θ/∂j,    δ ≈ s′ζ / s′s
 
-    Each likelihood is averaged over onsets and sizes. The probabilities follow with equal priors
-    for the parameters and for "unknown", which is several of them at once or a shift in any other
-    direction. The change is taken to be a step, and sizes are right to first order.
+    J is the Jacobian of that mean in θ. Each likelihood is averaged over onsets and sizes. The
+    parameters have equal priors, as has "unknown", which is several of them at once or a shift in
+    any other direction. The change is taken to be a step, and sizes are right to first order.
 
-    Section 9.3 of Basseville (1988).
+    With no `parameters`, the candidates are each mode's frequency (sized as a share of it), each
+    mode's damping ratio, and each real discrete pole. One spring usually moves several modes, and
+    so is "unknown" then. Section 9.3 of Basseville (1988).
     """
 
     kind = "sensitivity"
@@ -60,7 +71,8 @@ class Sensitivity(Diagnosis):
 
     class Options(Diagnosis.Options):
         parameters: list[Parameter] | None = Field(None, min_length=1, max_length=200)
-        """Each has a `name`, a `model` or `direction`, and a `size`. Left out: the AR poles."""
+        """Each has a `name`, a small change to the `model` or a `direction` in θ, and the `size`
+        that this change stands for. With an MA part or a `function`, give `direction`."""
         lookback: int | None = Field(None, ge=10, le=10**7)
         """How long before the alarm the change may have begun. Left out: 3 `memory`, or 1,500."""
         max_wait: int | None = Field(None, ge=0, le=10**7)

@@ -1,4 +1,10 @@
-"""Isolation by which monitors are in alarm."""
+"""Isolation by which monitors are in alarm.
+
+Verdicts bear the name of the monitor that has the diagnosis. A monitor that clears brings none, but
+an "unknown" is revised if some alarms clear and the rest stay for `patience` samples. A revision
+uses the monitors in alarm at that sample, so one that saw only an earlier transient is left out. A
+verdict costs faults × monitors.
+"""
 
 import numpy as np
 from pydantic import Field
@@ -23,9 +29,9 @@ class SignatureMatrix(Diagnosis):
         P(fault) ∝ miss^(its monitors that are silent), or 0 if one outside its own is in alarm
 
     A silent monitor never rules a fault out, since the fault may be weak. If no fault fits, the
-    verdict is "unknown". It assumes one fault at a time, and monitors that hold their alarms.
-    Give it to one monitor: the alarms of all in the table wake it.
-    `fdi bank` writes the monitors and the table (after Basseville, 1988, 8.1.2 and 8.2.1).
+    verdict is "unknown". Give this diagnosis to one monitor only: the alarm of any monitor in the
+    table brings a verdict, if that is news. It works with any monitors, and its faults need not be
+    among the config's. After Basseville (1988), sections 8.1.2 and 8.2.1.
     """
 
     kind = "signature_matrix"

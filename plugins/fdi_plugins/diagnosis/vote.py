@@ -26,10 +26,13 @@ class Vote(Diagnosis):
 
         a subset with the relation Σ vᵢ yᵢ = 0 is consistent if |Σ vᵢ yᵢ| ≤ bound · Σ |vᵢ| σᵢ
 
-    The sensors in the most inconsistent subsets are left out until the rest agree; least squares
-    on those gives `estimate.<signal>` in the trace, at every sample. After an alarm the vote is on
-    the means since the onset. Sensors that tie share the probability. It needs the residual
-    `redundancy` (after Desai and Ray, 1984, as in Basseville, 1988, 8.1.1).
+    The sensors in the most inconsistent subsets are left out until the rest agree. Least squares on
+    those gives `<monitor>.estimate.<signal>` in the trace at every sample, even for a missing
+    sensor. It is NaN where the rest cannot say, as when a lone pair disagrees.
+
+    After an alarm the vote is on the means since the onset, so it finds a bias well under `bound`.
+    Each alarm gets one verdict, in which sensors that tie share the probability. It needs the
+    residual `redundancy` (after Desai and Ray, 1984, as in Basseville, 1988, section 8.1.1).
     """
 
     kind = "vote"

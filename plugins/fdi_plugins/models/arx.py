@@ -39,9 +39,10 @@ class Arx(Model):
 
         y(t) = A₁ y(t−1) + … + Aₚ y(t−p) + B₀ u(t) + … + Bₚ u(t−p) + e(t)
 
-    For a `drifting` output, y is its distance from its own smoothed past. `fit` learns the model
-    by ridge regression. The order, each output's penalty and the covariance of e all come from
-    data that the coefficients were not fitted on.
+    `fit` learns the model by ridge regression. The order, each output's penalty and the covariance
+    of e come from five-fold cross-validation over stretches of time. A fit to growing data has its
+    poles drawn in, so that it cannot explode. For a `drifting` output, y is its distance from its
+    own smoothed past.
     """
 
     kind = "arx"
@@ -50,7 +51,8 @@ class Arx(Model):
         order: int | None = Field(None, ge=1, le=200)
         """p, for `fit`. Left out, it is chosen by cross-validation."""
         drifting: dict[str, Annotated[float, Field(ge=0, lt=1)]] | None = None
-        """Outputs whose level wanders, each with the weight of the past in that level."""
+        """Outputs whose level wanders, each with the weight of the past in that level. Left out,
+        `fit` finds them; with `{}`, no output is taken to drift."""
         alone: list[str] | None = None
         """For `fit`: outputs to model apart. Left out: the constant, sparse and interpolated."""
         floors: Vector | None = None

@@ -77,9 +77,10 @@ class Scheduled(NonlinearModel):
 
         x′ − x0 = A (x − x0) + B (u − u0) + w,    y − y0 = C (x − x0) + D (u − u0) + v
 
-    Every matrix and offset may depend on the input `by`: linearly between the `points`, and as at
-    the nearest point outside them. For a time-varying plant, that input is a clock or a phase. Its
-    residual is `ekf`, which on such a model is the exact time-varying Kalman filter.
+    Every matrix and offset may depend on the input `by`. They are interpolated linearly between the
+    `points`, and beyond the first and last, the nearest one holds. For a time-varying plant, that
+    input is a clock or a phase. Its residual is `ekf`, which on such a model is the exact
+    time-varying Kalman filter.
     """
 
     kind = "scheduled"

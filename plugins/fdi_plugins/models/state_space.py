@@ -30,7 +30,9 @@ class StateSpaceModel(Model):
 
         x′ = A x + B (u − u0) + w,    y − y0 = C x + D (u − u0) + v
 
-    In Python, `system` may stand for A, B, C and D: a python-control or scipy.signal system.
+    x′ is the next state, w the process noise and v the sensor noise. A matrix is a list of rows, or
+    a lone number if it is 1×1. In Python, `system` may stand for A, B, C and D: a python-control or
+    scipy.signal system.
     """
 
     kind = "state_space"
@@ -61,7 +63,8 @@ class StateSpaceModel(Model):
         x0: Vector | None = None
         """The first state, as a deviation from the operating point."""
         P0: Matrix | None = None
-        """Its covariance. Left out, the filter starts knowing nothing of the state."""
+        """Its covariance. Left out, the filter starts knowing nothing of the state, so a plant that
+        starts far from its operating point raises no alarm."""
         input_delay: DeadTimes | None = None
         """Each input's dead time: "90s", or a number of seconds if continuous, else of samples."""
         output_delay: DeadTimes | None = None

@@ -33,13 +33,14 @@ _SHARED_WITH_ARX = {"drifting", "alone", "floors"}
 
 
 class Subspace(Model):
-    """A few states that carry what the past says about the future, found by CVA.
+    """A state-space model that is identified from data by canonical variate analysis (CVA).
 
         x′ = A x + B (u − u0) + K e,    y − y0 = C x + D (u − u0) + e
 
-    `fit` learns a long `arx` model and keeps the leading canonical variates of its predictions,
-    in the manner of SSARX (Jansson, 2003). The order is chosen on held-out rows, and the predictor
-    A − K C is always stable. For a `drifting` output, y is its distance from its smoothed past.
+    `fit` learns a long `arx` model and keeps as states the few combinations of the past that best
+    predict the future, in the manner of SSARX (Jansson, 2003). The order is chosen on held-out
+    rows, and the predictor A − K C is always stable. For a `drifting` output, y is its distance
+    from its smoothed past.
     """
 
     kind = "subspace"

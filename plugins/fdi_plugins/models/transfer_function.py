@@ -1,4 +1,7 @@
-"""A linear model, written as a matrix of transfer functions."""
+"""A linear model, written as a matrix of transfer functions.
+
+Poles that differ by more than rounding count as different.
+"""
 
 from functools import partial
 from typing import Any

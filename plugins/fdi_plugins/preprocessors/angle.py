@@ -25,10 +25,12 @@ class Circle(Options):
 class Angle(Preprocessor):
     """Moves the jump in a wrapping angle to the direction that it takes least often.
 
+        y = y + turn    if y < cut
+
     A heading that hovers about north then reads 355, 365 and not 355, 5. `fit` takes a signal for
     an angle if it comes close to both ends of a circle in degrees or radians, never passes them,
     and either jumps between them or clusters about them. One that turns right round still jumps
-    once a turn, and its limits are wide for that.
+    once a turn, which widens its limits.
     """
 
     kind = "angle"
@@ -37,7 +39,8 @@ class Angle(Preprocessor):
 
     class Options(Preprocessor.Options):
         signals: dict[str, Circle] | None = None
-        """By signal, its circle. Left out, `fit` finds them."""
+        """By signal: its `cut`, its least reading `start` (0) and a full `turn` (360). Left out,
+        `fit` finds them."""
 
     options: Options
 

@@ -1,4 +1,8 @@
-"""Taking daily cycles out of the signals."""
+"""Taking daily cycles out of the signals.
+
+The time of day is that of the detector's zone, or else of the sample's own. A sample with no time
+comes one period after the last, so only the first needs one.
+"""
 
 from typing import Any
 
@@ -11,8 +15,11 @@ from fdi_plugins.numerics.identification.cycles import DAY, find_cycle
 class DailyCycles(Preprocessor):
     """Subtracts what the local time of day adds to each signal.
 
-    Given three days or more, `fit` learns a smooth cycle or a shift pattern for each signal whose
-    days agree beyond chance.
+        y = y − c(time of day)
+
+    c is straight lines through the given points, round the clock, and an hour given twice is a
+    jump. `simulate` adds it. Given three days or more, `fit` learns a smooth cycle or a shift
+    pattern for each signal whose days agree beyond chance; three days show only a strong cycle.
     """
 
     kind = "daily_cycle"
@@ -21,7 +28,7 @@ class DailyCycles(Preprocessor):
 
     class Options(Preprocessor.Options):
         signals: dict[str, DailyCycle] | None = None
-        """By signal, its profile. Left out, `fit` looks for them."""
+        """By signal, the `hours` and `values` of its points. Left out, `fit` looks for them."""
 
     options: Options
 

@@ -12,7 +12,9 @@ _SPIKE, _MOST_ROWS = 10.0, 200_000
 
 
 class Despike(Preprocessor):
-    """Takes a large jump as missing until the next reading bears it out.
+    """Takes a large jump as missing until the next reading confirms it.
+
+        y = missing    if |y − the last reading kept| > jump, and the reading before was kept
 
     A lone spike is thus never seen, and a step is seen one sample late. `fit` lists the outputs
     that have lone readings over 10 usual steps from both neighbours.

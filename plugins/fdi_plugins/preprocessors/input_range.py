@@ -1,4 +1,8 @@
-"""Noticing that the inputs have left the healthy record."""
+"""Noticing that the inputs have left the healthy record.
+
+A slow output can seldom be shown to be unrelated to an input. On one that only ever moves smoothly,
+a sudden jump still shows, which is what `pace` is for.
+"""
 
 from typing import Any
 
@@ -27,12 +31,14 @@ _BINS, _UNRELATED, _MOST_ROWS = 8, 0.25, 100_000
 
 
 class InputRange(Preprocessor):
-    """Doubts a learned model where an input, or the inputs together, are unlike the healthy ones.
+    """Trusts a learned model less where an input, or the inputs together, leave the healthy range.
 
-    It raises one `unfamiliar` event that names the input. Each output that may depend on that input
-    becomes less certain the further out the input is, and recovers within some hundred samples of
-    its return. The other outputs are judged as before. The inputs together are unfamiliar where
-    they leave the healthy range along one of their principal axes.
+        an output's added uncertainty = 4 σ(output) · (distance beyond the range) / σ(input)
+
+    The range is that of the healthy data plus 5% at each end, for each input and along their
+    principal axes. Leaving it raises one `unfamiliar` event that names the input. Only the outputs
+    that may depend on that input are affected, and they recover within some hundred samples of its
+    return.
     """
 
     kind = "input_range"
@@ -49,7 +55,7 @@ class InputRange(Preprocessor):
         low: Vector | None = None
         """The least familiar value along each direction."""
         high: Vector | None = None
-        """The greatest."""
+        """The greatest familiar value along each direction."""
         slopes: Matrix | None = None
         """Directions × outputs: the uncertainty that each unit beyond the range adds."""
         pace: Vector | None = None

@@ -9,7 +9,9 @@ from fdi.contracts import Preprocessor, Rows
 class Offset(Preprocessor):
     """Subtracts a constant from each named signal, as after a sensor was zeroed anew.
 
-    `fdi accept --state` adds it for a sensor that now reads differently.
+        y = y − offset
+
+    `fdi accept --state` adds it for a sensor that has come to read differently.
     """
 
     kind = "offset"

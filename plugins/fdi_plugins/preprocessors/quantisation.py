@@ -1,4 +1,9 @@
-"""Noticing that an output comes with fewer decimals than the detector was fitted on."""
+"""Noticing that an output comes with fewer decimals than the detector was fitted on.
+
+The noise is what is left given the other tags and the past. Detectors from release 1 have no
+`widen`. Not covered are inputs, steps that are no power of ten, rounded values stored as 32-bit
+floats, and a tag that has drifted out of its range.
+"""
 
 import math
 from typing import Any
@@ -17,9 +22,11 @@ _HEALTHY_SHARE_LOST = 1e-5
 class Quantisation(Preprocessor):
     """Widens an output's noise once it is rounded more coarsely than the healthy data were.
 
-    Rounding error above a signal's noise would pass for a fault, so the monitors are told that the
-    reading may be off by a step. One that no healthy value could round to counts in full, so a
-    gross fault still shows. The change is reported as `rounded`.
+        added uncertainty = the rounding step,  after more than by_chance multiples of step in a row
+
+    For each output, `fit` stores the first power of ten above its noise as `step`, and its healthy
+    range, widened by half on each side. A reading that no value in that range could round to counts
+    in full, so a gross fault still shows. The change is reported as `rounded`.
     """
 
     kind = "quantisation"
@@ -29,7 +36,9 @@ class Quantisation(Preprocessor):
 
     class Options(Preprocessor.Options):
         signals: dict[str, Rounding] | None = None
-        """By output, the rounding step that is too coarse. Left out, `fit` works them out."""
+        """By output: the `step` at which its readings become too coarse, its range `low` to `high`,
+        `by_chance`, and `widen`, the uncertainty in steps. Without `widen`, rounded readings are
+        taken as missing. Left out, `fit` works them out."""
 
     options: Options
 

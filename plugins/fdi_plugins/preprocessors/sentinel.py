@@ -41,12 +41,18 @@ class Sentinels(Options):
 
 
 class Sentinel(Preprocessor):
-    """Takes the readings as missing that healthy data used for "no reading", and says `sentinel`.
+    """Takes a logger's codes for "no reading" as missing, and reports them as `sentinel`.
 
-    `fit` looks for a value that repeats exactly, however long, and lies far from all the signal's
-    live readings, such as −6999 or a drop to 0; and for absurd magnitudes. A value that the other
-    signals explain, such as no flow while the pump is off, is a state of the plant and is kept.
-    Sentinels that last three times as long as any did in the healthy data are passed on.
+        y = missing    if y is one of the signal's values, or |y| ≥ beyond
+
+    `fit` looks for a value that repeats exactly and lies far from all the signal's live readings,
+    such as −6999 or a drop to 0, and for absurd magnitudes. It warns of each. A value that the
+    other signals explain, such as no flow while the pump is off, is a state of the plant and is
+    kept.
+
+    Sentinels that last three times as long as any in the healthy data, and over 10 samples, are
+    passed on and raise an alarm. So is a 0 that lasts over 10 samples on one of several tags that
+    only ever read 0 together, as in a stop.
     """
 
     kind = "sentinel"
@@ -56,7 +62,8 @@ class Sentinel(Preprocessor):
 
     class Options(Preprocessor.Options):
         signals: dict[str, Sentinels] | None = None
-        """By signal, its sentinels. Left out, `fit` finds them."""
+        """By signal: its `values` or `beyond`, and how many in a row are the `longest` to hide.
+        Left out, `fit` finds them."""
 
     options: Options
 

@@ -18,9 +18,11 @@ _FEWEST_WEEKS, _LEAST_GAIN = 3, 0.25
 class WeeklyCycle(Preprocessor):
     """Subtracts what the half hour of the week adds to each signal, such as a quiet weekend.
 
-    Given three weeks or more, `fit` keeps a signal's pattern if that of the other weeks cuts the
-    variance of three weeks in four by a quarter. After `daily_cycle`, it holds what the days do not
-    share.
+        y = y − c(half hour of the week)
+
+    It runs after `daily_cycle`, so c holds only what the days do not share. Given three weeks or
+    more, `fit` predicts each week from the others, and keeps the pattern if that removes a quarter
+    of the variance in three weeks out of four.
     """
 
     kind = "weekly_cycle"

@@ -10,7 +10,9 @@ from fdi.contracts import FloatArray, IntArray, Preprocessor, Rows, compiled
 class ZeroOrderHold(Preprocessor):
     """Gives a missing input its last value, as a set point that is logged on change needs.
 
-    Without it, a filter doubts an input more the longer it is missing. `fit` lists the inputs that
+        u(t) = u(t−1)    if u(t) is missing
+
+    Without it, a filter trusts an input less the longer it is missing. `fit` lists the inputs that
     are missing in over a third of the rows.
     """
 

@@ -1,4 +1,18 @@
-"""The distance between a long-term and a short-term autoregression."""
+"""The distance between a long-term and a short-term autoregression.
+
+w is divided by its rough healthy deviation. D is about χ², and the residual is its root, scaled to
+be ½ where D is two deviations above its mean. A smaller `shift` therefore sees smaller changes only
+with w; with D it takes a longer window.
+
+Every output's models restart after any alarm, so `adapt` is the same as `restart`, and under `hold`
+changes in quick succession share one alarm. There is no residual until the window is full and the
+reference has a quarter as much, and 4 samples a parameter (if it slides, a whole window). If the
+new models still disagree strongly four windows after an alarm they restart again, so that a short
+burst does not stay in the reference.
+
+A missing value costs `order` further samples. A tag that is always slower than the rows is modelled
+at its own rate, and `window` then counts its values.
+"""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -15,20 +29,17 @@ _BLOCK = 8192
 class ArTwoModel(ResidualGenerator):
     """How far each output's recent spectrum is from its earlier one. It needs no plant model.
 
-    A reference autoregression (0) and one on the last N = `window` samples (1) are fitted by
-    least squares, each with its own mean. With prediction errors e and their variances s:
+    A long-term reference autoregression (0) and one on the last N = `window` samples (1) are fitted
+    by least squares. Each has its own mean, so the signal's offset and units do not matter. With
+    prediction errors e and their variances s, the distances are:
 
         kullback    w = (s₀/s₁ − 1)/2 + (1 + s₀/s₁) e₀²/(2 s₀) − e₀ e₁/s₁
         brandt      D = n log s − (n − N) log s₀ − N log s₁,    s from all n samples
         cepstral    D = ((log s₁/s₀)²/2 + Σ (c₁ − c₀)²) N (n − N)/n,    4·order terms c
         one_model   w = e₀²/s₀ − 1
 
-    w is divided by its rough healthy deviation. D is about χ², and the residual is its root,
-    scaled to be ½ where D is two deviations above its mean. So `page_hinkley` needs no `shift`.
-    The residual is neither white nor Gaussian. Inputs are not used.
-
-    Both models restart after any alarm, and give no residual until the window is full and the
-    reference has a quarter as much, and 4 samples a parameter (if it slides, a whole window).
+    Each is scaled to suit the default `shift` of `page_hinkley`, so a threshold that you give is
+    not in the paper's units. The residual is neither white nor Gaussian, and inputs are not used.
     Basseville (1988), section 4.2, equations 23 to 25.
     """
 
@@ -42,11 +53,15 @@ class ArTwoModel(ResidualGenerator):
         window: int = Field(100, ge=8, le=20_000)
         """The samples in the short-term model. Longer sees smaller changes, but later."""
         distance: Literal["kullback", "brandt", "cepstral", "one_model"] = "kullback"
-        """How the models are compared. `one_model` is a baseline that uses only the reference."""
+        """`kullback` dates a change best. `brandt` and `cepstral` can date it up to a window late,
+        and `cepstral` is blind to a lasting shift in the mean. `one_model` is a baseline that
+        misses most changes that make the signal easier to predict."""
         reference: Literal["growing", "sliding"] = "growing"
-        """Fit the reference to all since the last alarm, or to the window before the last."""
+        """A `growing` reference is fitted to all samples since the last alarm, and a `sliding` one
+        to the window before the last."""
         memory: int | None = Field(None, ge=8, le=10**12)
-        """The time constant, in samples, with which a growing reference forgets, if at all."""
+        """A growing reference's time constant in samples, to follow a slow healthy drift. Left out,
+        it forgets nothing."""
 
     options: Options
 

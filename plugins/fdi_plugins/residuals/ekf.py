@@ -1,4 +1,12 @@
-"""The innovations of an extended Kalman filter."""
+"""The innovations of an extended Kalman filter.
+
+A diagnosis follows each fault through the linearisations along the estimate's path. A rule has the
+signatures of one linearisation, at the steady state for `u0`, which is searched for from `x0`. A
+`scheduled` model has none, nor has a model with no detectable steady state: linear generators then
+refuse it, and `glr` looks in any direction.
+
+Each Jacobian that the model does not give takes 2n calls, and each Runge-Kutta step four of f.
+"""
 
 import numpy as np
 
@@ -24,10 +32,13 @@ class Ekf(ResidualGenerator):
 
         z = Ω^(−1/2) (y − h(x̂, u)),    Ω = H P H′ + R,    H = ∂h/∂x at x̂
 
-    z is white and Gaussian as far as the model is linear across the estimate's error. A
-    diagnosis follows each fault through the linearisations along the estimate's path; a rule has
-    those at the operating point, if there is one. On a linear model it is `kalman`. See
-    Basseville (1988), 8.2.2.
+    x̂ is the predicted state and P the covariance of its error. z is white and Gaussian as long as
+    the model is nearly linear across that error. On a linear model it is `kalman`. See Basseville
+    (1988), section 8.2.2.
+
+    With no `P0`, as many samples as there are states go to refining `x0`, and give no residual. A
+    reading that would take the state out of the model's domain, such as a level below zero, shows
+    in the residual but does not correct the state.
     """
 
     kind = "ekf"

@@ -1,4 +1,14 @@
-"""The instrumental statistic, for vibration under unknown excitation."""
+"""The instrumental statistic, for vibration under unknown excitation.
+
+It differs from the survey's in four ways. The sum fades, so that it runs online. The first
+instrument is at lag d and not p, to allow for sensor noise and coloured forces. The terms are
+weighted. And Σ, which the survey does not spell out, comes from the centred terms with their lagged
+cross products.
+
+The sum does not locate a change, so an alarm's onset is the alarm itself; `sensitivity` dates it.
+If no output ever has p + 1 values in a row, there is no residual. Thresholds from a record of less
+than 30 times `memory` err well on the quiet side.
+"""
 
 from functools import lru_cache
 from itertools import pairwise
@@ -36,15 +46,15 @@ class Instrumental(ResidualGenerator):
         W = y(t) − A₁ y(t−1) − … − Aₚ y(t−p),    Z = y(t−d), …, y(t−d−N+1)
         U = Σ W ⊗ Z,    z = Σ^(−1/2) U,    so that ‖z‖² = U′ Σ⁻¹ U
 
-    W is a moving average of the excitation, so it is uncorrelated with the older outputs Z for
-    as long as the AR part holds; d = p + 1 + `excitation_memory`. U fades over `memory` samples,
-    and each term is divided by the recent power of W. Its covariance Σ comes from the very same
-    terms, with their lagged cross products, so z stays near N(0, I) when the excitation changes.
-    z is a slowly moving sum, far from white. Inputs count as unknown excitation. A missing
-    output pauses it; after 100 samples, a test on the other outputs stands in, with fewer
-    components.
+    W is a moving average of the excitation, so it is uncorrelated with the older outputs Z (the
+    instruments) for as long as the AR part holds; d = p + 1 + `excitation_memory`. The sum U fades
+    over `memory` samples, and each term is divided by the recent power of W, so that a storm does
+    not drown the calm after it. U's covariance Σ comes from the same terms, so z stays near N(0, I)
+    when the excitation changes. Inputs count as unknown excitation.
 
-    Equations (33) and (34) of Basseville (1988), made recursive.
+    z is already a sum, so rules that sum it again, such as `glr`, gain nothing. A missing output
+    pauses it, and after 100 samples a test on the other outputs stands in. Equations (33) and (34)
+    of Basseville (1988), made recursive.
     """
 
     kind = "instrumental"
@@ -58,9 +68,10 @@ class Instrumental(ResidualGenerator):
         y0: Vector | None = None
         """The outputs' means. Left out: learned by `fit`, the model's, or 0."""
         instruments: int | None = Field(None, ge=1, le=200)
-        """N. Left out, it is p."""
+        """N, the number of older outputs in Z. Left out, it is p."""
         excitation_memory: int = Field(8, ge=0, le=1000)
-        """Over how many samples the excitation may be correlated with itself."""
+        """Over how many samples the excitation may be correlated with itself. A longer setting
+        loses the well-damped modes."""
         memory: int | None = Field(None, ge=100, le=10**8)
         """Longer sees smaller changes, but later. Left out: 10 d per component, at least 1,000."""
 

@@ -1,4 +1,10 @@
-"""The innovations of a Kalman filter."""
+"""The innovations of a Kalman filter.
+
+Adapting adds the estimated fault's effect to the state, and its uncertainty to the covariance. The
+estimate goes on improving for 1,000 samples and then becomes part of the model. If the rule names
+no fault, or another alarm shows that it named the wrong one, the state and every fault's size are
+estimated afresh.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -37,14 +43,18 @@ _MOST_STATES_FOLLOWED = 60
 
 
 class Kalman(ResidualGenerator):
-    """The whitened innovations of the model's Kalman filter: white, if the model is right.
+    """The innovations of the model's Kalman filter, scaled to unit covariance.
 
         z = Ω^(−1/2) (y − ŷ),    Ω = C P C′ + R
 
-    Ω^(1/2) is the Cholesky factor over the outputs that are present. A missing input holds its
-    last value, and the filter doubts that value by as much as the input has been seen to move.
-    One that has had no value in the first 100 samples is taken to be at the operating point.
-    Under `adapt`, a rule's estimate of the fault corrects the state (Willsky and Jones, 1976).
+    ŷ is the filter's prediction of the outputs, P the covariance of its state's error, and Ω^(1/2)
+    the Cholesky factor over the outputs that are present. If the model is right, z is white and
+    Gaussian (Basseville, 1988).
+
+    A missing input holds its last value, and the filter allows for it to be off by as much as that
+    input has been seen to move. An input with no value in the first 100 samples is taken to be at
+    the operating point. With `after_alarm = "adapt"`, the rule's estimate of the fault corrects the
+    state (Willsky and Jones, 1976).
     """
 
     kind = "kalman"

@@ -1,4 +1,10 @@
-"""The approximate likelihood ratio between two state-space models."""
+"""The approximate likelihood ratio between two state-space models.
+
+A sample that either filter spends on learning an unknown state gives no evidence: at the start,
+after a very long gap, and until each input has had its first value. Other missing cells only weaken
+the evidence. Each term's error falls by the pole of the alternative's filter at every sample, so
+the total error is bounded.
+"""
 
 from typing import Any, cast
 
@@ -14,13 +20,15 @@ class LikelihoodRatio(ResidualGenerator):
 
         s = log p₁(y | the past) − log p₀(y | the past)
 
-    Its sum from k on approximates the log-likelihood ratio of a change at k, which would need a
-    filter for each k (Tsampourakis and Elvira). `page_hinkley` finds the best k. The increments
-    are neither white nor Gaussian, but on a healthy plant the mean of exp(s) is 1, so a
-    threshold h gives at least exp(h) samples to a false alarm.
+    p₀ is the density that the healthy model's filter predicts, and p₁ the alternative's. The exact
+    log-likelihood ratio of a change at sample k would need a filter for each k. Those filters soon
+    merge with the alternative's own, so the sum of s from k on approximates it (Tsampourakis and
+    Elvira), and `page_hinkley` finds the best k. On a healthy plant the mean of exp(s) is 1, so a
+    threshold h gives a run length of at least exp(h) samples.
 
-    A sample that either filter spends on learning an unknown state gives no evidence. Under
-    `adapt` the two models swap places at each alarm, so the next alarm marks the return.
+    With `after_alarm = "adapt"` the two models swap places at each alarm, so the next alarm marks
+    the return to health. The bound exp(h) then still holds, but a simulated false-alarm rate does
+    not.
     """
 
     kind = "likelihood_ratio"

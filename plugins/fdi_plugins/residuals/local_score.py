@@ -1,4 +1,11 @@
-"""The local approach: a small change of parameters becomes a shift in the mean of a score."""
+"""The local approach: a small change of parameters becomes a shift in the mean of a score.
+
+`glr` on it is the survey's ellipsoid test (31), divided by twice the number of terms. As printed,
+(31) grows with the window on a healthy plant.
+
+A Kalman filter predicts across gaps, and a missing output blanks only its own components. With a
+`function`, a window that has a missing cell gives no residual.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -43,11 +50,14 @@ class LocalScore(ResidualGenerator):
         y(t) = A₁ y(t−1) + … + Aₚ y(t−p) + e(t) + M₁ e(t−1) + …,    around y0
         z = F^(−1/2) d/dθ log p(y(t) | past),    θ = A₁, …, Aₚ row by row, then M
 
-    F is the Fisher information. z is uncorrelated in time, but neither independent nor Gaussian.
-    `glr` tests for a change outside an ellipsoid; with a `direction`, z is one number, for
-    `page_hinkley`. The variance of e must stay as it is, and inputs are not used.
+    The score is the gradient of the log-likelihood, and F is the Fisher information. z is
+    uncorrelated in time, but neither independent nor Gaussian. `glr` tests it for a change of any
+    coefficients. With a `direction`, z is one number for `page_hinkley`, whose `shift` is then the
+    size of the change in the Fisher metric, √(δθ′ F δθ). Inputs are not used.
 
-    With a `function` H of your own, z = Σ^(−1/2) (H − mean), where Σ is H's long-run covariance.
+    With a `function` H of your own, z = Σ^(−1/2) (H − mean), where Σ is H's long-run covariance. A
+    config that holds a function cannot be saved; for one that can, register a subclass of
+    `LocalScore` with its own `kind` and a method `estimating_function(self, recent)`.
 
     Equations (26), (29), (31) and (35) of Basseville (1988), after Nikiforov.
     """
@@ -69,9 +79,11 @@ class LocalScore(ResidualGenerator):
         y0: Vector | None = None
         """The outputs' means. Left out: learned by `fit`, or 0."""
         direction: Vector | None = None
-        """The one change of θ to look for; for a `function`, the change of its mean."""
+        """The one change of θ to look for, of any length; for a `function`, the change of its
+        mean."""
         function: SkipJsonSchema[Callable[[Any], Any] | None] = None
-        """In Python: H, from the latest `order` + 1 rows of signals (newest last) to a vector."""
+        """In Python: H, from the latest `order` + 1 rows (inputs, then outputs; newest last) to a
+        vector whose mean is steady while the plant is healthy."""
         function_mean: Vector | None = None
         """The healthy mean of H. Left out: learned by `fit`."""
         function_covariance: Matrix | None = None

@@ -1,4 +1,18 @@
-"""The output error of a Luenberger observer."""
+"""The output error of a Luenberger observer.
+
+In reduced order the residual is the error in predicting the next readings.
+
+Both observers treat gaps alike. At the start, and from a missing cell on, a Kalman filter with the
+same sensors and the same blindness stands in until its error is as small as the observer's.
+Components that the data cannot yet determine are NaN. Fault signatures are always the observer's
+own, and uneven time steps are rounded to whole periods.
+
+With n states and m sensors, r recent missing cells add r (n + r)(n + m) to a sample's cost, where r
+is at most n plus the sample's own. A cell counts until its effect has died out or the observer
+takes over, so r is largest with a dead sensor, or a slow plant with little process noise. A sample
+costs (n + m)³ at the start, and in the gaps of a plant whose steady Kalman filter cannot be found
+accurately.
+"""
 
 from typing import Literal
 
@@ -14,9 +28,11 @@ class Luenberger(Observer):
 
         x̂′ = A x̂ + B u + L (y − ŷ),    z = Ω^(−1/2) (y − ŷ)
 
-    Ω is the covariance that the model's noise gives the error, so z has unit covariance, but it
-    is not white. Only the states that the sensors can observe are estimated. At the start and
-    across gaps a Kalman filter stands in. See Basseville (1988), 8.1.2 and 8.2.1.
+    Ω is the covariance that the model's noise gives the error, so z has unit covariance, but it is
+    not white. With neither `poles` nor `gain`, L is the steady Kalman gain. Only the states that
+    the sensors can observe are estimated, so it may need fewer poles than the model has states, and
+    in reduced order one fewer again for each independent sensor. See Basseville (1988), sections
+    8.1.2 and 8.2.1.
     """
 
     kind = "luenberger"

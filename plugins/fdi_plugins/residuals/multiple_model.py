@@ -1,4 +1,8 @@
-"""The posterior log-odds of a bank of models."""
+"""The posterior log-odds of a bank of models.
+
+It predicts across gaps in time, in whole periods. `after_alarm = "adapt"` is refused, and `restart`
+does not reset the bank.
+"""
 
 import numpy as np
 
@@ -11,10 +15,9 @@ class ModelOdds(ResidualGenerator):
 
         r = log(1 + healthy_for · P(model | the samples) / P(nominal | the samples))
 
-    It is 0 for a rejected model, and the log-odds plus a constant for a likely one.
-
-    The bank is that of the diagnosis `multiple_model`, which on this residual needs no options
-    and runs no filters of its own. The residual is neither white nor Gaussian.
+    r is 0 for a rejected model, and the log-odds plus a constant for a likely one. It is neither
+    white nor Gaussian. The probabilities are computed as in the diagnosis `multiple_model`, which
+    on this residual needs no options and runs no filters of its own.
     """
 
     kind = "multiple_model"

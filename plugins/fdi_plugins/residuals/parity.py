@@ -1,4 +1,17 @@
-"""Parity relations: combinations of recent inputs and outputs that a healthy plant keeps at 0."""
+"""Parity relations: combinations of recent inputs and outputs that a healthy plant keeps at 0.
+
+‖z‖² is what the newest sample adds to the χ² of the whole parity space. Finding the relations costs
+the cube of the window's cells. With cells missing, inputs included, the relations that avoid them
+are used, but signatures stay those of a full window.
+
+With `models`, the default order is the first that has a relation within `tolerance`, and each input
+is taken to be a lasting level plus white noise, both of size `input_std`. Thresholds, signatures
+and decoupling are the nominal model's, so the others raise somewhat more false alarms.
+
+From data, each sensor is checked against its best prediction from the cells before it, and the
+signature of an actuator's fault is approximate. An unstable plant's threshold is simulated in
+stretches; where that is refused, it must be given or come from healthy data.
+"""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -40,10 +53,13 @@ class Parity(ResidualGenerator):
 
         Y = O x + T U + G F + noise,    z = V (Y − T U),    V [O G] = 0
 
-    Of all such V it keeps the relations that end at the newest sample, with the least noise and
-    unit covariance. Each is named after the sensor that ends it. Above order 0 they are coloured.
-    With `models`, only relations that hold for all of them are kept (Chow and Willsky, 1984;
-    Basseville, 1988, 8.1.2). With no model, `fit` learns V from the covariance of the window.
+    Y, U and F stack the window's outputs, inputs and decoupled faults, and x is its first state.
+    Successive windows share most of their relations, so V keeps only those that end at the newest
+    sample: at most one for each sensor, named after it, with the least noise and unit covariance.
+    Above order 0, z is not white (Chow and Willsky, 1984; Basseville, 1988, section 8.1.2).
+
+    With no model, `fit` learns V from the covariance of the window, and the order by BIC. That
+    takes windows with no missing cell, and inputs that move as they will in service.
     """
 
     kind = "parity"

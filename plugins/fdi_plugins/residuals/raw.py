@@ -29,8 +29,9 @@ class Raw(ResidualGenerator):
 
         z = (y − mean) / std
 
-    With no model, the outputs are taken to be independent, white and Gaussian: calibrate on
-    healthy data unless they are.
+    With no model, the threshold takes the outputs to be independent, white and Gaussian. Real
+    signals seldom are, so calibrate it on healthy data. Inputs are not used, so a move of the set
+    point is a change like any other.
     """
 
     kind = "raw"

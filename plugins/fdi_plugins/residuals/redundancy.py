@@ -1,4 +1,8 @@
-"""Disagreement among duplicate sensors, and in static balances."""
+"""Disagreement among duplicate sensors, and in static balances.
+
+With sensors missing, the relations among the rest are used, but signatures stay those of the full
+set.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -39,9 +43,12 @@ class Redundancy(ResidualGenerator):
 
         N (y − offset) = totals + noise,    z = (N Σ N′)^(−1/2) (N (y − offset) − totals)
 
-    The measured quantities may move freely. Each sensor's noise is taken to be independent, white
-    and Gaussian: calibrate on healthy data unless it is. With no relation given, all the outputs
-    are duplicates. `vote` or `glr_bank` names the sensor (Basseville, 1988, 8.1.1).
+    Each row of N is one relation, such as the difference of two duplicates, and Σ holds the
+    sensors' noise variances. With no relation given, all the outputs are duplicates. See Basseville
+    (1988), section 8.1.1.
+
+    `fit` learns `std` and `offset` from the disagreements alone, so the plant may move meanwhile.
+    It takes three sensors to tell whose noise is whose, so a pair gets equal shares.
     """
 
     kind = "redundancy"
@@ -51,7 +58,8 @@ class Redundancy(ResidualGenerator):
         groups: list[list[str]] = Field(default_factory=list, max_length=1000)
         """Lists of signals that measure the same quantity."""
         balances: list[Balance] = Field(default_factory=list, max_length=1000)
-        """Sums that hold at every sample, such as { terms = { feed = 1, top = -1, base = -1 } }."""
+        """Weighted sums of signals, inputs included, that come to a constant `total` (0 if left
+        out) at every sample, such as { terms = { feed = 1, top = -1, base = -1 } }."""
         geometry: Matrix | None = None
         """Outputs × quantities: what each output reads of a vector, as skewed gyroscopes do."""
         std: PositiveFloat | dict[str, PositiveFloat] | None = None

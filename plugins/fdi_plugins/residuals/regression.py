@@ -1,4 +1,10 @@
-"""Each output's error, given the other signals but not its own past."""
+"""Each output's error, given the other signals but not its own past.
+
+For each output `fit` tries six views, from the inputs alone to all signals with curves and lags,
+each on four fifths of the record. A bias passes whole into the error, so the view with the smallest
+held-out extremes finds the smallest fault. A richer view is taken only if its extremes are a fifth
+smaller, and it is better in four of the five stretches.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -44,11 +50,10 @@ class Regression(SoftSensor):
 
         zᵢ = (yᵢ − Σ fᵢⱼ(xⱼ)) / σᵢ    over the signals j ≠ i
 
-    An output's own past is not used, so a bias or a drift stays in its residual for as long as it
-    lasts. Each f is straight, unless held-out rows show clearly that it pays to bend it at the
-    quartiles of x, or to add the means of x over about 6 and 48 samples. A missing output is
-    replaced by its prediction; a missing input holds its last value, and σ grows with that value's
-    age. The residual is not white: use `level_shift`.
+    The f come from ridge regression, and σ is the error on held-out rows. Each f is a straight
+    line, unless those rows show clearly that it pays to bend it at the quartiles of x, or to add
+    lags: the means of x over about 6 and 48 samples. A missing output is replaced by its
+    prediction. A missing input holds its last value, and σ grows with that value's age.
     """
 
     kind = "regression"

@@ -15,9 +15,11 @@ _FOLDS, _FEWEST_ROWS, _MOST_PROBES = 5, 10, 200
 class Regressor(SoftSensor):
     """As `regression`, but each output is predicted by a copy of your scikit-learn regressor.
 
-    `fit` trains the copies on the standardised inputs and other outputs, and scales their errors
-    on held-out rows. They are stored with skops, never pickled, so they may hold only classes of
-    scikit-learn's own. It needs the extra `sklearn`.
+        zᵢ = (yᵢ − fᵢ(the other signals)) / σᵢ
+
+    `fit` trains the copies f on the standardised inputs and other outputs, and takes σ from their
+    errors on held-out rows. They are stored with skops, never pickled, so they may hold only
+    classes of scikit-learn's own. It needs the extra `sklearn`.
     """
 
     kind = "regressor"

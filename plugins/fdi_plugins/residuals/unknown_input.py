@@ -13,10 +13,14 @@ class UnknownInput(Observer):
 
         x′ = A x + B u + E d + w,    y = C x + D u + F d + v,    z = Ω^(−1/2) W (y − ŷ)
 
-    d may be any signal that is constant over each sample. The observer follows the combinations
-    of states that d leaves alone, and W keeps those of the outputs (Massoumnia, 1986). It exists
-    if and only if there are more sensors than the rank of the transfer matrix from d to them.
-    z has unit covariance, but is not white.
+    The unknown input d may be any signal that is constant over each sample. The observer follows
+    the combinations of states that d cannot reach, and W keeps such combinations of the outputs
+    (Massoumnia, 1986). z has unit covariance, but is not white.
+
+    It exists if and only if there are more sensors than the rank of the transfer matrix from d to
+    them, and z has a component for each sensor to spare. The textbook conditions, rank(CE) =
+    rank(E) and stable invariant zeros, are not needed, because the states that break them are left
+    out.
     """
 
     kind = "unknown_input"

@@ -1,4 +1,9 @@
-"""Higher-order crossings: how often a signal and its differences change sign."""
+"""Higher-order crossings: how often a signal and its differences change sign.
+
+Missing readings are skipped, so `window` counts a slow tag's own readings. With no data the
+threshold is simulated on white noise. Other spectra gave from half to 1.6 times the false alarms
+asked for, the most on a sharp resonance.
+"""
 
 from collections.abc import Iterator
 
@@ -25,8 +30,7 @@ class ZeroCrossings(ResidualGenerator):
     those of all earlier windows since the last alarm, and z is mapped from Student's t to the
     normal while they are few. It is not white. Inputs are not used.
 
-    Kedem and Slud (1982), in section 10 of Basseville, "Detecting changes in signals and systems:
-    a survey" (1988).
+    Kedem and Slud (1982), in section 10 of Basseville (1988).
 
     >>> import fdi
     >>> rule = {"kind": "chi2", "window": 1, "threshold": 25}

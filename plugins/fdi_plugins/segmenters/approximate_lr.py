@@ -11,9 +11,9 @@ class ApproximateLr(Segmenter):
 
         λ̃(k) = Σ log p₁(y(t) | the past) − log p₀(y(t) | the past),  over t ≥ k
 
-    Both filters run from the start of the record (Tsampourakis and Elvira, equation 6). Several
-    changes lead to the alternative and back in turn, and are the best such path exactly. The
-    score of each is the ratio of the samples from it to the next.
+    Both filters run from the start of the record (Tsampourakis and Elvira, equation 6). The record
+    starts in the nominal model, each change switches to the other, and the best such path is found
+    exactly. A change's score is the ratio of the samples from it to the next.
     """
 
     kind = "approximate_lr"

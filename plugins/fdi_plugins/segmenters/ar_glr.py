@@ -1,4 +1,9 @@
-"""Changes in the level, slope, variance or spectrum of signals that have no model."""
+"""Changes in the level, slope, variance or spectrum of signals that have no model.
+
+A record of 10 rows is enough for a large step. Missing cells are skipped, and a slow tag is
+modelled at its own rate. What is taken out of a signal first is in
+`numerics.segmentation.cleaning`, and the allowance for heavy tails in `noise`.
+"""
 
 import math
 from itertools import pairwise
@@ -23,15 +28,17 @@ _FEWEST_ROWS, _SPARE_ROWS, _ROWS_PER_SHORTEST_ROW = 10, 3, 50
 class ArGlr(Partitioner):
     """The generalised likelihood ratio of changes in an autoregression. It needs no model.
 
-        cost of a segment = ½ n log σ² + the price of its slope and lags
+        cost of a segment = ½ n log σ² + a penalty for its slope and lags
         score(k) = cost(all) − cost(before k) − cost(from k on)
 
-    σ² is what least squares leaves of the n readings, from a constant, the inputs and, where they
-    are worth their price, a slope and the segment's own past. The outputs' costs are added, and
-    the changes are the set with the least cost in all.
+    σ² is the variance that least squares leaves of the n readings, from a constant, the inputs and,
+    where they are worth their penalty, a slope and the segment's own past. A trend or a slow wander
+    is therefore no change. The outputs' costs are added.
 
-    With `robust = false` every segment has all `order` lags and no slope, and the score is half of
-    equation 22 in Basseville, "Detecting changes in signals and systems: a survey" (1988).
+    Outliers, up to three in a row, are left out, and heavy tails lower the scores. If there are no
+    inputs, a growth curve is segmented by its logarithm, and a steady season of up to 31 rows is
+    subtracted. `robust = false` turns all that off. Every segment then has all `order` lags and no
+    slope, and the score is half of equation 22 in Basseville (1988).
 
     >>> import fdi
     >>> record = np.random.default_rng(0).normal(size=50) + np.arange(50)

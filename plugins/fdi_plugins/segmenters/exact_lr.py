@@ -1,4 +1,8 @@
-"""Changes between two known models, with a Kalman filter for every candidate."""
+"""Changes between two known models, with a Kalman filter for every candidate.
+
+As in `fdi simulate`, a change to the state equation at sample k first shows in the outputs at
+k + 1. Tsampourakis and Elvira call that change k + 1.
+"""
 
 from copy import copy
 

@@ -1,4 +1,7 @@
-"""Changes of level, from ranks."""
+"""Changes of level, from ranks.
+
+Ranks ignore size, so even a huge step needs about ten readings on each side at the default `alpha`.
+"""
 
 import numpy as np
 from pydantic import Field
@@ -16,11 +19,11 @@ class MannWhitney(Partitioner):
 
     r̄ is the mean of its n rows' centred ranks in the whole record, and Σ the ranks' covariance.
     For one change in one output the score is z²/2, where z is the Mann-Whitney statistic with its
-    correction for ties; for several it is half that of Kruskal and Wallis. A missing cell counts
-    as the middle rank. Inputs are not used.
+    correction for ties; for several it is half that of Kruskal and Wallis. A missing cell counts as
+    the middle rank. Inputs are not used.
 
-    Darkhovskii's estimate, in section 10 of Basseville, "Detecting changes in signals and systems:
-    a survey" (1988). For several outputs and changes, the cost is ruptures' `CostRank`.
+    Darkhovskii's estimate, in section 10 of Basseville (1988). For several outputs and changes, the
+    cost is ruptures' `CostRank`.
 
     >>> import fdi
     >>> record = np.random.default_rng(0).standard_cauchy(200) + np.repeat([0, 10], 100)

@@ -9,11 +9,12 @@ from fdi_plugins.thresholds.per_window import PerWindow
 
 
 class CentralLimit(PerWindow):
-    """A constant threshold for `llr`, taking L for Brownian motion (Kuhn, Mandjes and Taimre).
+    """A constant threshold b for `llr`, taking L for Brownian motion (Kuhn, Mandjes and Taimre).
 
         α = Φ(−b/s − s/2) + exp(−b) Φ(s/2 − b/s),    s² = n ρ′ρ
 
-    A random walk overshoots less often, so the chance of a false alarm comes out below α.
+    n is the window's length, and Φ the normal distribution function. A random walk crosses b less
+    often than Brownian motion, so the chance of a false alarm comes out well below α.
     """
 
     kind = "clt"

@@ -9,12 +9,13 @@ from fdi_plugins.thresholds.per_window import PerWindow
 
 
 class LargeDeviations(PerWindow):
-    """A threshold for `llr` that makes each onset as likely to alarm (Kuhn, Mandjes and Taimre).
+    """The large-deviations threshold for `llr` (Kuhn, Mandjes and Taimre).
 
         b(k) = −k d/2 + √(−2 k d log α)    for an onset k samples back,  d = ρ′ρ
 
-    It is n times the paper's (11). The statistic becomes max (L − b), and the threshold 0. The
-    chance of a false alarm comes out a little above α.
+    The boundary b makes each onset in the window as likely to raise a false alarm. It is the
+    paper's (11) times the window's length. The statistic becomes max (L − b), and the threshold 0.
+    The chance of a false alarm comes out a little above α.
     """
 
     kind = "ld"

@@ -8,12 +8,12 @@ from fdi.contracts import Calibration, Threshold, ThresholdRequest
 
 
 class LearnedLimits(Threshold):
-    """The rule's own limits, widened if the budget is longer than the record that they come from.
+    """The rule's own limits, widened if `false_alarm_every` is longer than the healthy record.
 
         h = margin · (1 + 0.06 ln(run length / rows)),    and at least margin
 
     Those limits lie beyond the healthy extremes, so on a plant that stays as it was the monitor
-    raises next to no false alarms, and it takes no share of the budget.
+    raises next to no false alarms, and it takes no share of the false-alarm budget.
     """
 
     kind = "learned_limits"
