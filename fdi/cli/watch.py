@@ -116,6 +116,8 @@ def watch(
 
         serve(live.stats, metrics, metrics_host)
     stats = live.run()
+    if once and not stats.samples:
+        note("note: there were no new rows, so nothing was checked")
     alarms = stats.events["alarm"]
     problems = "".join(f", {n:,} {what.replace('_', ' ')}" for what, n in stats.problems.items())
     note(f"{stats.samples:,} samples, {alarms:,} alarm{'s' * (alarms != 1)}{problems}")

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import fdi
 from fdi.cli import main
 from tests.servers import wait_until
-from tests.support import tank
+from tests.support import TANKS, tank
 from tests.watching import (
     CONFIG,
     append,
@@ -175,3 +175,10 @@ def test_mistakes_are_named(tmp_path):
         watch(tmp_path, events=tmp_path / "data.csv")
     with pytest.raises(fdi.ConfigError, match="did you mean 'file'"):
         watch(tmp_path, source="fiel://data")
+
+
+def test_a_single_pass_over_no_rows_says_that_it_checked_nothing(tmp_path):
+    (tmp_path / "data.csv").write_text("time,pump1,pump2,level1,level2,level3,level4\n")
+    words = ["watch", TANKS, tmp_path / "data.csv", "--state", tmp_path / "state", "--sink", "-"]
+    result = CliRunner().invoke(main, [*map(str, words), "--once"])
+    assert (result.exit_code, "nothing was checked" in result.stderr) == (0, True)
