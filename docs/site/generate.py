@@ -40,7 +40,7 @@ def option_row(name, field):
     meaning = field.description or ""
     literals = " ".join(re.findall(r"Literal\[(.*?)\]", str(field.annotation)))
     notes = ["required"] * field.is_required()
-    choices = re.findall(r"'(\w+)'", literals)
+    choices = re.findall(r"'([\w.]+)'", literals)
     if not all(re.search(rf'["`]{choice}["`]', meaning) for choice in choices):
         notes.append(" or ".join(f"`{choice}`" for choice in choices))
     notes += [
