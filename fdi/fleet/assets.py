@@ -197,8 +197,6 @@ class Asset:
     def step_in(self, lockstep: Lockstep, spare_lanes: list[int]) -> None:
         """Let the lockstep have its state, if it is quiet. It takes a spare lane if it has none."""
         with self._lock:
-            if self._lockstep is None and not spare_lanes:  # another thread has just reset it
-                return
             if self._entries is None:
                 if self._lockstep is None:
                     self._lockstep, self.lane = lockstep, spare_lanes.pop()

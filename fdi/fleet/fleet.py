@@ -1,8 +1,10 @@
 """Many assets in one process."""
 
 import os
+import threading
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any
@@ -19,7 +21,7 @@ from fdi.errors import ConfigError, DataError, SnapshotError, suggest
 from fdi.events import DiagnosisEvent, Event, FailureEvent
 from fdi.fleet import snapshot as fleet_snapshot
 from fdi.fleet.assets import Asset, Findings, Pool, refusal
-from fdi.fleet.rounds import step_together
+from fdi.fleet.rounds import may_step, step_together
 from fdi.fleet.shares import Mixed, Share, name_of, shares_of
 from fdi.observations.samples import Sample, Table, as_frame, read_block
 from fdi.registry import Registry
@@ -98,6 +100,9 @@ class Fleet:
                 self._own[name_of(key)] = pool_for(source)
         self._assets: dict[str, Asset] = {}
         self._strangers: set[str] = set()
+        # Assets in step take a call's rows piecemeal, and without their own locks. No snapshot
+        # may see that half done, and no asset may give up its lane meanwhile.
+        self._stepping = threading.RLock()
         self._state_bytes = max(pool.state_bytes for pool in pools.values())
         self.max_assets = int(min(_SHARE_OF_MEMORY * free_bytes() / self._state_bytes, 2**62))
         """How many assets may join: as many as fit in the memory that was free. You may set it."""
@@ -157,18 +162,10 @@ class Fleet:
         if by is None:
             shares = shares_of(data)
             self._welcome([share.name for share in shares])
-        else:
-            shares = self._shares_left(Mixed(as_frame(data), by))
-        if threads is None:
-            rows = sum(len(share.rows) for share in shares)
-            threads = cores() if rows >= _FEWEST_ROWS_FOR_THREADS * len(shares) else 1
-        if min(threads, len(shares)) > 1:
-            with ThreadPoolExecutor(threads, "fdi-fleet") as executor:
-                found = list(executor.map(self._run, shares))
-        else:
-            found = list(map(self._run, shares))
-        placed = sorted((pair for own in found for pair in own.events), key=itemgetter(0))
-        return FleetResult([event for _, event in placed], sum(own.skipped for own in found))
+            return self._run_all(shares, threads)
+        table = Mixed(as_frame(data), by)
+        with self._stepping if may_step(table.owners) else nullcontext():
+            return self._run_all(self._shares_left(table), threads)
 
     def assets_in_alarm(self) -> list[str]:
         """The assets that are holding an alarm."""
@@ -192,10 +189,10 @@ class Fleet:
         """
         if asset is None:
             assets = self._assets.copy().items()
-            return fleet_snapshot.encode((name, own.snapshot()) for name, own in assets)
+            return fleet_snapshot.encode((name, self._snapshot_of(own)) for name, own in assets)
         if (found := self._assets.get(name_of(asset))) is None:
             raise DataError(f"the fleet has no asset {asset!r}; {suggest(asset, self.assets)}")
-        return found.snapshot()
+        return self._snapshot_of(found)
 
     def restore(self, blob: bytes, asset: Key | None = None) -> None:
         """Resume the whole fleet, or one asset.
@@ -218,9 +215,10 @@ class Fleet:
             self._replace_all(assets)
         else:
             restored = self._restored(name_of(asset), blob)
-            if replaced := self._assets.get(restored.name):
-                replaced.forget()
-            self._assets[restored.name] = restored
+            with self._stepping:
+                if replaced := self._assets.get(restored.name):
+                    replaced.forget()
+                self._assets[restored.name] = restored
 
     def reset(self, asset: Key | None = None) -> None:
         """Forget every asset, or one, and free its memory. A later sample starts it afresh.
@@ -232,17 +230,23 @@ class Fleet:
             self._replace_all({})
             self._strangers = set()
         else:
-            if forgotten := self._assets.pop(name_of(asset), None):
-                forgotten.forget()
+            with self._stepping:
+                if forgotten := self._assets.pop(name_of(asset), None):
+                    forgotten.forget()
             self._strangers.discard(name_of(asset))
 
     def __repr__(self) -> str:
         return f"<Fleet: {len(self._assets):,} assets>"
 
     def _replace_all(self, assets: dict[str, Asset]) -> None:
-        self._assets = assets
-        for pool in filter(None, [self._common, *self._own.values()]):
-            pool.locksteps = {}
+        with self._stepping:
+            self._assets = assets
+            for pool in filter(None, [self._common, *self._own.values()]):
+                pool.locksteps = {}
+
+    def _snapshot_of(self, asset: Asset) -> bytes:
+        with self._stepping:
+            return asset.snapshot()
 
     def _too_many(self) -> str:
         return (
@@ -272,6 +276,18 @@ class Fleet:
         except SnapshotError as error:
             raise SnapshotError(f"asset {name!r}: {error}") from None
         return asset
+
+    def _run_all(self, shares: list[Share], threads: int | None) -> FleetResult:
+        if threads is None:
+            rows = sum(len(share.rows) for share in shares)
+            threads = cores() if rows >= _FEWEST_ROWS_FOR_THREADS * len(shares) else 1
+        if min(threads, len(shares)) > 1:
+            with ThreadPoolExecutor(threads, "fdi-fleet") as executor:
+                found = list(executor.map(self._run, shares))
+        else:
+            found = list(map(self._run, shares))
+        placed = sorted((pair for own in found for pair in own.events), key=itemgetter(0))
+        return FleetResult([event for _, event in placed], sum(own.skipped for own in found))
 
     def _run(self, share: Share) -> Findings:
         asset = self._assets.get(share.name) or self._join(share.name)

@@ -16,6 +16,11 @@ FEWEST_ASSETS = 500
 _MOST_ROUNDS = 16
 
 
+def may_step(owners: IntArray) -> bool:
+    """Whether enough assets have few enough rows, if they share a config."""
+    return int(np.sum(np.bincount(owners) <= _MOST_ROUNDS)) >= FEWEST_ASSETS
+
+
 def step_together(
     assets: Sequence[Asset | None], owners: IntArray, table: Observations
 ) -> BoolArray:

@@ -1,6 +1,6 @@
 """Assets that are stepped together, against a detector for each."""
 
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import fdi
 from fdi.fleet import flock, lockstep, rounds
 from tests.detector.test_quiet_step import CHI2, CONFIGS, CUSUM, GLR
 from tests.fleets import CONFIG, assert_as_if_alone, interleaved
-from tests.support import MODEL, assert_same_events, tank
+from tests.support import MODEL, assert_same_events, noise, tank
 
 services = pytest.mark.services
 ROWS = 150
@@ -120,6 +120,40 @@ def test_rows_with_no_times_and_two_threads():
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(feed, "12")
     assert_as_if_alone(first + second, tables, dict.fromkeys(tables, config))
+
+
+@pytest.mark.parametrize("intrusion", ["snapshot", "reset"])
+def test_another_thread_waits_for_the_end_of_a_call(intrusion, monkeypatch):
+    detector = fdi.load(tank(CUSUM))
+    fleet, step, calls = fdi.Fleet(detector), lockstep.Lockstep.step, []
+    frame = interleaved(dict.fromkeys("abc", fdi.simulate(detector, 5)))
+
+    def intruded(*arguments):
+        taken = step(*arguments)
+        if not calls:
+            calls.append(pool.submit(getattr(fleet, intrusion), "a"))
+            assert not wait(calls, timeout=0.2).done
+        return taken
+
+    monkeypatch.setattr(lockstep.Lockstep, "step", intruded)
+    with ThreadPoolExecutor(1) as pool:
+        fleet.run(frame, by="asset")
+    detector.restore(calls[0].result() or fleet.snapshot("b"))
+    assert detector.index == 5
+
+
+def test_onsets_that_tie_in_a_drop_out_are_settled_alike():
+    config = {
+        "model": {"A": 0.9, "C": 1, "Q": 0.1, "R": 1},
+        "monitors": [{"decision": GLR | {"window": 20, "threshold": 12}, "diagnosis": "glr_bank"}],
+    }
+    readings = noise(70, 12)
+    readings[40:55], readings[55:] = np.nan, readings[55:] + 9
+    times = pd.date_range("2024-01-01", periods=70, freq="1s")
+    tables = {str(n): pd.DataFrame({"y1": own}, times) for n, own in enumerate(readings.T)}
+    events = in_calls(fdi.Fleet(config), interleaved(tables))
+    assert_as_if_alone(events, tables, dict.fromkeys(tables, config))
+    assert {event.onset_index for event in events if event.type == "alarm"} == {55}
 
 
 def test_a_config_with_no_compiled_step_goes_asset_by_asset(quiet_rows):

@@ -13,6 +13,8 @@ from fdi.contracts import FloatArray, compiled
 _NEGLIGIBLE = 60.0
 # An exponential that underflows is slow.
 _LOWEST = -600.0
+# Onsets within a drop-out tie, to this share of their peak. Rounding must not choose among them.
+_TIE = 1e-11
 
 
 def over_onsets(
@@ -78,12 +80,13 @@ def _moments(
     for f in range(faults):
         vague, top, scale = scales[0, f], scales[1, f], np.exp(scales[2, f] - scales[1, f])
         total, mass, mean, spread, most, best = 0.0, 0.0, 0.0, 0.0, -1.0, 0
+        margin = 1 + _TIE * max(top, 100.0)
         for k in range(onsets):
             weight, is_telling = terms[0, f, k] * terms[1, f, k], variances[f, k] < vague
             odds = weight * scale if is_telling else weight
             terms[0, f, k] = weight = weight if is_telling else 0.0
             total, mass, mean = total + odds, mass + weight, mean + weight * sizes[f, k]
-            if odds > most:
+            if odds > most * margin:
                 most, best = odds, k
         mean /= mass
         for k in range(onsets):

@@ -47,9 +47,9 @@ class WindowScan:
     def best(self) -> tuple[int, int, float, float]:
         """The likeliest fault and age, with their Σ ρ′z and Σ ρ′ρ."""
         matches, energies = self._state.matches, self._state.energies + _TINY
-        fault, age = np.unravel_index(
-            np.argmax(matches**2 / energies / self._dispersion), matches.shape
-        )
+        ratios = matches**2 / energies / self._dispersion
+        # Onsets within a drop-out tie. Take the latest, or rounding would choose.
+        fault, age = np.unravel_index(np.argmax(ratios >= ratios.max() * (1 - 1e-9)), ratios.shape)
         return int(fault), int(age), float(matches[fault, age]), float(energies[fault, age])
 
 
