@@ -85,6 +85,7 @@ class Learner:
         """The config with its clips, rules and diagnoses learned too."""
         monitors = []
         for number, monitor in enumerate(self.config.monitors):
+            self.described(number)  # outside `within`, since its errors name their own monitor
             with within(f"monitors[{number}]"):
                 monitors.append(self._learn_rule(number, self._with_clips(number, monitor)))
         return self.config.model_copy(update={"monitors": tuple(monitors)})
