@@ -21,7 +21,8 @@ plugins:
             members_order: source
             merge_init_into_class: true
             docstring_section_style: list
-            filters: ["!^_", "!^model_config$", "!^cells$"]
+            inherited_members: [events, alarms, diagnoses, to_dict, to_json]
+            filters: ["!^_", "!^(model_config|cells|checked|sentinels)$"]
 hooks: [docs/site/hook.py]
 exclude_docs: |
   *.py

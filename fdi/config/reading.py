@@ -48,50 +48,42 @@ class Origin(BaseModel):
 class ReadOptions(BaseModel):
     """How to read tables and messages. Whatever is left out is worked out from the data."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, coerce_numbers_to_str=True, use_attribute_docstrings=True
+    )
 
-    delimiter: str | None = Field(
-        default=None, description="What separates cells: one character, 'tab' or 'space'."
-    )
-    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
-    encoding: str | None = Field(default=None, description="The text encoding, such as cp1251.")
-    header: int | None = Field(
-        default=None, ge=0, description="The line that names the columns, from 1; 0 for none."
-    )
-    time_column: str | None = Field(
-        default=None, description="The column that holds the time, or 'none'."
-    )
-    time_unit: TimeUnit | None = Field(
-        default=None, description="The unit of a time that is a plain number."
-    )
-    day_first: bool | None = Field(
-        default=None, description="Whether 03/04/2024 is 3 April rather than March 4."
-    )
-    year_first: bool | None = Field(
-        default=None, description="Whether 24-03-04 starts with the year."
-    )
-    timezone: str | None = Field(
-        default=None, description="The zone of times that name none, such as Europe/Berlin."
-    )
-    missing: tuple[str, ...] = Field(
-        default=(), description="Values that stand for no reading, such as -9999."
-    )
-    tag_column: str | None = Field(
-        default=None, description="The column that names each row's signal, or 'none'."
-    )
-    good_quality: tuple[str, ...] = Field(
-        default=(), description="The codes in a quality column that mark a good value."
-    )
-    sheet: str | None = Field(default=None, description="The sheet of a workbook, by name.")
-    period: float | str | None = Field(
-        default=None, description="Line the tags up on this period, such as '10s', or 'auto'."
-    )
-    max_hold: float | str | None = Field(
-        default=None, description="The longest that a reading is held when tags are lined up."
-    )
-    signals: dict[str, Origin] | None = Field(
-        default=None, description="By signal, its topic and field, where their names do not say."
-    )
+    delimiter: str | None = None
+    """What separates cells: one character, 'tab' or 'space'."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark."""
+    encoding: str | None = None
+    """The text encoding, such as cp1251."""
+    header: int | None = Field(default=None, ge=0)
+    """The line that names the columns, from 1; 0 for none."""
+    time_column: str | None = None
+    """The column that holds the time, or 'none'."""
+    time_unit: TimeUnit | None = None
+    """The unit of a time that is a plain number."""
+    day_first: bool | None = None
+    """Whether 03/04/2024 is 3 April rather than March 4."""
+    year_first: bool | None = None
+    """Whether 24-03-04 starts with the year."""
+    timezone: str | None = None
+    """The zone of times that name none, such as Europe/Berlin."""
+    missing: tuple[str, ...] = ()
+    """Values that stand for no reading, such as -9999."""
+    tag_column: str | None = None
+    """The column that names each row's signal, or 'none'."""
+    good_quality: tuple[str, ...] = ()
+    """The codes in a quality column that mark a good value."""
+    sheet: str | None = None
+    """The sheet of a workbook, by name."""
+    period: float | str | None = None
+    """Line the tags up on this period, such as '10s', or 'auto'."""
+    max_hold: float | str | None = None
+    """The longest that a reading is held when tags are lined up."""
+    signals: dict[str, Origin] | None = None
+    """By signal, its topic and field, where their names do not say."""
 
     @classmethod
     def checked(cls, options: Mapping[str, object]) -> Self:
