@@ -27,7 +27,9 @@ _SIZES = {
 
 
 def what_it_sees(monitor: str) -> str:
-    return _SEES.get(monitor, f"change seen by {monitor}")
+    return _SEES.get(
+        monitor, f"change seen by {monitor!r}" if " " in monitor else f"change seen by {monitor}"
+    )
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

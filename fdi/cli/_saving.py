@@ -29,7 +29,9 @@ def check_target(out: str, *sources: str | None) -> None:
 
 def save(detector: "fdi.Detector", out: str) -> None:
     detector.save(out)
-    note(f"one false alarm in {detector.config.budget:,.0f} samples")
+    every = detector.config.false_alarm_every
+    as_given = f" ({every})" * isinstance(every, str)
+    note(f"budget: one false alarm in {detector.config.budget:,.0f} samples{as_given}")
     for monitor, calibration in detector.calibration.items():
         note(f"{monitor}: threshold {calibration.threshold:.4g} ({calibration.method})")
     note(f"saved {out}")

@@ -293,7 +293,7 @@ class DetectorConfig(Options):
             if period is None:
                 raise ConfigError(
                     f"{samples!r} is a duration, so the period must be known: set "
-                    "signals.period, or give a number of samples",
+                    "signals.period (for `fdi fit`, --period), or give a number of samples",
                     "false_alarm_every",
                 )
             samples = durations.seconds(samples) / period

@@ -72,6 +72,8 @@ class FitReport(Options):
             lines.append(f"Self-test: in alarm on {self.in_alarm:.1%} of the healthy rows.")
         if self.catches:
             lines.append("The smallest sudden bias that it catches, in each tag's units:")
+        elif self.in_alarm is not None and not self.cannot_watch:
+            lines.append("It found no quiet stretch to plant biases in, so its sight is untested.")
         for name, own in self.catches.items():
             when = f"within {own.delay + 1:,} samples" if own.delay else "at once"
             lines.append(f"  {name:<{width}}  {own.bias:.2g}, {when}")

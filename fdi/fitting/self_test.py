@@ -33,14 +33,14 @@ class _Trial(Detector):
         events = self._loop.advance(np.array(values, order="C"), times)
         return [event.index - first for event in events if isinstance(event, AlarmEvent)]
 
-    def in_alarm_on(self, values: FloatArray, times: Times | None) -> tuple[BoolArray, bool]:
-        """Each row's alarm, and whether most rows were judged and not suspended."""
+    def in_alarm_on(self, values: FloatArray, times: Times | None) -> tuple[BoolArray, float]:
+        """Each row's alarm, and the share of rows that were judged and not suspended."""
         trace = self._trace(len(values))
         self._loop.advance(np.array(values, order="C"), times, trace)
         columns = trace.columns()
         statistics = [columns[f"{monitor.name}.statistic"] for monitor in self.config.monitors]
         is_judged = ~np.isnan(statistics).all(axis=0) | np.isnan(values).all(axis=1)
-        return columns["alarm"], bool(is_judged.sum() >= 0.9 * len(values))
+        return columns["alarm"], float(is_judged.sum() / max(len(values), 1))
 
     def place(self, period: Observations, rows: slice) -> "_Place":
         return _Place(
@@ -72,17 +72,20 @@ class _Place:
 
 def self_test(detector: Detector, periods: list[Observations]) -> dict[str, Any]:
     """The report's entries. Upsets must already be blank in `periods`."""
-    trial, places, in_alarm = _Trial(detector), list[_Place](), []
+    trial, quiet, in_alarm = _Trial(detector), list[tuple[float, _Place]](), []
     for period, rows, is_probe in _route(periods):
         if rows.start == 0 or is_probe is None:
             trial.reset()
         place = trial.place(period, rows) if is_probe and not trial.in_alarm else None
-        alarm, is_running = trial.in_alarm_on(
+        alarm, running = trial.in_alarm_on(
             period.values[rows], period.times and period.times.part(rows)
         )
         in_alarm.append(alarm)
-        if place is not None and is_running and not alarm.any():
-            places.append(place)
+        if place is not None and running and not alarm.any():
+            quiet.append((running, place))
+    # Where the plant stops often, no place is free of stops.
+    best = max((running for running, _ in quiet), default=0)
+    places = [place for running, place in quiet if running >= 0.9 * best]
 
     catches, unwatched, plant = {}, [], detector.plant
     for column, name in enumerate(plant.outputs, start=len(plant.inputs)):

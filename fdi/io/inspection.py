@@ -66,7 +66,9 @@ class TagHealth:
             self._distinct = np.union1d(self._distinct, pd.unique(readings)[:_MOST_DISTINCT])
 
     def summary(self, rows: int) -> dict[str, Any]:
-        step = np.diff(self._distinct / 2).min(initial=np.inf)  # halved, so as not to overflow
+        steps = np.diff(self._distinct / 2)  # halved, so as not to overflow
+        is_real = steps > 4 * np.spacing(np.abs(self._distinct[1:] / 2))  # not as 0.1 + 0.2 − 0.3
+        step = steps[is_real].min(initial=np.inf)
         resolution = float(f"{2 * float(step):.6g}")
         return {
             "readings": self._readings,

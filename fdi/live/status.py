@@ -101,14 +101,17 @@ def _asset_in_words(own: dict[str, Any], *, is_brief: bool) -> Iterator[str]:
     state = "IN ALARM" if own["in_alarm"] else "SILENT" if own["is_silent"] else "no alarm"
     last = f", the last at {_readable(own['last_sample'])}" if own["last_sample"] else ""
     yield f"{own['detector'] or 'The detector'}: {state}; {counted(own['samples'], 'sample')}{last}"
-    named = set[str]()
+    verdicts = (held["diagnosis"] for held in own["held"] if held["diagnosis"])
+    by_doubt = sorted(verdicts, key=lambda verdict: verdict["candidates"][0]["probability"])
+    surest = {verdict["candidates"][0]["fault"]: verdict for verdict in by_doubt}
     for held in own["held"]:
         seen = held["acknowledged"]
         since = f"since {_readable(held['since'])}" if held["since"] else "since before the upgrade"
         answer = event_from(seen)._details() if seen else "not acknowledged"
         yield f"  {since}, {what_it_sees(held['monitor'])}; {answer}"
-        if (verdict := held["diagnosis"]) and verdict["candidates"][0]["fault"] not in named:
-            named.add(verdict["candidates"][0]["fault"])
+        if held["diagnosis"] and (
+            verdict := surest.pop(held["diagnosis"]["candidates"][0]["fault"], None)
+        ):
             onset = _readable(verdict["onset_time"] or f"sample {verdict['onset_index']:,}")
             times = f"from {onset}, as judged at {_when(verdict)}"
             yield f"    most likely {_likeliest(verdict)}, {times}"

@@ -11,6 +11,7 @@ from fdi._util.arrays import BoolArray
 from fdi.errors import FdiError
 from fdi.events import UNKNOWN, DataQualityEvent
 from fdi.observations.timestamps import NO_TIME, to_datetime
+from fdi.report.conditions import Condition
 from fdi.report.episodes import AlarmEpisode, EpisodeLog
 from fdi.report.run import Context, Run
 from fdi.report.text import Moment, counted, length, printable
@@ -28,7 +29,7 @@ class Summary:
         holding = [str(m.name) for m in self.config.monitors if m.after_alarm == "hold"]
         self.episodes = EpisodeLog(holding, context.held, _sensors_of(context))
         self.last: Moment | None = None
-        self.samples = self.monitored = 0
+        self.samples = self.monitored = self._unfamiliar = 0
         self.problems: Counter[tuple[str | None, str]] = Counter()
         self.first_seen: dict[tuple[str | None, str], Moment] = {}
         self._unsure = context.unsure
@@ -45,6 +46,7 @@ class Summary:
                 self._last_read[n] = self.samples + read[-1]
         self.samples += len(context.values)
         self.monitored += int(judged_rows(result).sum())
+        self._unfamiliar += int(np.sum(context.conditions == Condition.UNFAMILIAR))
         self._unsure = context.unsure
         if len(context.values):
             stamp = NO_TIME if context.nanoseconds is None else int(context.nanoseconds[-1])
@@ -105,6 +107,11 @@ class Summary:
             said.append(
                 f"{unseen:,} of {counted(self.samples, 'sample')} could not be judged "
                 "(no readings, warming up or suspended)."
+            )
+        if self._unfamiliar >= 0.01 * self.samples > 0:
+            said.append(
+                f"For {self._unfamiliar / self.samples:.0%} of the time the inputs were, or had "
+                "just been, unfamiliar, so smaller faults could go unseen."
             )
         if self.problems:
             said.append(f"The data had {counted(self.problems.total(), 'quality problem')}.")

@@ -32,7 +32,7 @@ def search_with_margin(
         notes.append(
             f"{rows:,} healthy rows cannot confirm one false alarm in {run_length:,.0f} samples "
             "for each monitor; thresholds are extrapolated and err on the quiet side. More healthy "
-            "data, given to `calibrate`, would allow lower ones"
+            "data, given to `calibrate`, may allow lower ones"
         )
     return found.model_copy(
         update={

@@ -88,3 +88,10 @@ def test_a_pipe_gives_events_before_it_ends():
         assert answer(f"time,a,mode\n{rows}2024-03-14 06:00:06,B")["index"] == 5
         assert answer("ad,auto\n")["problem"] == "missing"
     assert run.returncode == 0
+
+
+def test_inspect_does_not_take_floating_point_noise_for_the_resolution():
+    Path("a.csv").write_text(f"level\n0.1\n0.3\n{0.1 + 0.2!r}\n0.4\n")
+    assert (
+        json.loads(fdi("inspect", "a.csv", "--json").stdout)["tags"]["level"]["resolution"] == 0.1
+    )

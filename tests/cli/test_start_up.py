@@ -25,7 +25,7 @@ def run(folder, cache):
 def test_the_first_run_compiles_only_what_it_uses_and_says_so(tmp_path):
     assert "compiling" in run(tmp_path, tmp_path / "cache")
     modules = {path.name.split(".")[0] for path in tmp_path.glob("cache/**/*.nbi")}
-    assert modules == {"alarm_latch", "page_hinkley", "quality"}
+    assert modules == {"alarm_latch", "blindness", "page_hinkley", "quality"}
     assert "compiling" not in run(tmp_path, tmp_path / "cache")
 
 

@@ -93,3 +93,11 @@ def test_only_a_plant_whose_noise_changes_gets_a_margin():
     assert variance_margin(steady * np.repeat([1, 1.3, 0.8, 1.2], 2000)[:, None]) > 2
     steady[:, 0] *= np.repeat([1, 5, 1, 3], 2000)
     assert variance_margin(steady) == 1
+
+
+def test_a_plant_that_stops_every_night_is_tested_too():
+    healthy = boiler(3000).assign(running=(np.arange(3000) % 96 < 70) * 1.0)
+    config = {"signals": {"suspend": {"signal": "running", "below": 0.5}}}
+    report = fit(healthy, config).report
+    assert (list(report.catches), report.cannot_watch) == (["steam", "fuel", "flue", "room"], ())
+    assert "untested" in str(report.model_copy(update={"catches": {}}))

@@ -73,6 +73,7 @@ def test_a_fitted_detectors_report_shows_the_tag_against_its_expected_value(dete
         own for own in plants.drawing(page)["conditions"] if "unfamiliar" in own["label"]
     )
     assert unfamiliar["runs"][0][0] == 700
+    assert re.search(r"For \d+% of the time the inputs were", page)
 
 
 def test_the_page_of_a_fit(detector, healthy, tmp_path):
