@@ -8,6 +8,7 @@ import numpy as np
 
 from fdi._util.arrays import FloatArray
 from fdi.config.detector import ModelSection
+from fdi.models.riccati import spectral_radius
 from fdi.testing._bench import LENGTH, ONSET, Bench, record, with_holes
 from fdi.testing._drivers import Driver, Trial, trial_of
 from fdi.testing._failure import BreachError
@@ -68,9 +69,11 @@ def _on_a_hard_plant(bench: Bench, seed: int, on_tanks: FloatArray, usual: Float
     hard = _with_model(bench, hard_model(np.random.default_rng(seed), outputs=2))
     fresh, healthy = trial_of(hard).fresh, with_holes(record(hard.plant, LENGTH, seed=3))
     where = f" on a random plant (number {seed}: dead times, poles near 1, units of 1e±8)"
+    is_learned = fresh().stage.options != bench.plugin.Options.parse(bench.section.options)
+    if is_learned and spectral_radius(hard.plant.system.A) > 1 + 1e-6:
+        return  # a record that explodes has no healthy spread to learn
     _require_sight(fresh, healthy, 1, where)
     # What it learned, or was given, says nothing of the size on a plant that wanders off.
-    is_learned = fresh().stage.options != bench.plugin.Options.parse(bench.section.options)
     uses_model = not np.array_equal(fresh().feed(on_tanks), usual, equal_nan=True)
     if uses_model and not is_learned and not bench.section.options:
         _require_size(fresh(), healthy, where, unclaimed=_ROUGH)
@@ -108,7 +111,8 @@ def _require_sight(
     raise BreachError(
         "never blind",
         f"no jump, burst of noise or freeze{where} takes its results out of their healthy range",
-        "give NaN, not a value that looks healthy, for what it cannot judge",
+        "give NaN, not a value that looks healthy, for what it cannot judge; or raise ConfigError "
+        "for a plant that the method does not suit",
     )
 
 
@@ -116,7 +120,9 @@ def _gross_changes(healthy: FloatArray, first: int) -> Iterator[FloatArray]:
     noise = np.random.default_rng(0).standard_normal(LENGTH - ONSET)
     for column in range(first, healthy.shape[1]):
         before = healthy[ONSET:, column]
-        size = _GROSS * np.nan_to_num(np.sqrt(np.mean(np.diff(before) ** 2)))
+        # On a plant that wanders, even many usual steps stay within the healthy range.
+        step, span = np.sqrt(np.nanmean(np.diff(before) ** 2)), np.nanstd(healthy[:, column])
+        size = np.nan_to_num(max(_GROSS * step, 30 * span))
         for after in (before + size, before - size, before + size * noise, before[:1]):
             faulty = healthy.copy()
             faulty[ONSET:, column] = after

@@ -70,6 +70,25 @@ class Doubled(Generator):
         return np.array([2 * np.outer(fault.shape(length), fault.output) for fault in faults])
 
 
+class FromTheInputs(contracts.ResidualGenerator):
+    """A sound generator that learns, though it is of no use on a plant that explodes."""
+
+    kind = "from_the_inputs"
+
+    class Options(contracts.ResidualGenerator.Options):
+        mean: contracts.Vector | None = None
+        """Learned."""
+        std: contracts.Vector | None = None
+        """Learned."""
+
+    def learn(self, healthy):
+        errors = healthy[:, 1:] - healthy[:, :1]
+        return {"mean": np.nanmean(errors, axis=0), "std": np.nanstd(errors, axis=0)}
+
+    def step(self, inputs, outputs):
+        return (outputs - inputs - self.options.mean) / self.options.std
+
+
 @fails("documented options", "describes gain.*docstring on the line under")
 class Undocumented(Sum):
     class Options(Sum.Options):
@@ -384,7 +403,7 @@ def test_it_fails_the_right_check(plugin, check, advice):
         check_plugin(plugin)
 
 
-@pytest.mark.parametrize("plugin", [Sum, Generator, Doubled])
+@pytest.mark.parametrize("plugin", [Sum, Generator, Doubled, FromTheInputs])
 def test_the_sound_ones_pass_and_stay_unregistered(plugin):
     check_plugin(plugin)
     assert plugin.kind not in fdi.registry.default_registry().kinds(plugin.role)
