@@ -1,5 +1,6 @@
 """The one way in which recursions are compiled."""
 
+import sys
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, TypeVar, cast
@@ -22,8 +23,9 @@ def compiled(function: _Function) -> _Function:
 
     _listen()
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+    is_importable = function.__module__ in sys.modules  # or numba cannot load what it has kept
     try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
+        return cast(_Function, numba.njit(cache=is_importable, **options)(function))
     except RuntimeError:  # no folder is writable, or the function has no file
         return cast(_Function, numba.njit(**options)(function))
 
