@@ -112,7 +112,8 @@ def test_the_best_predictor_is_what_least_squares_finds():
 
 def test_the_manuals_config_names_the_stiffness():
     page = (ROOT / "docs" / "methods" / "local.md").read_text()
-    config = tomllib.loads(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)[-1])
+    *_, plant, monitor = map(tomllib.loads, re.findall(r"```toml\n(.*?)```", page, re.DOTALL))
+    config = plant | monitor
     config["monitors"][0]["decision"] = {"kind": "chi2", "threshold": 25}
     weak = config | {"model": config["model"] | {"A": [[0, 1], [-0.8, -0.1]]}}
     data = np.vstack([fdi.simulate(config, 4000), fdi.simulate(weak, 4000, seed=1)])
