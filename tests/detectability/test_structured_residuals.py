@@ -9,6 +9,8 @@ import fdi
 from fdi.cli import main
 from tests.support import MODEL, ROOT, SIGNALS, TANKS, of_type
 
+pytestmark = pytest.mark.services
+
 HOIST = ROOT / "examples" / "redundant_sensors.toml"
 TANK = {"signals": SIGNALS, "model": MODEL}
 GLR = {"kind": "glr", "threshold": 25.0}
@@ -126,7 +128,6 @@ def test_bad_requests(options, message):
 
 
 @pytest.mark.parametrize("suffix", ["toml", "json"])
-@pytest.mark.services
 def test_the_command_saves_a_bank_that_loads(tmp_path, suffix):
     out = tmp_path / f"bank.{suffix}"
     result = CliRunner().invoke(main, ["bank", str(HOIST), "--disturbance", "load", "-o", str(out)])

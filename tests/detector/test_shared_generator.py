@@ -7,6 +7,8 @@ import fdi
 from fdi.contracts import ResidualGenerator
 from tests.support import assert_same_events, noise, plain, tank
 
+pytestmark = pytest.mark.services
+
 
 def test_each_finds_what_it_would_alone():
     monitors = [

@@ -7,6 +7,8 @@ from fdi.thresholds.unsteady_variance import variance_margin
 from tests.plants import QUICK, boiler, fit, pump, run, slow, with_bias
 from tests.support import noise, without_diagnosis
 
+pytestmark = pytest.mark.services
+
 
 @pytest.fixture(scope="module")
 def fitted():

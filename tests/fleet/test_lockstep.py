@@ -12,7 +12,8 @@ from tests.detector.test_quiet_step import CHI2, CONFIGS, CUSUM, GLR
 from tests.fleets import CONFIG, assert_as_if_alone, interleaved
 from tests.support import MODEL, assert_same_events, noise, tank
 
-services = pytest.mark.services
+pytestmark = pytest.mark.services
+
 ROWS = 150
 
 
@@ -56,8 +57,8 @@ def in_calls(fleet, frame, seconds=1):
     "config",
     [
         CONFIG,
-        *(pytest.param(own, marks=services, id=name) for name, own in CONFIGS.items()),
-        pytest.param(tank(CHI2, model=MODEL | {"P0": 1e-3 * np.eye(2)}), marks=services, id="P0"),
+        *(pytest.param(own, id=name) for name, own in CONFIGS.items()),
+        pytest.param(tank(CHI2, model=MODEL | {"P0": 1e-3 * np.eye(2)}), id="P0"),
     ],
 )
 def test_each_asset_has_the_events_and_the_state_of_its_own_detector(config, quiet_rows):
@@ -103,7 +104,6 @@ def test_single_samples_restores_and_resets_mix_with_the_steps(quiet_rows):
     assert sum(quiet_rows) > 300
 
 
-@services
 def test_rows_with_no_times_and_two_threads():
     config = tank(CUSUM)
     tables = {

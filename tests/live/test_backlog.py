@@ -13,6 +13,8 @@ from fdi.live.history import stretches
 from tests.support import noise
 from tests.watching import DIAGNOSING, append, record, watch, written
 
+pytestmark = pytest.mark.services
+
 
 def troubled(zone=None):
     data = record(2500).tz_localize(zone)
@@ -60,7 +62,6 @@ def test_a_written_detector(tmp_path, monkeypatch, content, reading):
     assert_blocks_change_nothing(tmp_path, monkeypatch, DIAGNOSING, content(), reading=reading)
 
 
-@pytest.mark.services
 def test_a_fitted_detector_with_many_tags(tmp_path, monkeypatch):
     data = record(6000)[[]].assign(**{f"y{i}": own for i, own in enumerate(noise(20, 6000))})
     data = data.ewm(alpha=0.3).mean() + noise(6000, 1, seed=1)

@@ -8,6 +8,8 @@ import pytest
 import fdi
 from tests.watching import CONFIG, append, csv_lines, events_in, record, unbroken, watch, written
 
+pytestmark = pytest.mark.services
+
 LINES = csv_lines()
 LONG = record().stack().rename_axis(["time", "tag"]).rename("value").reset_index()
 LONG_LINES = LONG.to_csv(index=False).encode().splitlines(keepends=True)

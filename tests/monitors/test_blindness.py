@@ -78,6 +78,7 @@ def test_an_explosive_model_alarms_or_says_that_it_is_blind():
     assert result.alarms or blind(result)
 
 
+@pytest.mark.services
 @pytest.mark.parametrize("kind", ["kalman", "luenberger", "parity"])
 @pytest.mark.parametrize("seed", range(25))
 def test_on_random_plants_residuals_have_their_size_and_a_gross_jump_shows(kind, seed):

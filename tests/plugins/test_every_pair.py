@@ -8,6 +8,8 @@ import pytest
 import fdi
 from tests.support import MODEL, NEVER, SIGNALS, assert_cuts_do_not_matter, noise
 
+pytestmark = pytest.mark.services
+
 REGISTRY = fdi.Registry(only=["builtin"])
 PLANT = {
     "signals": SIGNALS,

@@ -5,6 +5,8 @@ import fdi
 from fdi.contracts import spectral_radius, steady_filter
 from tests.support import NEVER, assert_cuts_do_not_matter, noise
 
+pytestmark = pytest.mark.services
+
 MONITORS = [{"name": "m", "decision": {"kind": "chi2", "threshold": NEVER}}]
 PLANT = {
     "A": [[0.8, 0.4, 0], [-0.4, 0.8, 0], [0, 0, -0.5]],

@@ -9,6 +9,8 @@ from fdi.contracts import State
 from fdi_plugins.numerics.kalman.filter import KalmanFilter
 from tests.support import NEVER, assert_cuts_do_not_matter, noise, residuals
 
+pytestmark = pytest.mark.services
+
 MONITORS = [{"name": "m", "decision": {"kind": "chi2", "threshold": NEVER}}]
 
 
