@@ -55,6 +55,7 @@ class AlarmLatch:
         """Latch the alarm that this residual raised, on a fault of this age."""
         state, loudest = self.state, np.argmax(np.nan_to_num(np.abs(residual), nan=-1.0))
         state.latch[[_PHASE, _CALM, _WATCHED, _WAS_SEEN]] = Phase.HELD, 0, loudest, 0
+        # A rule that does not recover is restarted at each review. It clears once it stays quiet.
         state.review_every = _LONGEST_ABSENCE if rule_recovers else max(_SHORTEST_REVIEW, 4 * age)
         state.review_in = state.review_every
 
