@@ -84,10 +84,10 @@ class Learner:
     def learn_rules(self) -> DetectorConfig:
         """The config with its clips, rules and diagnoses learned too."""
         monitors = []
-        for number, monitor in enumerate(self.config.monitors):
-            self.described(number)  # outside `within`, since its errors name their own monitor
+        for number, described in enumerate(self._described):
             with within(f"monitors[{number}]"):
-                monitors.append(self._learn_rule(number, self._with_clips(number, monitor)))
+                monitor = self._with_clips(number, self.config.monitors[number], described)
+                monitors.append(self._learn_rule(number, monitor, described))
         return self.config.model_copy(update={"monitors": tuple(monitors)})
 
     @cached_property
@@ -100,9 +100,11 @@ class Learner:
                 )
         return described
 
-    def _with_clips(self, number: int, monitor: MonitorConfig) -> MonitorConfig:
+    def _with_clips(
+        self, number: int, monitor: MonitorConfig, described: Residual
+    ) -> MonitorConfig:
         """A threshold that the user gave was meant for the residual as it is."""
-        described, is_wanted = self.described(number), self.config.fit.clip_outliers
+        is_wanted = self.config.fit.clip_outliers
         if monitor.clip or not (
             is_wanted and is_automatic(monitor) and described.scale == "standard"
         ):
@@ -116,8 +118,9 @@ class Learner:
         clips = choose_clips(described.names, residuals, budget, watches_mean=watches_mean)
         return monitor.model_copy(update={"clip": clips})
 
-    def _learn_rule(self, number: int, monitor: MonitorConfig) -> MonitorConfig:
-        described = self.described(number)
+    def _learn_rule(
+        self, number: int, monitor: MonitorConfig, described: Residual
+    ) -> MonitorConfig:
         clip = Clipper(monitor, described)
         for role in ("decision", "diagnosis"):
             section = getattr(monitor, role)
