@@ -27,9 +27,8 @@ _SIZES = {
 
 
 def what_it_sees(monitor: str) -> str:
-    return _SEES.get(
-        monitor, f"change seen by {monitor!r}" if " " in monitor else f"change seen by {monitor}"
-    )
+    name = repr(monitor) if " " in monitor else monitor
+    return _SEES.get(monitor, f"change seen by {name}")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -31,8 +31,9 @@ def check_signatures(bench: Bench, trial: Trial) -> None:
     spread = healthy[:, len(plant.inputs) :].std(axis=0).min()
     usual = trial.fresh().feed(healthy)
     for fault, signature in zip(faults, stated, strict=True):
+        effect = _effect(plant, fault, healthy)
         for size in (_LARGE * spread, _SMALL * spread):
-            faulty = trial.fresh().feed(healthy + size * _effect(plant, fault, healthy))
+            faulty = trial.fresh().feed(healthy + size * effect)
             real = (faulty - usual)[ONSET : ONSET + _ROWS] / size
             scale = max(norm(real), norm(signature), 1e-6 * np.abs(stated).max())
             if not norm(real - signature) > _TOLERANCE * scale:
