@@ -3,7 +3,6 @@
 import ast
 import json
 import re
-import runpy
 import tomllib
 from collections import Counter
 from functools import partial
@@ -87,7 +86,7 @@ def test_every_example_is_named_by_a_test():
     text = "".join(path.read_text(encoding="utf-8") for path in tests)
     examples = [*ROOT.glob("examples/[!_.]*"), *ROOT.glob("examples/papers/*.py")]
     unnamed = {path.name for path in examples if path.stem not in text}
-    assert unnamed <= {"fdi-watch.service", "exports"}
+    assert unnamed <= {"fdi-watch.service"}
 
 
 def test_output_may_differ_only_in_its_last_digits():
@@ -117,11 +116,6 @@ def test_the_links_that_mkdocs_does_not_check(page):
     links = re.findall(r"\]\(([^)#]+)", read(page))
     assert links
     assert [link for link in links if not (ROOT / link).exists()] == []
-
-
-def test_the_example_exports_are_what_their_script_writes():
-    for name, text in runpy.run_path(ROOT / "examples/exports/make.py")["exports"]().items():
-        assert read(f"examples/exports/{name}") == text
 
 
 @pytest.mark.services
