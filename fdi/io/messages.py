@@ -5,14 +5,14 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 from fdi.contracts import Message
 from fdi.contracts.source import IGNORED, Reading
 from fdi.errors import DataError
 from fdi.io.formats.records import Field, Group, Records
-from fdi.io.layout.claims import Claims
+from fdi.io.layout.claims import Claims, Mark
 from fdi.io.layout.matching import MAPPED, Match
 from fdi.io.notes import Notes, quote
 from fdi.io.options import Rules
@@ -24,7 +24,7 @@ from fdi.io.values.quality import Quality, disowns_row
 _ADVICE = "; the config's reading.signals can map other names"
 _VALUES = (Kind.NUMBER, Kind.NO_READING)
 _LARGEST_PAYLOAD = 1 << 20
-_MOST_TOPICS_KEPT = 10_000
+_MOST_TOPICS_KEPT, _MARK_LENGTH = 10_000, 32
 
 
 class Sighting(NamedTuple):
@@ -143,8 +143,8 @@ class Messages:
         parts: dict[tuple[datetime | None, bool, bool, str, int], dict[str, float]] = {}
         doubts: list[Message] = []
         repeats: Counter[object] = Counter()
-        for group, name, cell, signal in self._matched(groups, topic, doubts):
-            time, is_good = self._moments.read(group.time), self._is_good(group, quality)
+        for group, time, name, cell, signal in self._matched(groups, topic, doubts):
+            is_good = self._is_good(group, quality)
             value = self._value(cell, signal or name or topic, group.is_row)
             is_text = isinstance(cell, str) and math.isnan(value)
             if is_text and not (signal and self._options.expected):
@@ -171,8 +171,8 @@ class Messages:
 
     def _matched(
         self, groups: list[Group], topic: str, doubts: list[Message]
-    ) -> Iterator[tuple[Group, str, object, str | None]]:
-        """Each field's name, cell and signal. Those with no signal only if someone is looking."""
+    ) -> Iterator[tuple[Group, datetime | None, str, object, str | None]]:
+        """Each field's time, name, cell and signal. One with no signal, if someone is looking."""
         found = [(g, f.value, *self._match(f, g, topic)) for g in groups for f in g.fields]
         best: dict[tuple[str, str], float] = {}
         for group, _, _, match in found:
@@ -180,20 +180,21 @@ class Messages:
                 key = group.asset, match.signal
                 best[key] = max(match.rank, best.get(key, 0))
         for group, cell, name, match in found:
-            is_used = False
-            if match and match.rank == best[group.asset, match.signal]:
+            is_used = match is not None and match.rank == best[group.asset, match.signal]
+            time = self._moments.read(group.time) if is_used or self._on_sighting else None
+            if match and is_used:
                 # The config may name many topics at once. With no field, the topic's end is one.
                 where = (topic, *group.context) if match.rank < MAPPED else ()
                 place = " ".join(dict.fromkeys(filter(None, [*where, name or match.signal])))
                 is_used, rival = self._claims.admit(
-                    f"{group.asset} {match.signal}", place, match.rank
+                    f"{group.asset} {match.signal}", place, match.rank, _mark(time, cell)
                 )
                 if rival:
                     doubts.append(
                         _doubt(match.signal, topic, *(place, rival)[:: 1 if is_used else -1])
                     )
             if is_used or self._on_sighting:
-                yield group, name, cell, match.signal if match and is_used else None
+                yield group, time, name, cell, match.signal if match and is_used else None
 
     def _match(self, field: Field, group: Group, topic: str) -> tuple[str, Match | None]:
         if not self._options.expected:
@@ -222,6 +223,10 @@ class Messages:
         ):
             self._numeric.add(name)
         return value
+
+
+def _mark(time: datetime | None, cell: object) -> Mark:
+    return time.replace(tzinfo=time.tzinfo or UTC).timestamp() if time else str(cell)[:_MARK_LENGTH]
 
 
 def _doubt(signal: str, topic: str, kept: str, other: str) -> Message:

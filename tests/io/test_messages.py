@@ -2,6 +2,7 @@
 
 import json
 import math
+import random
 from datetime import UTC, datetime
 
 import numpy as np
@@ -136,6 +137,42 @@ def test_devices_that_fit_one_signal_are_not_mixed():
     assert [value for problem, value in found[3:] if not problem] == [0] * 4
     assert found[-1][0] == "ambiguous"
     assert "'z/north level' and 'z/south level'" in message.reason
+
+
+def used(sent, is_timed):
+    """For each (id, number) sent, whether it is read. The parser is restored before each."""
+    saved = None
+    for name, number in sent:
+        (using := parser()).load(saved)
+        payload = {"id": name, "level": number} | ({"time": 1e9 + number} if is_timed else {})
+        yield using.parse(json.dumps(payload), "plant").problem is None
+        saved = json.loads(json.dumps(using.save()))
+
+
+@pytest.mark.parametrize("is_timed", [True, False])
+@pytest.mark.parametrize("devices", [2, 3, 50])
+def test_a_round_of_any_number_of_devices_is_mixed_only_once(devices, is_timed):
+    sent = [(f"pump{n % devices}", n) for n in range(5 * devices)]
+    later = list(zip(sent, used(sent, is_timed), strict=True))[devices:]
+    assert [name for (name, _), is_used in later if is_used] == ["pump0"] * 4
+
+
+@pytest.mark.parametrize("is_timed", [True, False])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_messages_own_id_is_no_device_however_it_is_redelivered(seed, is_timed):
+    dice, numbers = random.Random(seed), []
+    for number in range(60):
+        numbers.append(number)
+        while dice.random() < 0.2:
+            numbers += range(max(number - dice.choice([0, 1, 5, 30]), 0), number + 1)
+    found = list(used([(f"m{n}", n) for n in numbers], is_timed))
+    assert all(found[numbers.index(number)] for number in range(60))
+    assert all(found) or not is_timed
+
+
+def test_a_redelivery_does_not_undo_a_move_to_another_device():
+    old, new = [("old", 1), ("old", 2)], [("new", 3), ("new", 4)]
+    assert all(used([*old, *new, *old, *new, ("new", 5)], is_timed=True))
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,8 @@ def unbroken(broker, data, folder):
 
 @pytest.mark.parametrize("is_timed", [True, False])
 def test_fifty_kills_lose_and_double_nothing(tmp_path, is_timed):
-    data, dice = rows(50 * 100, is_timed), random.Random(0)
+    data = [row | {"id": f"m{n}"} for n, row in enumerate(rows(50 * 100, is_timed))]
+    dice = random.Random(0)
     (tmp_path / "unbroken").mkdir()
     with Broker(tmp_path) as broker:
         expected = unbroken(broker, data, tmp_path)  # which also warms this process up
