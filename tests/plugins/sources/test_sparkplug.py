@@ -81,8 +81,9 @@ def test_any_bytes_give_a_message():
         kind, payload = [("NBIRTH", BIRTH), ("NDATA", DATA), ("NDEATH", DEATH)][rng.integers(3)]
         payload = bytearray(payload)
         payload[rng.integers(len(payload))] = rng.integers(256)
-        found.add(send(own, kind, bytes(payload)).problem)
-    assert found == {None, "malformed", "ignored", "bad_status"}
+        message = send(own, kind, bytes(payload))
+        found |= {part.problem for part in (message, *message.more)}
+    assert found == {None, "malformed", "ignored", "bad_status", "ambiguous"}
 
 
 @pytest.mark.services
