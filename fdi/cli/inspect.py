@@ -7,15 +7,18 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fdi.cli._shared import printable, reading_options, streamed
+from fdi.errors import DataError
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from fdi.config.detector import DetectorConfig
 
 
 @click.command()
 @click.argument("data", nargs=-1, required=True)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-@click.option("--config", help="Read as this detector would. For a URL, list unheard signals.")
+@click.option("--config", help="Read as this detector would, and list the signals not found.")
 @click.option(
     "--seconds",
     type=click.FloatRange(0, 3600),
@@ -48,9 +51,12 @@ def inspect(
     else:
         period = (own.signals.seconds or "auto") if own else None
         reading, health = Reading(data, Rules.of(options, own), long_period=period), TableHealth()
+        refusals: dict[str, None] = {}
         for block in streamed(reading):
             health.add(block)
-        found = {"files": reading.choices, **health.summary(), "notes": reading.notes}
+            if own and (refusal := _refusal(block, own)):
+                refusals[refusal] = None
+        found = {"files": reading.choices, **health.summary(), "notes": [*reading.notes, *refusals]}
     if as_json:
         click.echo(json.dumps(found, allow_nan=False))
         return
@@ -64,6 +70,16 @@ def _completed(path: str) -> "DetectorConfig":
     from fdi.registry import default_registry
 
     return complete(read_config(path), default_registry())
+
+
+def _refusal(block: "pd.DataFrame", config: "DetectorConfig") -> str | None:
+    from fdi.observations.samples import read_block
+
+    try:
+        read_block(block.iloc[:0], config.signals.columns)
+    except DataError as error:
+        return f"this detector would refuse it: {error}"
+    return None
 
 
 def _lines(found: dict[str, Any]) -> Iterator[str]:

@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
+from fdi.errors import suggest
+
 Persistence = Literal["lasting", "transient", "none", "unknown"]
 Detectability = Literal["detectable", "transient", "missed", "undetectable", "unknown"]
 Separability = Literal["never", "transient", "barely"]
@@ -158,7 +160,10 @@ class Check(_Finding):
         Raises:
             KeyError: There is no such fault.
         """
-        return {found.fault: found for found in self.faults}[name]
+        faults = {found.fault: found for found in self.faults}
+        if name not in faults:
+            raise KeyError(f"there is no fault {name!r}; {suggest(name, faults)}")
+        return faults[name]
 
     def __str__(self) -> str:
         rows = [["fault", "size", "monitor", "verdict", "mean delay", "smallest size", ""]]

@@ -132,9 +132,9 @@ def calibrate_on(
 
     monitors = in_parallel(calibrated, range(len(blueprints)))
     detector = Detector(config.model_copy(update={"monitors": tuple(monitors)}), registry=registry)
-    for note in dict.fromkeys(
-        note for found in detector.calibration.values() for note in found.notes
-    ):
+    notes = (note for found in detector.calibration.values() for note in found.notes)
+    # Monitors take different numbers of rows to start, which is all that their notes may differ in.
+    for note in {note.lstrip("0123456789,"): note for note in notes}.values():
         warn(note)
     return detector
 

@@ -19,6 +19,8 @@ Table = Any
 
 _FLOAT = np.dtype(float)
 
+_MOST_NAMED = 20
+
 
 class Observations(NamedTuple):
     values: FloatArray
@@ -112,12 +114,19 @@ def _unnamed_columns(frame: "pd.DataFrame", signals: tuple[str, ...]) -> "pd.Dat
 
 def _positions(columns: Iterable[Any], signals: tuple[str, ...]) -> list[int]:
     names = [str(column) for column in columns]
+    found = {signal: _matches(signal, names, signals) for signal in signals}
+    if absent := [signal for signal, matches in found.items() if not matches]:
+        used = {position for matches in found.values() for position in matches}
+        unused = [name for position, name in enumerate(names) if position not in used] or names
+        first, *others = absent
+        more = ", ".join(map(repr, others[:_MOST_NAMED])) + ", …" * (len(others) > _MOST_NAMED)
+        raise DataError(
+            f"the data have no column {first!r}; {suggest(first, unused)}"
+            + f". They also lack {more}" * bool(others)
+        )
     positions = []
     for signal in signals:
-        matches = _matches(signal, names, signals)
-        if not matches:
-            unused = [name for name in names if name not in signals] or names
-            raise DataError(f"the data have no column {signal!r}; {suggest(signal, unused)}")
+        matches = found[signal]
         if len(matches) > 1:
             raise DataError(f"the data have {len(matches)} columns named {signal!r}")
         positions += matches

@@ -60,6 +60,25 @@ def historian(path, seed, rows, bias_from=None):
     pd.concat(parts).to_csv(path, index=False)
 
 
+def test_inspect_says_which_of_a_detectors_signals_a_file_lacks():
+    signals = {"outputs": ["level1", "level2", "flow"]}
+    monitor = {"residual": {"kind": "raw", "mean": [0] * 3, "std": [1] * 3}, "decision": "chi2"}
+    config = {"signals": signals, "monitors": [monitor], "false_alarm_every": 1000}
+    Path("tank.json").write_text(json.dumps(config))
+    Path("lacking.csv").write_text("LEVEL1,lvl2\n1,2\n3,4\n")
+    Path("whole.csv").write_text("LEVEL1,level2,flow\n1,2,3\n3,4,5\n")
+
+    lacking, whole = (
+        fdi("inspect", name, "--config", "tank.json").stdout
+        for name in ("lacking.csv", "whole.csv")
+    )
+
+    assert (
+        "no column 'level2'; did you mean 'lvl2'? (choices: lvl2). They also lack 'flow'" in lacking
+    )
+    assert "refuse" not in whole
+
+
 def test_two_historian_exports_need_no_cleaning():
     historian("healthy.csv", 0, 3000)
     historian("bad.csv", 1, 600, bias_from=400)

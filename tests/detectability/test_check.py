@@ -74,6 +74,8 @@ def test_a_sensor_bias_on_an_integrator_is_transient_only():
     assert [fault.verdict for fault in found.faults] == ["transient", "detectable"]
     assert found.fault("level").delay is None
     assert found.inseparable == ()
+    with pytest.raises(KeyError, match="did you mean 'level'"):
+        found.fault("levle")
 
 
 def test_faults_along_one_direction_are_inseparable():

@@ -265,3 +265,11 @@ def test_tennessee_eastman():
     missed, false = measure(public_data("tep")).mean()
     assert missed <= 0.16
     assert false <= 0.01
+
+
+def test_a_short_record_is_warned_of_once_for_all_monitors():
+    monitors = [{"residual": kind, "decision": "chi2"} for kind in ("kalman", "parity")]
+    config = tank() | {"monitors": monitors, "false_alarm_every": 2000}
+    with pytest.warns(fdi.FdiWarning, match="cannot confirm") as caught:
+        fdi.calibrate(config, record(300, 0))
+    assert len(caught) == 1
