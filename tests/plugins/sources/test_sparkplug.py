@@ -83,7 +83,7 @@ def test_any_bytes_give_a_message():
         payload[rng.integers(len(payload))] = rng.integers(256)
         message = send(own, kind, bytes(payload))
         found |= {part.problem for part in (message, *message.more)}
-    assert found == {None, "malformed", "ignored", "bad_status", "ambiguous"}
+    assert found == {None, "malformed", "ignored", "bad_status", "ambiguous", "sequence_gap"}
 
 
 @pytest.mark.services
