@@ -49,6 +49,9 @@ class EventLoop:
         self.pipeline, self.clock = pipeline, pipeline.clock
         self.watches = [BlindWatch(monitor.generator, monitor.rule) for monitor in monitors]
         self._with_watches = list(zip(monitors, self.watches, strict=True))
+        self._numbered_runners = [
+            (number, runners[m.name]) for number, m in enumerate(monitors) if m.name in runners
+        ]
         for runner in runners.values():
             runner.other_logs = [other.log for other in runners.values() if other is not runner]
         self._watched = {
@@ -134,7 +137,7 @@ class EventLoop:
             trace.expectations.record(start, stretch)
         events: list[Event] = []
         blocks: dict[int, Block] = {}
-        outcomes, is_eventful = [], trace is not None or bool(self.runners)
+        outcomes, is_eventful = [], trace is not None
         for monitor, watch in self._with_watches:
             if (generator := id(monitor.generator)) not in blocks:
                 blocks[generator] = monitor.block_of(values, steps, stretch.uncertainty)
@@ -150,8 +153,12 @@ class EventLoop:
                 trace.mark(first, watch.blind_rows, Condition.BLIND)
         if trace is not None and stretch.unfamiliar is not None:
             trace.mark(first, stretch.unfamiliar, Condition.UNFAMILIAR)
+        for _, runner in self._numbered_runners:
+            is_eventful |= runner.state.look_at >= 0
         if is_eventful:
-            events += self._report(values, stretch.times, outcomes, trace, first)
+            return events + self._report(values, stretch.times, outcomes, trace, first)
+        for number, runner in self._numbered_runners:
+            runner.keep(values, outcomes[number])
         return events
 
     def _rest(self, length: int, trace: TraceRecorder | None, start: int) -> None:

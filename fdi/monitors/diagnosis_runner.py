@@ -197,10 +197,16 @@ class DiagnosisRunner:
             state.values_seen += len(values)
         return self.diagnosis.observe(values, residuals)
 
-    def _take(self, values: FloatArray, outcome: Outcome, rows: slice, work: Work) -> None:
+    def keep(
+        self, values: FloatArray, outcome: Outcome, rows: slice = slice(None)
+    ) -> FloatArray | None:
+        """As `take`, with the trust that the monitor put in the rows."""
         if outcome.trust is not None:
             _store(self.state.trust, outcome.trust[rows], self.state.seen)
-        if (columns := self.take(values[rows], outcome.residuals[rows])) is not None:
+        return self.take(values[rows], outcome.residuals[rows])
+
+    def _take(self, values: FloatArray, outcome: Outcome, rows: slice, work: Work) -> None:
+        if (columns := self.keep(values, outcome, rows)) is not None:
             work.traced.append(columns)
 
 

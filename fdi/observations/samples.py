@@ -34,7 +34,7 @@ def read_sample(sample: Sample, signals: tuple[str, ...]) -> FloatArray:
     if type(sample) is np.ndarray:
         if sample.shape == (len(signals),) and sample.dtype is _FLOAT:
             return sample[None]
-    elif np.ma.isMA(sample) and cells.dtype.kind in "biuf":
+    elif type(sample) is not dict and np.ma.isMA(sample) and cells.dtype.kind in "biuf":
         cells = np.ma.filled(cells.astype(float), np.nan)
     elif hasattr(sample, "keys"):
         try:

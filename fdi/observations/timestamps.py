@@ -14,6 +14,7 @@ NO_TIME = int(np.iinfo(np.int64).min)
 _EPOCH = datetime(1970, 1, 1)
 _EPOCH_IN_UTC = _EPOCH.replace(tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
+_NUMBERS = (float, int, Real)  # the first two are much quicker to test for
 
 
 class Times(NamedTuple):
@@ -40,7 +41,7 @@ def one_time(time: object) -> Times | None:
     if isinstance(time, datetime):
         zone = time.tzinfo
         microseconds = (time - (_EPOCH if zone is None else _EPOCH_IN_UTC)) // _MICROSECOND
-    elif isinstance(time, Real) and math.isfinite(time):
+    elif isinstance(time, _NUMBERS) and math.isfinite(time):
         zone, microseconds = UTC, round(float(time) * 1e6)
     else:
         raise DataError(f"a time is a datetime, ISO 8601 text or seconds since 1970, not {time!r}")

@@ -298,7 +298,9 @@ class KalmanFilter:
 def covariance_factor(state: State) -> FloatArray:
     """L, with L L′ the covariance of the predicted state's error. It may be wide."""
     factor: FloatArray = state.factor
-    return np.hstack([factor, state.excess[: state.rank].T]) if state.rank else factor.copy()
+    if not state.rank:
+        return factor.copy()
+    return np.concatenate([factor, state.excess[: state.rank].T], axis=1)
 
 
 def unsettle(state: State, factor: FloatArray) -> None:
