@@ -86,25 +86,36 @@ class Message:
 
 @dataclass(frozen=True, eq=False)
 class RowBlock:
-    """Consecutive rows of one asset, with a column for each of the `signals`."""
+    """Consecutive rows, with a column for each of the `signals`. In a fleet, each has its asset."""
 
     signals: tuple[str, ...]
     values: FloatArray
     times: "pd.DatetimeIndex | None"
+    assets: Sequence[str] | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
     def part(self, rows: slice) -> "RowBlock":
         times = None if self.times is None else self.times[rows]
-        return RowBlock(self.signals, self.values[rows], times)
+        return RowBlock(self.signals, self.values[rows], times, self.assets and self.assets[rows])
+
+    def by_asset(self) -> Iterator[tuple[str, "RowBlock"]]:
+        """In the order in which they first appear."""
+        places: dict[str, list[int]] = {}
+        for row, asset in enumerate(self.assets or ()):
+            places.setdefault(asset, []).append(row)
+        for asset, rows in places.items():
+            times = None if self.times is None else self.times[rows]
+            yield asset, RowBlock(self.signals, self.values[rows], times, [asset] * len(rows))
 
     def moments(self) -> Sequence[datetime | None]:
         return [None] * len(self) if self.times is None else list(self.times.to_pydatetime())
 
     def messages(self) -> Iterator[Message]:
-        for row, time in zip(self.values.tolist(), self.moments(), strict=True):
-            yield Message(dict(zip(self.signals, row, strict=True)), time)
+        assets = self.assets or [""] * len(self)
+        for row, time, asset in zip(self.values.tolist(), self.moments(), assets, strict=True):
+            yield Message(dict(zip(self.signals, row, strict=True)), time, asset=asset)
 
 
 class Reading(NamedTuple):

@@ -218,12 +218,9 @@ class Lines:
     def _whole_rows(self, block: pd.DataFrame) -> Iterator[Message]:
         assert self._table is not None
         times = block.index.as_unit("us") if isinstance(block.index, pd.DatetimeIndex) else None
-        rows = RowBlock(self._options.expected, self._values(self._table, block), times)
-        if self._options.by is None:
-            yield Message(block=rows)
-            return
-        for message, asset in zip(rows.messages(), _assets(block, self._options.by), strict=True):
-            yield Message(message.values, message.time, asset=asset)
+        assets = None if self._options.by is None else _assets(block, self._options.by)
+        values = self._values(self._table, block)
+        yield Message(block=RowBlock(self._options.expected, values, times, assets))
 
     def _values(self, table: TextTable, block: pd.DataFrame) -> FloatArray:
         block = block.rename(columns=self._options.matcher.renamed(table.columns))

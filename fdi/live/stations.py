@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from fdi._util.memory import free_bytes
 from fdi.contracts import Message
+from fdi.contracts.source import RowBlock
 from fdi.errors import DataError
 from fdi.live.asset import Asset
 from fdi.live.checkpoint import KEYS_KEPT
@@ -50,8 +51,7 @@ class Stations:
 
     def take(self, message: Message) -> None:
         if message.block is not None:
-            self._stats.messages += len(message.block)
-            self._stations[""].intake.take_block(message.block)
+            self._take_block(message.block)
             return
         if message == _HEARTBEAT:
             self._each(lambda intake: intake.tick(is_alive=True))
@@ -108,6 +108,18 @@ class Stations:
         for name, station in self._stations.items():
             if (asset := self._ledger.assets[name]).is_changed:
                 asset.intake = station.intake.save()
+
+    def _take_block(self, block: RowBlock) -> None:
+        """An asset's first row goes alone, since it may have to be welcomed or turned away."""
+        for name, own in block.by_asset() if self._is_fleet else [("", block)]:
+            self.take(next(own.part(slice(1)).messages()))
+            rest = own.part(slice(1, None))
+            if name in self._stations and bool(name) == self._is_fleet:
+                self._stats.messages += len(rest)
+                self._stations[name].intake.take_block(rest)
+            else:
+                for message in rest.messages():
+                    self.take(message)
 
     def _is_news(self, message: Message) -> bool:
         self._stats.messages += 1

@@ -12,6 +12,9 @@ import time
 import warnings
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 import fdi
 from tests.benchmarks.fitted import ROWS, synthetic
 from tests.support import TANKS
@@ -29,6 +32,15 @@ def fitted(rows=200_000):
     return fdi.fit(table[:ROWS], inputs=list(table.columns[:4])), table[ROWS:]
 
 
+def fleet(assets=20):
+    """The same rows, shared among assets that take turns."""
+    detector, table = tanks()
+    own = np.array_split(table.to_numpy(), assets)
+    times = table.index[: len(own[0])].repeat(assets)
+    rows = pd.DataFrame(np.stack(own, axis=1).reshape(table.shape), times, table.columns)
+    return detector, rows.assign(asset=[f"tank{n}" for n in range(assets)] * len(own[0]))
+
+
 def timed(folder, *arguments):
     shutil.rmtree(folder / "state", ignore_errors=True)
     began, command = time.perf_counter(), [sys.executable, "-m", "fdi", *arguments]
@@ -37,13 +49,15 @@ def timed(folder, *arguments):
 
 
 def places(lines):
-    return [(event["type"], event["index"]) for event in map(json.loads, lines.splitlines())]
+    events = sorted(map(json.loads, lines.splitlines()), key=lambda event: event["detector"])
+    return [(event["detector"], event["type"], event["index"]) for event in events]
 
 
 def compare(folder, detector, table):
     detector.save(folder / "detector.json")
     table.rename_axis("time").to_csv(folder / "data.csv", float_format="%.7g")
     files, runs, watches = ("detector.json", "data.csv"), [], []
+    files += ("--by", "asset") * ("asset" in table)
     for _ in range(3):
         seconds, printed = timed(folder, "run", *files, "--json")
         runs.append(seconds)
@@ -55,7 +69,7 @@ def compare(folder, detector, table):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fdi.FdiWarning)
-    for make in (tanks, fitted):
+    for make in (tanks, fleet, fitted):
         detector, table = make()
         with tempfile.TemporaryDirectory() as folder:
             run, watch = compare(Path(folder), detector, table)

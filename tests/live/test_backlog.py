@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import fdi
@@ -11,7 +12,7 @@ from fdi.live.checkpoint import Store
 from fdi.live.database import Database
 from fdi.live.history import stretches
 from tests.support import noise
-from tests.watching import DIAGNOSING, append, record, watch, written
+from tests.watching import DIAGNOSING, append, events_in, record, watch, written
 
 pytestmark = pytest.mark.services
 
@@ -37,11 +38,16 @@ def outcome(folder, config, content, cuts, **options):
     return written(folder), standing, rows
 
 
-def assert_blocks_change_nothing(tmp_path, monkeypatch, config, content, **options):
+def count_blocks(monkeypatch):
     blocks, feed = [], asset.Asset.feed_block
     monkeypatch.setattr(
         asset.Asset, "feed_block", lambda own, b: blocks.append(len(b)) or feed(own, b)
     )
+    return blocks
+
+
+def assert_blocks_change_nothing(tmp_path, monkeypatch, config, content, **options):
+    blocks = count_blocks(monkeypatch)
     found = outcome(tmp_path / "blocks", config, content, [310, 1234], **options)
     assert sum(blocks) > 2000
     monkeypatch.setattr(lines, "_FEWEST_ROWS_IN_A_BLOCK", 10**9)
@@ -70,3 +76,32 @@ def test_a_fitted_detector_with_many_tags(tmp_path, monkeypatch):
     data = data.mask(np.random.default_rng(0).random(data.shape) < 0.01)
     content = data.iloc[np.r_[:600, 660:2500]].to_csv()
     assert_blocks_change_nothing(tmp_path, monkeypatch, detector.config, content)
+
+
+def test_a_fleet_whose_next_file_overlaps_the_last(tmp_path, monkeypatch):
+    """One asset has no name, one joins late, and one is absent from the start of the next file."""
+    frames = {"a": troubled(), "b": record(2500)[::-1].set_axis(record(2500).index)}
+    frames |= {"": record(50), "late": record(2500)[700:], "away": record(1200)}
+    rows = pd.concat(frames, names=["unit"]).swaplevel().sort_index(level=0, sort_remaining=False)
+    old, new = rows[:4000], rows[3700:]
+    is_away = (new.index.get_level_values("unit") == "away") & (np.arange(len(new)) < 1000)
+    files = old, pd.concat([new[~is_away][:900], new[is_away], new[~is_away][900:]])
+
+    def outcome_by_asset(folder):
+        folder.mkdir()
+        counts = []
+        for table in files:
+            table.to_csv(folder / "next.csv")
+            (folder / "next.csv").replace(folder / "data.csv")
+            stats = watch(folder, DIAGNOSING, by="unit").run()
+            counts.append((stats.messages, stats.samples, dict(stats.problems)))
+        events = [event | {"id": None} for event in events_in(written(folder))]
+        return sorted(events, key=lambda event: event["detector"]), counts
+
+    blocks = count_blocks(monkeypatch)
+    events, counts = outcome_by_asset(tmp_path / "blocks")
+    assert sum(blocks) > 0.7 * len(rows)
+    assert [own["redelivered"] for *_, own in counts[1:]] == [300]
+    monkeypatch.setattr(lines, "_FEWEST_ROWS_IN_A_BLOCK", 10**9)
+    assert (events, counts) == outcome_by_asset(tmp_path / "rows")
+    assert {e["detector"] for e in events if e["type"] == "diagnosis"} == set(frames) - {""}

@@ -1,7 +1,7 @@
 """The rows at the start of a new file that the old file had too."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC
 from typing import Any
 
@@ -40,22 +40,24 @@ class Overlap:
         if (block := message.block) is None:
             yield self._judged(message)
             return
-        done = 0
-        while done < len(block) and block.times is not None and self._is_in_doubt:
+        lasts = {_key(asset, ""): row for row, asset in enumerate(block.assets or ())}
+        done, lasts = 0, lasts or {"": len(block) - 1}
+        while done < len(block) and block.times is not None and self._is_in_doubt(lasts):
             yield from map(self._judged, block.part(slice(done, done := done + _FEW)).messages())
+        for row in lasts.values():
+            if row >= done:
+                self._judged(next(block.part(slice(row, row + 1)).messages()))
         if done < len(block):
-            self._judged(next(block.part(slice(-1, None)).messages()))
             yield Message(block=block.part(slice(done, None)))
 
-    @property
-    def _is_in_doubt(self) -> bool:
-        return self._is_new_file or "" in self._awaited
+    def _is_in_doubt(self, keys: Iterable[str]) -> bool:
+        return self._is_new_file or not self._awaited.isdisjoint(keys)
 
     def _judged(self, message: Message) -> Message:
         tag = "" if message.is_row else _spelling(next(iter(message.values), ""))
         if message.time is None or tag not in self._tags:
             return message
-        tag = f"{message.asset} {tag}" if message.asset else tag
+        tag = _key(message.asset, tag)
         time = message.time.replace(tzinfo=message.time.tzinfo or UTC).timestamp()
         if self._is_new_file:
             if self._first is not None and time <= self._first < _LONGEST_ELAPSED:
@@ -70,6 +72,10 @@ class Overlap:
         self._awaited.discard(tag)
         self._last[tag] = time
         return message
+
+
+def _key(asset: str, tag: str) -> str:
+    return f"{asset} {tag}" if asset else tag
 
 
 def _spelling(name: str) -> str:
