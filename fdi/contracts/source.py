@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
+import numpy as np
+
 from fdi._util.arrays import FloatArray
 from fdi.contracts.address import Address
 from fdi.contracts.plugin import Plugin
@@ -105,7 +107,7 @@ class RowBlock:
         places: dict[str, list[int]] = {}
         for row, asset in enumerate(self.assets or ()):
             places.setdefault(asset, []).append(row)
-        for asset, rows in places.items():
+        for asset, rows in zip(places, map(np.array, places.values()), strict=True):
             times = None if self.times is None else self.times[rows]
             yield asset, RowBlock(self.signals, self.values[rows], times, [asset] * len(rows))
 

@@ -41,6 +41,11 @@ def fleet(assets=20):
     return detector, rows.assign(asset=[f"tank{n}" for n in range(assets)] * len(own[0]))
 
 
+def single_tags():
+    detector, table = tanks(50_000)
+    return detector, table.melt(var_name="tag", ignore_index=False).sort_index(kind="stable")
+
+
 def timed(folder, *arguments):
     shutil.rmtree(folder / "state", ignore_errors=True)
     began, command = time.perf_counter(), [sys.executable, "-m", "fdi", *arguments]
@@ -69,7 +74,7 @@ def compare(folder, detector, table):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fdi.FdiWarning)
-    for make in (tanks, fleet, fitted):
+    for make in (tanks, fitted, fleet, single_tags):
         detector, table = make()
         with tempfile.TemporaryDirectory() as folder:
             run, watch = compare(Path(folder), detector, table)
