@@ -3,13 +3,14 @@
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fdi._util.arrays import FloatArray
+from fdi._util.arrays import FloatArray, IntArray
 from fdi.contracts.address import Address
 from fdi.contracts.plugin import Plugin
 
@@ -55,8 +56,8 @@ class Message:
     """Whether its tags are sent only when they change, as all are under `Source.sends_changes`."""
     more: tuple["Message", ...] = ()
     """The rest of the same delivery: readings with another time or status."""
-    block: "RowBlock | None" = None
-    """Many whole rows in place of `values`, from a `LineParser` that was asked for them."""
+    block: "Block | None" = None
+    """Many rows or readings in place of `values`, from a `LineParser` that was asked for them."""
 
     @classmethod
     def from_json(cls, payload: bytes | str, tag: str | None = None, **more: Any) -> "Message":
@@ -86,38 +87,77 @@ class Message:
             return cls(problem="malformed", **more)
 
 
+OF_OTHER_TAGS = Message(problem=IGNORED, reason="it has none of the signals")
+
+
 @dataclass(frozen=True, eq=False)
-class RowBlock:
-    """Consecutive rows, with a column for each of the `signals`. In a fleet, each has its asset."""
+class Block:
+    """Consecutive messages of one kind, as arrays. In a fleet, each has its asset."""
 
     signals: tuple[str, ...]
     values: FloatArray
     times: "pd.DatetimeIndex | None"
-    assets: Sequence[str] | None = None
+    assets: NDArray[np.object_] | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def part(self, rows: slice) -> "RowBlock":
-        times = None if self.times is None else self.times[rows]
-        return RowBlock(self.signals, self.values[rows], times, self.assets and self.assets[rows])
+    def part(self, rows: slice | IntArray) -> Self:
+        columns = {name: own for name, own in vars(self).items() if name != "signals"}
+        return replace(self, **{n: own[rows] for n, own in columns.items() if own is not None})
 
-    def by_asset(self) -> Iterator[tuple[str, "RowBlock"]]:
+    def by_asset(self) -> Iterator[tuple[str, Self]]:
         """In the order in which they first appear."""
         places: dict[str, list[int]] = {}
-        for row, asset in enumerate(self.assets or ()):
+        for row, asset in enumerate(self._assets()):
             places.setdefault(asset, []).append(row)
-        for asset, rows in zip(places, map(np.array, places.values()), strict=True):
-            times = None if self.times is None else self.times[rows]
-            yield asset, RowBlock(self.signals, self.values[rows], times, [asset] * len(rows))
+        return ((asset, self.part(np.array(rows))) for asset, rows in places.items())
+
+    def lasts(self) -> IntArray:
+        """The place of the last message of each asset, and for readings of each of its tags."""
+        return np.sort([*{key: row for row, key in enumerate(self._senders())}.values()])
 
     def moments(self) -> Sequence[datetime | None]:
         return [None] * len(self) if self.times is None else list(self.times.to_pydatetime())
 
     def messages(self) -> Iterator[Message]:
-        assets = self.assets or [""] * len(self)
-        for row, time, asset in zip(self.values.tolist(), self.moments(), assets, strict=True):
+        raise NotImplementedError
+
+    def _assets(self) -> list[str]:
+        return [""] * len(self) if self.assets is None else self.assets.tolist()
+
+    def _senders(self) -> Iterable[object]:
+        return self._assets()
+
+
+class RowBlock(Block):
+    """Whole rows, with a column for each of the `signals`."""
+
+    def messages(self) -> Iterator[Message]:
+        for row, time, asset in zip(
+            self.values.tolist(), self.moments(), self._assets(), strict=True
+        ):
             yield Message(dict(zip(self.signals, row, strict=True)), time, asset=asset)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ReadingBlock(Block):
+    """Readings of single tags."""
+
+    tags: IntArray
+    """The place of each among the `signals`, or -1 if it is none of them."""
+    is_bad: NDArray[np.bool_]
+
+    def messages(self) -> Iterator[Message]:
+        columns = self.tags.tolist(), self.values.tolist(), self.is_bad.tolist(), self._assets()
+        for time, tag, value, is_bad, asset in zip(self.moments(), *columns, strict=True):
+            values, problem = {self.signals[tag]: value}, "bad_status" if is_bad else None
+            own = Message(values, time, False, problem=problem, asset=asset)
+            yield OF_OTHER_TAGS if tag < 0 else own
+
+    def _senders(self) -> Iterable[object]:
+        tags = self.tags.tolist()
+        return tags if self.assets is None else zip(self._assets(), tags, strict=True)
 
 
 class Reading(NamedTuple):
@@ -156,7 +196,7 @@ class LineParser(Protocol):
     ) -> Iterator[Message]:
         """The messages in the next whole lines. The first few may wait for more, or `is_last`.
 
-        With `in_blocks`, many rows may come as one message, which a watch takes much faster.
+        With `in_blocks`, many lines may come as one message, which a watch takes much faster.
         """
 
     def restart(self) -> None:

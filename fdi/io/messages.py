@@ -8,8 +8,11 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
+
 from fdi.contracts import Message
-from fdi.contracts.source import IGNORED, Reading
+from fdi.contracts.source import IGNORED, OF_OTHER_TAGS, Reading, ReadingBlock
 from fdi.errors import DataError
 from fdi.io.formats.records import Field, Group, Records
 from fdi.io.layout.claims import Claims, Mark
@@ -111,7 +114,37 @@ class Messages:
             return Message(problem="malformed", topic=topic, reason=str(error))
         if message.values or message.problem:
             return message
-        return Message(problem=IGNORED, topic=topic, reason="it has none of the signals")
+        return replace(OF_OTHER_TAGS, topic=topic)
+
+    def take_table(self, readings: pd.DataFrame) -> ReadingBlock | None:
+        """As `take` for each row, but None unless every signal keeps to one name and has times."""
+        signals, times = self._options.expected, readings.index
+        if not (signals and isinstance(times, pd.DatetimeIndex) and len(times)):
+            return None
+        codes, names = pd.factorize(readings["tag"])
+        matches = [self._options.matcher.match(name) for name in names]
+        assets = readings["asset"].fillna("").to_numpy(object) if "asset" in readings else None
+        senders = pd.Series(
+            codes if assets is None else codes + len(names) * pd.factorize(assets)[0]
+        )
+        ends = np.flatnonzero(~(senders.duplicated() & senders.duplicated(keep="last")))
+        times = times.as_unit("us")
+        claims = [
+            (
+                f"{'' if assets is None else assets[end]} {match.signal}",
+                names[codes[end]],
+                match.rank,
+                _mark(time, None),
+            )
+            for end, time in zip(ends, times[ends].to_pydatetime(), strict=True)
+            if (match := matches[codes[end]])
+        ]
+        if not self._claims.admit_all(claims):
+            return None
+        places = {signal: place for place, signal in enumerate(signals)}
+        tags = np.array([places[match.signal] if match else -1 for match in matches])[codes]
+        values, is_bad = readings["value"].to_numpy(), readings["is_bad"].to_numpy()
+        return ReadingBlock(signals, values, times, assets, tags=tags, is_bad=is_bad)
 
     def _document(self, payload: bytes | str, is_ours: bool) -> object:
         if len(payload) > _LARGEST_PAYLOAD:

@@ -15,12 +15,13 @@ class DropLog:
         self._told: set[object] = set()
         self._untold = 0
 
-    def add(self, cause: object, text: str) -> None:
+    def add(self, cause: object, text: str, count: int = 1) -> None:
         self.sum_up()
         if cause in self._told or len(self._told) >= _MOST_LINES:
-            self._untold += 1
+            self._untold += count
         else:
             self._told.add(cause)
+            self._untold += count - 1
             _log.log(self._level, "%s", text)
 
     def sum_up(self) -> None:

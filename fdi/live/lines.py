@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from fdi._util.names import folded
 from fdi.contracts import FloatArray, Message, Reading
@@ -207,12 +208,15 @@ class Lines:
             yield from [Message(problem=UNREADABLE, reason=_NO_ROW)] * unread
 
     def _readings(self, block: pd.DataFrame) -> Iterator[Message]:
-        columns = (block[name].tolist() for name in ("tag", "value", "is_bad"))
-        rows = zip(_times(block), _assets(block, "asset"), *columns, strict=True)
         assert self._table is not None
+        if not self._table.is_long:
+            block = block[block["tag"].isin(filter(self._options.wants, block["tag"].unique()))]
+        if len(block) >= _FEWEST_ROWS_IN_A_BLOCK and (taken := self._tags.take_table(block)):
+            yield Message(block=taken)
+            return
+        columns = (block[name].tolist() for name in ("tag", "value", "is_bad"))
+        rows = zip(_times(block), _assets(block, "asset").tolist(), *columns, strict=True)
         for time, asset, tag, value, is_bad in rows:
-            if not (self._table.is_long or self._options.wants(tag)):
-                continue
             yield self._tags.take([Reading(tag, value, time, "bad" if is_bad else None)], "", asset)
 
     def _whole_rows(self, block: pd.DataFrame) -> Iterator[Message]:
@@ -243,8 +247,12 @@ def _times(block: pd.DataFrame) -> list[Any]:
     return [None] * len(block)
 
 
-def _assets(block: pd.DataFrame, column: str | None) -> list[str]:
-    return block[column].fillna("").tolist() if column in block else [""] * len(block)
+def _assets(block: pd.DataFrame, column: str | None) -> NDArray[np.object_]:
+    return (
+        block[column].fillna("").to_numpy(object)
+        if column in block
+        else np.full(len(block), "", object)
+    )
 
 
 def _skipped(line: str, why: str = "") -> Message:

@@ -1,31 +1,33 @@
 """From messages to events: the policy for what is late, repeated, malformed, bad or silent."""
 
 import math
-from collections.abc import Iterable
 from datetime import datetime
 from time import monotonic_ns
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from fdi._util.arrays import FloatArray
 from fdi.contracts import Message
-from fdi.contracts.source import IGNORED, RowBlock
+from fdi.contracts.source import IGNORED, Block, ReadingBlock, RowBlock
 from fdi.errors import ConfigError, DataError
 from fdi.events import DataQualityEvent, Event
 from fdi.io.layout.matching import SPELT
 from fdi.io.options import Rules
+from fdi.io.time.alignment import nanoseconds
 from fdi.io.time.scans import NEVER
 from fdi.live.asset import Asset
 from fdi.live.drop_log import DropLogs
 from fdi.live.lines import UNREADABLE
-from fdi.live.row_assembly import Assembler, Row
+from fdi.live.row_assembly import Assembler, Rows
 from fdi.live.stats import Stats
 from fdi.live.stream_clock import StreamClock
 from fdi.live.timing import Timing
 from fdi.observations.quality import EPISODE_ENDS_AFTER
 
 _MOST_TOPICS_KEPT, _ROWS_ON_A_RETAINED_VALUE = 100, 100
-_ROWS_AT_AN_END = 2
+_MESSAGES_AT_AN_END, _SHORTEST_GOOD_RUN, _FEWEST_ROWS_FED_AT_ONCE = 2, 64, 8
 _MOMENT = 10**9  # nanoseconds
 _UNSORTED = ". Or the file is not in time order: `fdi run` reads such files"
 _REASONS = {
@@ -97,27 +99,56 @@ class Intake:
         if heard and self._assembler:
             self._settle(self._assembler, heard, is_timed=any(part.time for part in parts))
 
-    def take_block(self, block: RowBlock) -> None:
-        """The rows at its ends go one by one, and see to the clocks for those in between."""
-        done, last = 0, len(block) - _ROWS_AT_AN_END
-        while done < len(block):
-            end = min(2 * done + _ROWS_AT_AN_END, last) if done < last else len(block)
-            if 0 < done < last and self._can_take(block):
-                middle, end = block.part(slice(done, last)), last
-                values = np.where(np.isin(middle.values, [*self._sentinels]), np.nan, middle.values)
-                self._asset.feed_block(RowBlock(block.signals, values, middle.times))
-                self._stats.samples += len(middle)
-            else:
-                for message in block.part(slice(done, end)).messages():
-                    self.take(message)
-            done = end
+    def take_block(self, block: Block) -> None:
+        """Messages at its ends go one by one, and see to the clocks for those in between.
 
-    def _can_take(self, block: RowBlock) -> bool:
-        if self._lines_up_rows or block.signals != self._signals or not self._asset.takes_blocks:
-            return False
-        if block.times is None:
-            return not self._asset.detector.needs_times
-        return not block.times.hasnans and self._clock.passes_on(block.times.tz)
+        So do any that need attention, and the more often that is, the more go with them.
+        """
+        done, last, few = 0, len(block) - _MESSAGES_AT_AN_END, _MESSAGES_AT_AN_END
+        is_usable = block.signals == self._signals and not (
+            block.times is not None and block.times.hasnans
+        )
+        while done < len(block):
+            end = min(done + few, last) if done < last else len(block)
+            for message in block.part(slice(done, end)).messages():
+                self.take(message)
+            taken = self._take_run(block.part(slice(end, last))) if is_usable and end < last else 0
+            done, few = end + taken, _MESSAGES_AT_AN_END if taken >= _SHORTEST_GOOD_RUN else 2 * few
+
+    def _take_run(self, block: Block) -> int:
+        """Gives how many of its messages could be taken together."""
+        if block.times is None and self._asset.detector.needs_times:
+            return 0
+        if block.times is not None and not self._clock.passes_on(block.times.tz):
+            return 0
+        if isinstance(block, ReadingBlock):
+            return 0 if self._unconfirmed else self._take_readings(block)
+        if self._lines_up_rows or not self._asset.takes_blocks:
+            return 0
+        self._feed_block(self._without_sentinels(block.values), block.times)
+        return len(block)
+
+    def _take_readings(self, block: ReadingBlock) -> int:
+        """A bad status is reported among the rows, just where it would be one by one."""
+        assert block.times is not None
+        values = self._without_sentinels(np.where(block.is_bad, np.nan, block.values))
+        run = self._needed_assembler().add_run(block.tags, values, nanoseconds(block.times))
+        start, fed = self._index, 0
+        for place in np.flatnonzero(block.is_bad[: len(run.given)]).tolist():
+            signal, given = self._signals[block.tags[place]], int(run.given[place])
+            if self._is_new_episode("bad_status", signal, start + given):
+                self._feed_rows([(run.stamps[fed:given], run.values[fed:given])])
+                (time,), fed = block.part(slice(place, place + 1)).moments(), given
+                self._asset.tell(self._event("bad_status", signal, time))
+        self._feed_rows([(run.stamps[fed:], run.values[fed:])])
+        return len(run.given)
+
+    def _without_sentinels(self, values: FloatArray) -> FloatArray:
+        return np.where(np.isin(values, [*self._sentinels]), np.nan, values)
+
+    def ignore(self, message: Message, count: int) -> None:
+        """For so many that are alike."""
+        self._log.ignored.add(message.topic, f"ignored a message: {message.reason}", count)
 
     def tick(self, *, is_alive: bool = False) -> None:
         """Nothing has arrived, so complete the rows whose time is up."""
@@ -260,13 +291,24 @@ class Intake:
             for name, v in values.items()
         }
 
-    def _feed_rows(self, rows: Iterable[Row]) -> None:
-        for stamp, values in rows:
-            self._count_row(values, time := self._clock.moment(stamp))
-            for signal, since in list(self._unconfirmed.items()):
-                if self._index - since >= _ROWS_ON_A_RETAINED_VALUE:
-                    del self._unconfirmed[signal]
-                    self._asset.tell(self._event("silent", signal, time))
+    def _feed_rows(self, rows: Rows) -> None:
+        for stamps, values in rows:
+            is_many = len(stamps) >= _FEWEST_ROWS_FED_AT_ONCE
+            is_plain = is_many and self._asset.takes_blocks and not self._unconfirmed
+            # The first shows the detector what kind of times there are.
+            alone = 1 if is_plain else len(stamps)
+            for stamp, row in zip(stamps[:alone].tolist(), values[:alone].tolist(), strict=True):
+                self._count_row(row, time := self._clock.moment(stamp))
+                for signal, since in list(self._unconfirmed.items()):
+                    if self._index - since >= _ROWS_ON_A_RETAINED_VALUE:
+                        del self._unconfirmed[signal]
+                        self._asset.tell(self._event("silent", signal, time))
+            if is_plain:
+                self._feed_block(values[1:], self._clock.moments(stamps[1:]))
+
+    def _feed_block(self, values: FloatArray, times: pd.DatetimeIndex | None) -> None:
+        self._asset.feed_block(RowBlock(self._signals, values, times))
+        self._stats.samples += len(values)
 
     def _count_row(self, values: list[float], time: datetime | None) -> None:
         self._asset.feed(values, time)
@@ -295,11 +337,15 @@ class Intake:
             self._report(problem, signal, at)
 
     def _report(self, problem: str, signal: str | None, at: datetime | None) -> None:
-        self._stats.problems[problem] += 1
-        episode, index = f"{problem} {signal or ''}", self._index
-        if index - self._episodes.get(episode, -math.inf) > EPISODE_ENDS_AFTER:
+        if self._is_new_episode(problem, signal, self._index):
             self._asset.tell(self._event(problem, signal, at))
-        self._episodes[episode] = index
+
+    def _is_new_episode(self, problem: str, signal: str | None, index: int) -> bool:
+        """It counts the problem too."""
+        self._stats.problems[problem] += 1
+        episode = f"{problem} {signal or ''}"
+        last, self._episodes[episode] = self._episodes.get(episode, -math.inf), index
+        return index - last > EPISODE_ENDS_AFTER
 
     def _event(self, problem: str, signal: str | None, time: datetime | None) -> Event:
         name, index = self._asset.detector.name, self._index

@@ -5,9 +5,11 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from fdi._util.memory import free_bytes
 from fdi.contracts import Message
-from fdi.contracts.source import RowBlock
+from fdi.contracts.source import OF_OTHER_TAGS, Block, ReadingBlock
 from fdi.errors import DataError
 from fdi.live.asset import Asset
 from fdi.live.checkpoint import KEYS_KEPT
@@ -109,8 +111,13 @@ class Stations:
             if (asset := self._ledger.assets[name]).is_changed:
                 asset.intake = station.intake.save()
 
-    def _take_block(self, block: RowBlock) -> None:
+    def _take_block(self, block: Block) -> None:
         """An asset's first row goes alone, since it may have to be welcomed or turned away."""
+        if isinstance(block, ReadingBlock) and (others := int(np.sum(block.tags < 0))):
+            self._stats.messages += others
+            self._stations[""].intake.ignore(OF_OTHER_TAGS, others)
+            if not len(block := block.part(np.flatnonzero(block.tags >= 0))):
+                return
         for name, own in block.by_asset() if self._is_fleet else [("", block)]:
             self.take(next(own.part(slice(1)).messages()))
             rest = own.part(slice(1, None))

@@ -68,6 +68,32 @@ def test_a_written_detector(tmp_path, monkeypatch, content, reading):
     assert_blocks_change_nothing(tmp_path, monkeypatch, DIAGNOSING, content(), reading=reading)
 
 
+def single_tags(table):
+    """With another plant's tag, a slow and a jittery one, and readings that are bad or late."""
+    random, table = np.random.default_rng(0), table.assign(weather=1.0)
+    rows = table.melt(var_name="tag", ignore_index=False).dropna().reset_index()
+    rows = rows[(rows["tag"] != "pump") | (rows.index % 7 == 0)]
+    jitter = random.integers(-80, 80, len(rows)) * (rows["tag"] == "level2")
+    rows["time"] += pd.to_timedelta(jitter, "ms")
+    is_bad = (random.random(len(rows)) < 0.01) | (rows.index // 100 == 41)
+    rows["quality"] = np.where(is_bad, "Bad", "Good")
+    arrivals = rows["time"] + pd.to_timedelta(random.random(len(rows)) * 0.7, "s")
+    arrivals += pd.to_timedelta(30 * (random.random(len(rows)) < 0.002), "s")
+    return rows.loc[arrivals.sort_values().index]
+
+
+@pytest.mark.parametrize(
+    ("content", "reading"),
+    [
+        (lambda: single_tags(troubled()).to_csv(index=False), {"missing": [-9999]}),
+        (lambda: single_tags(troubled("UTC")).to_csv(index=False), {"timezone": "Asia/Tokyo"}),
+        (lambda: troubled().to_csv(), {"period": "1s"}),
+    ],
+)
+def test_single_tags(tmp_path, monkeypatch, content, reading):
+    assert_blocks_change_nothing(tmp_path, monkeypatch, DIAGNOSING, content(), reading=reading)
+
+
 def test_a_fitted_detector_with_many_tags(tmp_path, monkeypatch):
     data = record(6000)[[]].assign(**{f"y{i}": own for i, own in enumerate(noise(20, 6000))})
     data = data.ewm(alpha=0.3).mean() + noise(6000, 1, seed=1)
@@ -78,7 +104,8 @@ def test_a_fitted_detector_with_many_tags(tmp_path, monkeypatch):
     assert_blocks_change_nothing(tmp_path, monkeypatch, detector.config, content)
 
 
-def test_a_fleet_whose_next_file_overlaps_the_last(tmp_path, monkeypatch):
+@pytest.mark.parametrize("is_long", [False, True])
+def test_a_fleet_whose_next_file_overlaps_the_last(tmp_path, monkeypatch, is_long):
     """One asset has no name, one joins late, and one is absent from the start of the next file."""
     frames = {"a": troubled(), "b": record(2500)[::-1].set_axis(record(2500).index)}
     frames |= {"": record(50), "late": record(2500)[700:], "away": record(1200)}
@@ -86,6 +113,11 @@ def test_a_fleet_whose_next_file_overlaps_the_last(tmp_path, monkeypatch):
     old, new = rows[:4000], rows[3700:]
     is_away = (new.index.get_level_values("unit") == "away") & (np.arange(len(new)) < 1000)
     files = old, pd.concat([new[~is_away][:900], new[is_away], new[~is_away][900:]])
+    if is_long:
+        files = [
+            own.assign(other=0.0).stack().rename_axis(["time", "unit", "tag"]) for own in files
+        ]
+        files = [own.rename("value").dropna() for own in files]
 
     def outcome_by_asset(folder):
         folder.mkdir()
@@ -101,7 +133,7 @@ def test_a_fleet_whose_next_file_overlaps_the_last(tmp_path, monkeypatch):
     blocks = count_blocks(monkeypatch)
     events, counts = outcome_by_asset(tmp_path / "blocks")
     assert sum(blocks) > 0.7 * len(rows)
-    assert [own["redelivered"] for *_, own in counts[1:]] == [300]
+    assert [own["redelivered"] for *_, own in counts[1:]] == [900 if is_long else 300]
     monkeypatch.setattr(lines, "_FEWEST_ROWS_IN_A_BLOCK", 10**9)
     assert (events, counts) == outcome_by_asset(tmp_path / "rows")
     assert {e["detector"] for e in events if e["type"] == "diagnosis"} == set(frames) - {""}

@@ -58,6 +58,15 @@ class Claims:
         claims[signal] = _Claim(place, rank, mark, earlier, is_back, is_proven)
         return True, rival if is_back else None
 
+    def admit_all(self, readings: list[tuple[str, str, float, Mark]]) -> bool:
+        """As `admit` for each, unless any has a rival. Then none is admitted."""
+        places: dict[str, str] = {}
+        for signal, place, _, _ in readings:
+            held = self._claims[signal].place if signal in self._claims else place
+            if place != places.setdefault(signal, held):
+                return False
+        return all(self.admit(*reading)[0] for reading in readings)
+
 
 def _is_news(mark: Mark, last: Mark) -> bool:
     return mark != last if isinstance(mark, str) or isinstance(last, str) else mark > last

@@ -14,9 +14,9 @@ from fdi_plugins.sources.line_ends import LONGEST_LINE, split_lines, whole_lengt
 from fdi_plugins.sources.overlap import Overlap
 
 _log = logging.getLogger("fdi.live")
-# Whole rows go in blocks, which cost so little that more can be read between two commits.
+# Lines go in blocks, which cost so little that more can be read between two commits.
 _BYTES_PER_READ, _BYTES_PER_BLOCK = 1 << 16, 1 << 21
-_MARKED_BYTES = 1024
+_MARKED_BYTES, _MOST_CELLS_PER_READ = 1024, 1 << 22
 
 
 class GrowingFile(Source):
@@ -98,9 +98,20 @@ class GrowingFile(Source):
             messages = [own for message in parsed for own in self._overlap.judge(message)]
         except DataError as error:
             raise DataError(f"{self._path}: {error}") from None
-        is_cheap = 10 * len(messages) < len(lines)
-        self._bytes_per_read = _BYTES_PER_BLOCK if is_cheap else _BYTES_PER_READ
+        is_cheap, cells = 10 * len(messages) < len(lines), sum(map(self._cells, messages))
+        affordable = self._bytes_per_read * _MOST_CELLS_PER_READ // max(cells, 1) * is_cheap
+        self._bytes_per_read = min(max(affordable, _BYTES_PER_READ), _BYTES_PER_BLOCK)
         return messages
+
+    def _cells(self, message: Message) -> int:
+        """At most. Tags that are stored on change give far more cells than lines."""
+        block, period = message.block, self.feed.period
+        if block is None or block.values.ndim > 1 or block.times is None or not period:
+            return 0
+        periods = (block.times.max() - block.times.min()).total_seconds() / period
+        return int(
+            periods * len(block.signals) * len({""} if block.assets is None else {*block.assets})
+        )
 
     def _begin(self, path: Path) -> None:
         self._use(path)

@@ -40,24 +40,23 @@ class Overlap:
         if (block := message.block) is None:
             yield self._judged(message)
             return
-        lasts = {_key(asset, ""): row for row, asset in enumerate(block.assets or ())}
-        done, lasts = 0, lasts or {"": len(block) - 1}
-        while done < len(block) and block.times is not None and self._is_in_doubt(lasts):
+        lasts = block.lasts()
+        closing = list(block.part(lasts).messages())
+        keys, done = {self._key(own) for own in closing}, 0
+        while done < len(block) and block.times is not None and self._is_in_doubt(keys):
             yield from map(self._judged, block.part(slice(done, done := done + _FEW)).messages())
-        for row in lasts.values():
+        for row, own in zip(lasts, closing, strict=True):
             if row >= done:
-                self._judged(next(block.part(slice(row, row + 1)).messages()))
+                self._judged(own)
         if done < len(block):
             yield Message(block=block.part(slice(done, None)))
 
-    def _is_in_doubt(self, keys: Iterable[str]) -> bool:
+    def _is_in_doubt(self, keys: Iterable[str | None]) -> bool:
         return self._is_new_file or not self._awaited.isdisjoint(keys)
 
     def _judged(self, message: Message) -> Message:
-        tag = "" if message.is_row else _spelling(next(iter(message.values), ""))
-        if message.time is None or tag not in self._tags:
+        if message.time is None or (tag := self._key(message)) is None:
             return message
-        tag = _key(message.asset, tag)
         time = message.time.replace(tzinfo=message.time.tzinfo or UTC).timestamp()
         if self._is_new_file:
             if self._first is not None and time <= self._first < _LONGEST_ELAPSED:
@@ -73,9 +72,11 @@ class Overlap:
         self._last[tag] = time
         return message
 
-
-def _key(asset: str, tag: str) -> str:
-    return f"{asset} {tag}" if asset else tag
+    def _key(self, message: Message) -> str | None:
+        tag = "" if message.is_row else _spelling(next(iter(message.values), ""))
+        if tag not in self._tags:
+            return None
+        return f"{message.asset} {tag}" if message.asset else tag
 
 
 def _spelling(name: str) -> str:
