@@ -83,6 +83,10 @@ class Diagnosis(Stage):
     value_history: int = 0
     """How many of the latest rows of inputs and outputs it shows."""
 
+    needs_readings: bool = True
+    """False if all that matters in those rows is which cells are missing or repeat the reading
+    before. A large fleet then keeps only that, and shows stand-ins for the numbers."""
+
     columns: tuple[str, ...] = ()
     """The names in the trace of what `observe` returns."""
 

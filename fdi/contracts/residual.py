@@ -45,7 +45,8 @@ class Residual:
     log-likelihood ratio, "log_odds" for evidence that is already summed over time, and "raw" for
     anything else. `white` samples are independent. `signatures` is None where faults leave no
     known trace. `responses` follows faults through given readings, with their gaps, and `varies`
-    says that it is needed, because signatures change with the operating point.
+    says that it is needed, because signatures change with the operating point. Without that, it
+    must depend on the gaps alone.
     """
 
     names: tuple[str, ...]

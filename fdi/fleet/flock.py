@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from copy import deepcopy
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdi._util.arrays import BoolArray, FloatArray, IntArray, rounded
+from fdi._util.arrays import BoolArray, FloatArray, IntArray
 from fdi._util.jit import compiled
 from fdi.contracts import State
 from fdi.detector.event_loop import EventLoop
 from fdi.detector.quiet_step import Plan, changed_by
+from fdi.fleet.rings import LONGEST_PERIOD, RepeatRings, Rings, TimeRings
 
 LANES = 1024
 
@@ -26,7 +27,8 @@ class Ring(NamedTuple):
     key: Key
     counter: Key
     buffer: Any
-    step: float = 0.0
+    make: Callable[[Any, int], Rings]
+    """From a new asset's entry and the number of lanes."""
 
 
 class Layout:
@@ -37,11 +39,15 @@ class Layout:
         self.plan, self.first = plan, first
         self.stepped = [(numbers[id(state)], name) for state, name in changed_by(plan.calls, loop)]
         clock = numbers[id(loop.clock.state)]
-        rings = [Ring((clock, "recent"), (clock, "index"), plan.stamp)]
+        period = loop.pipeline.signals.seconds or 0
+        times = partial(TimeRings, period=period) if 0 < period <= LONGEST_PERIOD else Rings
+        rings = [Ring((clock, "recent"), (clock, "index"), plan.stamp, times)]
         for name, runner in loop.runners.items():
-            own, step = numbers[id(runner.state)], runner.diagnosis.history_step
-            rings.append(Ring((own, "ring"), (own, "seen"), plan.residuals[name], step))
-            rings.append(Ring((own, "values"), (own, "values_seen"), plan.row))
+            own, diagnosis = numbers[id(runner.state)], runner.diagnosis
+            residuals = partial(Rings, step=diagnosis.history_step)
+            values = Rings if diagnosis.needs_readings else RepeatRings
+            rings.append(Ring((own, "ring"), (own, "seen"), plan.residuals[name], residuals))
+            rings.append(Ring((own, "values"), (own, "values_seen"), plan.row, values))
         self.rings = [ring for ring in rings if len(self.first_of(ring.key))]
         self.counters = list({(clock, "index"), *(ring.counter for ring in self.rings)})
         self.kept = {*self.stepped, *self.counters, *(ring.key for ring in self.rings)}
@@ -71,12 +77,7 @@ class Flock:
         self.layout, self.in_step = layout, np.zeros(LANES, dtype=bool)
         plan, stepped = layout.plan, layout.stepped
         self._stacks = {key: _stacked(layout.first_of(key)) for key in stepped + layout.counters}
-        # Slot by slot, since the lanes mostly write to the same one.
-        self._rings = {
-            ring.key: np.zeros((len(first), LANES, *first.shape[1:]), first.dtype)
-            for ring in layout.rings
-            for first in [layout.first_of(ring.key)]
-        }
+        self._rings = [(own, own.make(layout.first_of(own.key), LANES)) for own in layout.rings]
         buffers = plan.row, plan.stamp, plan.is_odd, *plan.residuals.values()
         self._lanes_of = {id(own): _stacked(own) for own in buffers}
         self._lanes_of |= {id(layout.first_of(key)): self._stacks[key] for key in stepped}
@@ -87,7 +88,7 @@ class Flock:
         )
 
     def start(self, lanes: IntArray) -> None:
-        """For new assets. No slot of a ring is read before it is written."""
+        """For new assets."""
         for key, stack in self._stacks.items():
             stack[lanes] = self.layout.first_of(key)
         self.in_step[lanes] = True
@@ -96,9 +97,8 @@ class Flock:
         """Gives the other entries in which the asset differs from a new one."""
         for (number, name), stack in self._stacks.items():
             stack[lane] = entries[number][name]
-        for (number, name), ring in self._rings.items():
-            if entries[number][name].base is not ring:
-                ring[:, lane] = entries[number][name]
+        for ((number, name), counter, *_), rings in self._rings:
+            rings.put(lane, self._stacks[counter].item(lane), entries[number][name])
         self.in_step[lane], layout = True, self.layout
         return {
             (number, name): value
@@ -108,8 +108,11 @@ class Flock:
         }
 
     def entries(self, lane: int, others: dict[Key, Any]) -> Entries:
-        """The large ones are views of the lane."""
-        own = {key: ring[:, lane] for key, ring in self._rings.items()} | others
+        """Some are views of the lane."""
+        own = {
+            ring.key: rings.get(lane, self._stacks[ring.counter].item(lane))
+            for ring, rings in self._rings
+        } | others
         own |= {key: s[lane] if s.ndim > 1 else s.item(lane) for key, s in self._stacks.items()}
         entries = [dict(first) for first in self.layout.first]
         for number, name in self.layout.copied:
@@ -132,10 +135,9 @@ class Flock:
             for key, saved in zip(layout.stepped, before, strict=True):
                 self._stacks[key][lanes[~is_quiet]] = saved[~is_quiet]
         lanes = lanes[is_quiet]
-        for key, counter, buffer, step in layout.rings:
-            ring, latest = self._rings[key], self._lanes_of[id(buffer)][lanes, 0]
-            slots = self._stacks[counter][lanes] % len(ring)
-            ring[slots, lanes] = rounded(latest, step) if step else latest
+        for ring, rings in self._rings:
+            latest = self._lanes_of[id(ring.buffer)][lanes, 0]
+            rings.add(lanes, self._stacks[ring.counter][lanes], latest)
         for counter in layout.counters:
             self._stacks[counter][lanes] += 1
         return is_quiet

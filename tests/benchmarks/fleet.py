@@ -54,8 +54,11 @@ def live(assets=10_000, seconds=20):
     print(f"restored in {time.process_time() - taken:.1f} s; peak {peak_megabytes():.0f} MB")
 
 
-def together(diagnosis="with", assets=100_000, seconds=1100):
-    """One call a second, with a row for each asset, until all that an asset keeps is full."""
+def together(diagnosis="with", assets=100_000, seconds=1100, jitter=0):
+    """One call a second, with a row for each asset, until all that an asset keeps is full.
+
+    Each time is up to `jitter` microseconds off.
+    """
     config = detector().config
     if diagnosis == "without":
         config = without_diagnosis(fdi.load(config)).config
@@ -64,7 +67,8 @@ def together(diagnosis="with", assets=100_000, seconds=1100):
     fleet, costs, sizes, alarms = fdi.Fleet(config), [], {}, 0
     keys = pd.Series([f"asset{n}" for n in range(assets)]).array
     for second in range(seconds):
-        times = pd.to_datetime(np.full(assets, START + second), unit="s")
+        late = np.random.default_rng(second).integers(0, int(jitter) + 1, assets)
+        times = pd.to_datetime((START + second) * 10**6 + late, unit="us")
         frame = pd.DataFrame(values[second : second + assets], times, names).assign(asset=keys)
         began = time.process_time()
         alarms += len(fleet.run(frame, by="asset").alarms)

@@ -156,6 +156,22 @@ def test_onsets_that_tie_in_a_drop_out_are_settled_alike():
     assert {event.onset_index for event in events if event.type == "alarm"} == {55}
 
 
+def test_a_stuck_sensor_is_told_from_a_bias_though_the_readings_are_not_kept(quiet_rows):
+    """It sticks while the asset is in step, and its alarm comes once the plant moves."""
+    config = tank(GLR, diagnosis="glr_bank")
+    pump = np.repeat([0.0, 2.0], [250, 50])[:, None]
+    tables = {
+        str(n): fdi.simulate(config, inputs=pump, seed=n, start="2024-01-01") for n in range(4)
+    }
+    for n, table in enumerate(tables.values()):
+        table.iloc[240 + n :, 1] = table.iloc[240, 1]
+    events = in_calls(fdi.Fleet(config), interleaved(tables))
+    assert_as_if_alone(events, tables, dict.fromkeys(tables, config))
+    verdicts = [event.candidates[0].fault for event in events if event.type == "diagnosis"]
+    assert "unknown" in verdicts
+    assert sum(quiet_rows) > 900
+
+
 def test_a_config_with_no_compiled_step_goes_asset_by_asset(quiet_rows):
     config = tank(GLR | {"window": "all"})
     tables = {name: table[40:100] for name, table in plant(config).items()}

@@ -129,6 +129,7 @@ class GlrBank(Diagnosis):
         standards = options.confidence, options.precision, options.tolerance
         self._judge = Judge(self._bank, *standards, options.healthy_evidence, self._is_fitted)
         self.value_history = (self.history + self._bank.before) * self._bank.needs_values
+        self.needs_readings = self._bank.lists_others or self._bank.must_follow
         self._begin()
         state, last = self.state, len(self._bank.faults) - 1
         low, high = (-1, -LARGEST_COUNT), (last, LARGEST_COUNT)
