@@ -4,8 +4,8 @@ import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
+from datetime import UTC, datetime, tzinfo
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +13,6 @@ from numpy.typing import NDArray
 from fdi._util.arrays import FloatArray, IntArray
 from fdi.contracts.address import Address
 from fdi.contracts.plugin import Plugin
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 IGNORED = "ignored"
 _TIME_KEYS = ("time", "timestamp", "ts")
@@ -96,15 +93,19 @@ class Block:
 
     signals: tuple[str, ...]
     values: FloatArray
-    times: "pd.DatetimeIndex | None"
+    stamps: IntArray | None
+    """In nanoseconds since 1970, but whole microseconds. With a `zone`, they are counted in UTC."""
+    zone: tzinfo | None = None
     assets: NDArray[np.object_] | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
     def part(self, rows: slice | IntArray) -> Self:
-        columns = {name: own for name, own in vars(self).items() if name != "signals"}
-        return replace(self, **{n: own[rows] for n, own in columns.items() if own is not None})
+        cut: dict[str, Any] = {
+            n: x[rows] for n, x in vars(self).items() if isinstance(x, np.ndarray)
+        }
+        return replace(self, **cut)
 
     def by_asset(self) -> Iterator[tuple[str, Self]]:
         """In the order in which they first appear."""
@@ -118,7 +119,10 @@ class Block:
         return np.sort([*{key: row for row, key in enumerate(self._senders())}.values()])
 
     def moments(self) -> Sequence[datetime | None]:
-        return [None] * len(self) if self.times is None else list(self.times.to_pydatetime())
+        if self.stamps is None:
+            return [None] * len(self)
+        times: list[datetime] = (self.stamps // 1000).astype("datetime64[us]").tolist()
+        return [t.replace(tzinfo=UTC).astimezone(self.zone) for t in times] if self.zone else times
 
     def messages(self) -> Iterator[Message]:
         raise NotImplementedError

@@ -19,6 +19,7 @@ from fdi.io.layout.claims import Claims, Mark
 from fdi.io.layout.matching import MAPPED, Match
 from fdi.io.notes import Notes, quote
 from fdi.io.options import Rules
+from fdi.io.time.alignment import nanoseconds
 from fdi.io.time.moments import Moments
 from fdi.io.values.cells import STATES, Kind, kind_of
 from fdi.io.values.numbers import Numbers
@@ -128,7 +129,7 @@ class Messages:
             codes if assets is None else codes + len(names) * pd.factorize(assets)[0]
         )
         ends = np.flatnonzero(~(senders.duplicated() & senders.duplicated(keep="last")))
-        times = times.as_unit("us")
+        stamps = nanoseconds(times) // 1000 * 1000
         claims = [
             (
                 f"{'' if assets is None else assets[end]} {match.signal}",
@@ -136,7 +137,7 @@ class Messages:
                 match.rank,
                 _mark(time, None),
             )
-            for end, time in zip(ends, times[ends].to_pydatetime(), strict=True)
+            for end, time in zip(ends, times[ends].as_unit("us").to_pydatetime(), strict=True)
             if (match := matches[codes[end]])
         ]
         if not self._claims.admit_all(claims):
@@ -144,7 +145,7 @@ class Messages:
         places = {signal: place for place, signal in enumerate(signals)}
         tags = np.array([places[match.signal] if match else -1 for match in matches])[codes]
         values, is_bad = readings["value"].to_numpy(), readings["is_bad"].to_numpy()
-        return ReadingBlock(signals, values, times, assets, tags=tags, is_bad=is_bad)
+        return ReadingBlock(signals, values, stamps, times.tz, assets, tags=tags, is_bad=is_bad)
 
     def _document(self, payload: bytes | str, is_ours: bool) -> object:
         if len(payload) > _LARGEST_PAYLOAD:

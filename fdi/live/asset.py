@@ -14,7 +14,7 @@ from fdi.errors import ConfigError, DataError, FdiWarning
 from fdi.events import AlarmEvent, ClearEvent, DiagnosisEvent, Event
 from fdi.live.history import Row
 from fdi.live.standing import Standing
-from fdi.observations.samples import times_of
+from fdi.observations.timestamps import Times
 
 _ROWS_PER_BLOCK = 4096
 
@@ -63,7 +63,7 @@ class Asset:
 
     def feed_block(self, block: RowBlock) -> None:
         """Its times must be of the kind that the last row had."""
-        times = None if block.times is None else times_of(pd.DataFrame(index=block.times))
+        times = None if block.stamps is None else Times(block.stamps, block.zone)
         events = feed(self.detector, block.values, times, _ROWS_PER_BLOCK)
         self.standing.see_block(block)
         self.rows.append(block)

@@ -24,7 +24,7 @@ from fdi.io.notes import Notes, quote
 from fdi.io.options import Rules
 from fdi.io.table import TextTable
 from fdi.io.values.quality import QUALITY
-from fdi.observations.samples import read_block
+from fdi.observations.samples import read_block, times_of
 
 UNREADABLE = "unreadable_line"
 _NO_ROW = "it has the wrong number of cells, or no valid time"
@@ -199,7 +199,8 @@ class Lines:
             else:
                 raise
             return
-        for block in blocks:
+        for _, alike in groupby(blocks, lambda block: block.index.dtype):
+            block = pd.concat(alike)  # so that each asset's rows go together
             yield from (
                 self._readings(block) if self._table.has_readings else self._whole_rows(block)
             )
@@ -221,10 +222,10 @@ class Lines:
 
     def _whole_rows(self, block: pd.DataFrame) -> Iterator[Message]:
         assert self._table is not None
-        times = block.index.as_unit("us") if isinstance(block.index, pd.DatetimeIndex) else None
+        stamps, zone = times_of(block[[]]) or (None, None)
         assets = None if self._options.by is None else _assets(block, self._options.by)
         values = self._values(self._table, block)
-        yield Message(block=RowBlock(self._options.expected, values, times, assets))
+        yield Message(block=RowBlock(self._options.expected, values, stamps, zone, assets))
 
     def _values(self, table: TextTable, block: pd.DataFrame) -> FloatArray:
         block = block.rename(columns=self._options.matcher.renamed(table.columns))

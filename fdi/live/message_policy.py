@@ -1,21 +1,19 @@
 """From messages to events: the policy for what is late, repeated, malformed, bad or silent."""
 
 import math
-from datetime import datetime
+from datetime import datetime, tzinfo
 from time import monotonic_ns
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from fdi._util.arrays import FloatArray
+from fdi._util.arrays import FloatArray, IntArray
 from fdi.contracts import Message
 from fdi.contracts.source import IGNORED, Block, ReadingBlock, RowBlock
 from fdi.errors import ConfigError, DataError
 from fdi.events import DataQualityEvent, Event
 from fdi.io.layout.matching import SPELT
 from fdi.io.options import Rules
-from fdi.io.time.alignment import nanoseconds
 from fdi.io.time.scans import NEVER
 from fdi.live.asset import Asset
 from fdi.live.drop_log import DropLogs
@@ -105,9 +103,7 @@ class Intake:
         So do any that need attention, and the more often that is, the more go with them.
         """
         done, last, few = 0, len(block) - _MESSAGES_AT_AN_END, _MESSAGES_AT_AN_END
-        is_usable = block.signals == self._signals and not (
-            block.times is not None and block.times.hasnans
-        )
+        is_usable = block.signals == self._signals
         while done < len(block):
             end = min(done + few, last) if done < last else len(block)
             for message in block.part(slice(done, end)).messages():
@@ -117,22 +113,22 @@ class Intake:
 
     def _take_run(self, block: Block) -> int:
         """Gives how many of its messages could be taken together."""
-        if block.times is None and self._asset.detector.needs_times:
+        if block.stamps is None and self._asset.detector.needs_times:
             return 0
-        if block.times is not None and not self._clock.passes_on(block.times.tz):
+        if block.stamps is not None and not self._clock.passes_on(block.zone):
             return 0
         if isinstance(block, ReadingBlock):
             return 0 if self._unconfirmed else self._take_readings(block)
         if self._lines_up_rows or not self._asset.takes_blocks:
             return 0
-        self._feed_block(self._without_sentinels(block.values), block.times)
+        self._feed_block(self._without_sentinels(block.values), block.stamps, block.zone)
         return len(block)
 
     def _take_readings(self, block: ReadingBlock) -> int:
         """A bad status is reported among the rows, just where it would be one by one."""
-        assert block.times is not None
+        assert block.stamps is not None
         values = self._without_sentinels(np.where(block.is_bad, np.nan, block.values))
-        run = self._needed_assembler().add_run(block.tags, values, nanoseconds(block.times))
+        run = self._needed_assembler().add_run(block.tags, values, block.stamps)
         start, fed = self._index, 0
         for place in np.flatnonzero(block.is_bad[: len(run.given)]).tolist():
             signal, given = self._signals[block.tags[place]], int(run.given[place])
@@ -304,10 +300,10 @@ class Intake:
                         del self._unconfirmed[signal]
                         self._asset.tell(self._event("silent", signal, time))
             if is_plain:
-                self._feed_block(values[1:], self._clock.moments(stamps[1:]))
+                self._feed_block(values[1:], stamps[1:] // 1000 * 1000, self._clock.zone)
 
-    def _feed_block(self, values: FloatArray, times: pd.DatetimeIndex | None) -> None:
-        self._asset.feed_block(RowBlock(self._signals, values, times))
+    def _feed_block(self, values: FloatArray, stamps: IntArray | None, zone: tzinfo | None) -> None:
+        self._asset.feed_block(RowBlock(self._signals, values, stamps, zone))
         self._stats.samples += len(values)
 
     def _count_row(self, values: list[float], time: datetime | None) -> None:

@@ -5,9 +5,6 @@ from collections.abc import Callable
 from datetime import UTC, datetime, tzinfo
 from typing import Any
 
-import pandas as pd
-
-from fdi._util.arrays import IntArray
 from fdi.errors import DataError
 from fdi.io.options import Rules, flag
 from fdi.io.time.moments import Zone
@@ -95,14 +92,10 @@ class StreamClock:
         return self._latest
 
     def moment(self, stamp: int) -> datetime | None:
-        return to_datetime(stamp, self._zone_of_rows)
-
-    def moments(self, stamps: IntArray) -> pd.DatetimeIndex:
-        times, zone = pd.DatetimeIndex((stamps // 1000).view("datetime64[us]")), self._zone_of_rows
-        return times if zone is None else times.tz_localize(UTC).tz_convert(zone)
+        return to_datetime(stamp, self.zone)
 
     @property
-    def _zone_of_rows(self) -> tzinfo | None:
+    def zone(self) -> tzinfo | None:
         return (self._zone.zone or UTC) if self._has_zone else None
 
     @property

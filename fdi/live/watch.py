@@ -266,7 +266,7 @@ class Watch:
             if is_stalled or self._ledger.is_due:
                 self._acknowledge(source, receipts)
         with suppress(OSError):
-            self._acknowledge(source, receipts)
+            self._acknowledge(source, receipts, is_last=True)
 
     def _take(self, source: Source, messages: Sequence[Message] | None) -> None:
         stats, progress, before = self.stats, self._progress, self.stats.messages
@@ -303,8 +303,8 @@ class Watch:
                     self._notes_told.add(cause)
                     _log.info("%s", cause)
 
-    def _acknowledge(self, source: Source, receipts: list[Any]) -> None:
-        self._commit()
+    def _acknowledge(self, source: Source, receipts: list[Any], *, is_last: bool = False) -> None:
+        self._commit(is_last=is_last)
         if receipts:
             source.acknowledge(receipts[:])
             receipts.clear()

@@ -41,8 +41,12 @@ def fleet(assets=20):
     return detector, rows.assign(asset=[f"tank{n}" for n in range(assets)] * len(own[0]))
 
 
+def large_fleet():
+    return fleet(2000)
+
+
 def single_tags():
-    detector, table = tanks(50_000)
+    detector, table = tanks(400_000)
     return detector, table.melt(var_name="tag", ignore_index=False).sort_index(kind="stable")
 
 
@@ -74,7 +78,7 @@ def compare(folder, detector, table):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fdi.FdiWarning)
-    for make in (tanks, fitted, fleet, single_tags):
+    for make in (tanks, fitted, fleet, large_fleet, single_tags):
         detector, table = make()
         with tempfile.TemporaryDirectory() as folder:
             run, watch = compare(Path(folder), detector, table)

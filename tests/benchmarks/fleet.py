@@ -57,7 +57,7 @@ def live(assets=10_000, seconds=20):
 def together(diagnosis="with", assets=100_000, seconds=1100, jitter=0):
     """One call a second, with a row for each asset, until all that an asset keeps is full.
 
-    Each time is up to `jitter` microseconds off.
+    With a `jitter` of 1, times are a microsecond off at random, so that they must be stored.
     """
     config = detector().config
     if diagnosis == "without":

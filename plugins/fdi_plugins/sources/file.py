@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from fdi.contracts import DataError, Message, Source
 from fdi_plugins.sources.line_ends import LONGEST_LINE, split_lines, whole_length
 from fdi_plugins.sources.overlap import Overlap
@@ -16,7 +18,8 @@ from fdi_plugins.sources.overlap import Overlap
 _log = logging.getLogger("fdi.live")
 # Lines go in blocks, which cost so little that more can be read between two commits.
 _BYTES_PER_READ, _BYTES_PER_BLOCK = 1 << 16, 1 << 21
-_MARKED_BYTES, _MOST_CELLS_PER_READ = 1024, 1 << 22
+_BYTES_PER_ASSET, _MOST_BYTES, _MOST_CELLS = 1 << 13, 1 << 24, 1 << 22
+_MARKED_BYTES = 1024
 
 
 class GrowingFile(Source):
@@ -98,20 +101,26 @@ class GrowingFile(Source):
             messages = [own for message in parsed for own in self._overlap.judge(message)]
         except DataError as error:
             raise DataError(f"{self._path}: {error}") from None
-        is_cheap, cells = 10 * len(messages) < len(lines), sum(map(self._cells, messages))
-        affordable = self._bytes_per_read * _MOST_CELLS_PER_READ // max(cells, 1) * is_cheap
-        self._bytes_per_read = min(max(affordable, _BYTES_PER_READ), _BYTES_PER_BLOCK)
+        self._bytes_per_read = self._next_size(messages, len(lines))
         return messages
 
-    def _cells(self, message: Message) -> int:
-        """At most. Tags that are stored on change give far more cells than lines."""
-        block, period = message.block, self.feed.period
-        if block is None or block.values.ndim > 1 or block.times is None or not period:
-            return 0
-        periods = (block.times.max() - block.times.min()).total_seconds() / period
-        return int(
-            periods * len(block.signals) * len({""} if block.assets is None else {*block.assets})
-        )
+    def _next_size(self, messages: list[Message], lines: int) -> int:
+        """Enough for a run of rows for each asset, within the memory that their cells take.
+
+        Tags that are stored on change give far more cells than lines.
+        """
+        if 10 * len(messages) >= lines:
+            return _BYTES_PER_READ
+        cells, most_assets = 1.0, 1
+        for block in (message.block for message in messages if message.block):
+            assets = 1 if block.assets is None else len(set(block.assets))
+            rows, most_assets = float(len(block)), max(assets, most_assets)
+            if block.values.ndim == 1 and block.stamps is not None and self.feed.period:
+                rows = assets * np.ptp(block.stamps / 1e9) / self.feed.period
+            cells += rows * len(block.signals)
+        wanted = max(_BYTES_PER_BLOCK, min(most_assets * _BYTES_PER_ASSET, _MOST_BYTES))
+        affordable = int(self._bytes_per_read * _MOST_CELLS / cells)
+        return max(min(wanted, affordable), _BYTES_PER_READ)
 
     def _begin(self, path: Path) -> None:
         self._use(path)

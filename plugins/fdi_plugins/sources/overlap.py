@@ -43,7 +43,7 @@ class Overlap:
         lasts = block.lasts()
         closing = list(block.part(lasts).messages())
         keys, done = {self._key(own) for own in closing}, 0
-        while done < len(block) and block.times is not None and self._is_in_doubt(keys):
+        while done < len(block) and block.stamps is not None and self._is_in_doubt(keys):
             yield from map(self._judged, block.part(slice(done, done := done + _FEW)).messages())
         for row, own in zip(lasts, closing, strict=True):
             if row >= done:
