@@ -14,7 +14,7 @@ from fdi.config.detector import DetectorConfig
 from fdi.config.files import ConfigSource, read_config, write_config
 from fdi.config.fitting import FitReport
 from fdi.config.plant import build_plant
-from fdi.contracts import Calibration
+from fdi.contracts import Calibration, Plant
 from fdi.contracts.plugin import promises
 from fdi.contracts.residual import can_expect
 from fdi.contracts.state import capture, reinstate
@@ -77,12 +77,17 @@ class Detector:
         registry (Registry): The plugins that it was built from.
     """
 
-    @one_thread()
     def __init__(self, config: DetectorConfig, *, registry: Registry | None = None) -> None:
-        self.registry = registry or default_registry()
+        self._build(config, registry or default_registry())
+
+    @one_thread()
+    def _build(
+        self, config: DetectorConfig, registry: Registry, plant: Plant | None = None
+    ) -> None:
+        self.registry = registry
         config = complete(config, self.registry)
         pipeline = Pipeline(config, self.registry)
-        self.plant = build_plant(config, self.registry)
+        self.plant = plant or build_plant(config, self.registry)
         self.name, self.signals = config.name, config.signals.columns
 
         names = tuple(str(monitor.name) for monitor in config.monitors)
@@ -398,6 +403,13 @@ def feed(detector: Detector, values: FloatArray, times: Times | None, stride: in
     detector._quiet = None
     detector._admit(times)
     return detector._loop.run(values, times, min(stride, detector._rows_per_block))
+
+
+def sibling(detector: Detector, name: str) -> Detector:
+    """A fresh one like it. They share the plant, and so what has been worked out about that."""
+    own = Detector.__new__(Detector)
+    own._build(detector.config.model_copy(update={"name": name}), detector.registry, detector.plant)
+    return own
 
 
 def is_same_in_blocks(detector: Detector) -> bool:

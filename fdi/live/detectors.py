@@ -7,7 +7,7 @@ from typing import Any
 
 from fdi.config.detector import DetectorConfig
 from fdi.detector import snapshot
-from fdi.detector.detector import Detector
+from fdi.detector.detector import Detector, sibling
 from fdi.errors import SnapshotError
 from fdi.events import DetectorReplacedEvent, OperatorEvent
 from fdi.live import history
@@ -101,7 +101,7 @@ class Detectors:
             self._packed[key] = pack_config(given.config)
             self._ledger.configs += filter(None, [self._packed[key]])
         packed = self._packed[key]
-        return self._named(name, given.config) if name else given, packed.digest if packed else None
+        return sibling(given, name) if name else given, packed.digest if packed else None
 
     def _named(self, name: str, config: DetectorConfig) -> Detector:
         return Detector(

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from fdi.contracts import (
     Change,
     Fault,
     FloatArray,
+    Plant,
     Residual,
     ResidualGenerator,
     State,
@@ -40,6 +42,8 @@ _LEARNING_SAMPLES = 1000
 _OLDEST_FAULT_FOLLOWED = 100_000
 _TIME_RESOLUTION = 2e-6
 _MOST_STATES_FOLLOWED = 60
+_MOST_KEPT, _LARGEST_KEPT = 8, 1 << 20
+_SIGNATURES: WeakKeyDictionary[Plant, dict[object, FloatArray]] = WeakKeyDictionary()
 
 
 class Kalman(ResidualGenerator):
@@ -218,8 +222,19 @@ class Kalman(ResidualGenerator):
         if found is not None:
             return found
         if present is None or present.all():
-            return self._respond(faults, length)[0]
+            return self._steady_signatures(faults, length)
         return np.array([self._filter.respond(fault, present) for fault in faults])
+
+    def _steady_signatures(self, faults: Sequence[Fault], length: int) -> FloatArray:
+        """The assets of a watch share a plant, and each asks for the same."""
+        places = (own.tobytes() for own in directions_of(self.plant.system, faults))
+        key = length, *places, *((fault.profile, fault.period) for fault in faults)
+        kept = _SIGNATURES.setdefault(self.plant, {})
+        if (found := kept.get(key)) is None:
+            found = self._respond(faults, length)[0]
+            if len(kept) < _MOST_KEPT and found.nbytes <= _LARGEST_KEPT:
+                kept[key] = found
+        return found.copy("K")
 
     def _responses(self, faults: Sequence[Fault], values: FloatArray) -> FloatArray | None:
         system, present = self.plant.system, ~np.isnan(values[:, len(self.plant.inputs) :])
