@@ -11,18 +11,16 @@ from fdi._util.arrays import FloatArray, IntArray
 from fdi.contracts import Message
 from fdi.contracts.source import IGNORED, Block, ReadingBlock, RowBlock
 from fdi.errors import ConfigError, DataError
-from fdi.events import DataQualityEvent, Event
 from fdi.io.layout.matching import SPELT
 from fdi.io.options import Rules
 from fdi.io.time.scans import NEVER
 from fdi.live.asset import Asset
 from fdi.live.drop_log import DropLogs
-from fdi.live.lines import UNREADABLE
+from fdi.live.problems import Problems
 from fdi.live.row_assembly import Assembler, Rows
 from fdi.live.stats import Stats
 from fdi.live.stream_clock import StreamClock
 from fdi.live.timing import Timing
-from fdi.observations.quality import EPISODE_ENDS_AFTER
 
 _MOST_TOPICS_KEPT, _ROWS_ON_A_RETAINED_VALUE = 100, 100
 _MESSAGES_AT_AN_END, _SHORTEST_GOOD_RUN, _FEWEST_ROWS_FED_AT_ONCE = 2, 64, 8
@@ -48,12 +46,12 @@ class Intake:
         *,
         is_live: bool,
     ) -> None:
-        detector, self._asset, self._stats, self._log = asset.detector, asset, stats, log
+        detector, self._asset, self._stats = asset.detector, asset, stats
         self._assembler, self._signals = timing.assembler(detector, options), detector.signals
         self._places = {name: n for n, name in enumerate(detector.signals)}
         self._sentinels, self._matcher = set(options.sentinels), options.matcher
         self._clock, self._is_live = StreamClock(options, detector.needs_times), is_live
-        self._episodes: dict[str, int] = {}
+        self.problems = Problems(asset, stats, log)
         self._whole: list[str] = []  # the topics that have brought all the signals at once
         self._patience: int | None = None  # how long an idle row waits, by the stream's clock
         self._change_delay = timing.change_delay(detector.config.signals.seconds or 0)
@@ -67,7 +65,7 @@ class Intake:
 
     def save(self) -> dict[str, Any]:
         return {
-            "episodes": dict(self._episodes),
+            "episodes": dict(self.problems.episodes),
             "is_silent": self.is_silent,
             "assembly": self._assembler and self._assembler.save(self._signals),
             "clock": self._clock.save(),
@@ -75,7 +73,7 @@ class Intake:
         }
 
     def load(self, saved: dict[str, Any]) -> None:
-        self._episodes, self.is_silent = saved["episodes"], saved["is_silent"]
+        self.problems.episodes, self.is_silent = saved["episodes"], saved["is_silent"]
         self._whole = saved.get("whole", [])
         # Release 1 kept the kind of times with the assembly.
         self._clock.load(saved.get("clock") or saved["assembly"] or {"zoned": None})
@@ -93,7 +91,7 @@ class Intake:
             try:
                 heard |= self._take_part(part, message)
             except DataError as error:
-                self._drop("malformed", message.topic, str(error))
+                self.problems.drop("malformed", message.topic, str(error))
         if heard and self._assembler:
             self._settle(self._assembler, heard, is_timed=any(part.time for part in parts))
 
@@ -132,19 +130,15 @@ class Intake:
         start, fed = self._index, 0
         for place in np.flatnonzero(block.is_bad[: len(run.given)]).tolist():
             signal, given = self._signals[block.tags[place]], int(run.given[place])
-            if self._is_new_episode("bad_status", signal, start + given):
+            if self.problems.count("bad_status", signal, start + given):
                 self._feed_rows([(run.stamps[fed:given], run.values[fed:given])])
                 (time,), fed = block.part(slice(place, place + 1)).moments(), given
-                self._asset.tell(self._event("bad_status", signal, time))
+                self.problems.tell("bad_status", signal, time)
         self._feed_rows([(run.stamps[fed:], run.values[fed:])])
         return len(run.given)
 
     def _without_sentinels(self, values: FloatArray) -> FloatArray:
         return np.where(np.isin(values, [*self._sentinels]), np.nan, values)
-
-    def ignore(self, message: Message, count: int) -> None:
-        """For so many that are alike."""
-        self._log.ignored.add(message.topic, f"ignored a message: {message.reason}", count)
 
     def tick(self, *, is_alive: bool = False) -> None:
         """Nothing has arrived, so complete the rows whose time is up."""
@@ -159,8 +153,7 @@ class Intake:
             self._feed_rows(assembler.until(self._clock.peek() - wait, is_alive=is_alive))
         if assembler and self._patience is not None:
             self._feed_rows(assembler.complete(self._settled(assembler), is_idle=True))
-        self._log.dropped.sum_up()
-        self._log.ignored.sum_up()
+        self.problems.sum_up()
 
     def flush(self) -> None:
         """Stop waiting for the rest of any row."""
@@ -181,12 +174,12 @@ class Intake:
         self.flush()
         self.is_silent, now = True, self._clock.moment(self._clock.peek())
         for signal in self._signals:
-            self._asset.tell(self._event("silent", signal, now))
+            self.problems.tell("silent", signal, now)
 
     def _take_part(self, part: Message, message: Message) -> dict[int, int]:
         """Gives the stamp of each tag whose reading now waits for its row."""
         if part.problem not in (None, "bad_status"):
-            self._drop(
+            self.problems.drop(
                 str(part.problem), message.topic, part.reason, next(iter(self._named(part)), None)
             )
             return {}
@@ -199,7 +192,7 @@ class Intake:
         if part.problem:
             values = dict.fromkeys(values, math.nan)
             for signal in values:
-                self._report("bad_status", signal, time)
+                self.problems.report("bad_status", signal, time)
         if self._is_row(part, values, message.topic):
             self._take_row(values, time, stamp)
             return {}
@@ -218,7 +211,7 @@ class Intake:
             self._unconfirmed.pop(signal, None)
             if mistake := assembler.add(self._places[signal], value, stamp):
                 reason = _REASONS[mistake] + _UNSORTED * (mistake == "late" and not message.topic)
-                self._drop(mistake, message.topic, reason, signal, time)
+                self.problems.drop(mistake, message.topic, reason, signal, time)
         return {self._places[signal]: stamp for signal in values}
 
     def _seed(self, message: Message) -> None:
@@ -254,7 +247,7 @@ class Intake:
     def _settle(self, assembler: Assembler, heard: dict[int, int], *, is_timed: bool) -> None:
         for tag, stamp in assembler.drop_ahead(list(heard)):
             signal = self._signals[tag]
-            self._drop("ahead", "", _REASONS["ahead"], signal, self._clock.moment(stamp))
+            self.problems.drop("ahead", "", _REASONS["ahead"], signal, self._clock.moment(stamp))
         self._feed_rows(assembler.complete(self._settled(assembler)))
         if is_timed:
             self._clock.follow(max(heard.values()), assembler.delay, lambda: assembler.present)
@@ -298,7 +291,7 @@ class Intake:
                 for signal, since in list(self._unconfirmed.items()):
                     if self._index - since >= _ROWS_ON_A_RETAINED_VALUE:
                         del self._unconfirmed[signal]
-                        self._asset.tell(self._event("silent", signal, time))
+                        self.problems.tell("silent", signal, time)
             if is_plain:
                 self._feed_block(values[1:], stamps[1:] // 1000 * 1000, self._clock.zone)
 
@@ -310,41 +303,3 @@ class Intake:
         self._asset.feed(values, time)
         self._stats.samples += 1
         self.is_silent = False
-
-    def _drop(
-        self,
-        problem: str,
-        topic: str,
-        reason: str,
-        signal: str | None = None,
-        at: datetime | None = None,
-    ) -> None:
-        what = f"a reading of {signal!r}" if signal else "a message"
-        what = "a line" if problem == UNREADABLE else what
-        what += f" on {topic!r}" * bool(topic) + f" dated {at}" * bool(at)
-        if problem == IGNORED:
-            self._log.ignored.add(topic, f"ignored {what}: {reason}")
-            return
-        if reason:
-            self._log.dropped.add((problem, topic, signal), f"dropped {what}: {reason}")
-        if problem == UNREADABLE:  # no event, as with `fdi run`
-            self._stats.problems["malformed"] += 1
-        else:
-            self._report(problem, signal, at)
-
-    def _report(self, problem: str, signal: str | None, at: datetime | None) -> None:
-        if self._is_new_episode(problem, signal, self._index):
-            self._asset.tell(self._event(problem, signal, at))
-
-    def _is_new_episode(self, problem: str, signal: str | None, index: int) -> bool:
-        """It counts the problem too."""
-        self._stats.problems[problem] += 1
-        episode = f"{problem} {signal or ''}"
-        last, self._episodes[episode] = self._episodes.get(episode, -math.inf), index
-        return index - last > EPISODE_ENDS_AFTER
-
-    def _event(self, problem: str, signal: str | None, time: datetime | None) -> Event:
-        name, index = self._asset.detector.name, self._index
-        return DataQualityEvent(
-            detector=name, index=index, time=time, signal=signal, problem=problem
-        )

@@ -115,7 +115,7 @@ class Stations:
         """An asset's first row goes alone, since it may have to be welcomed or turned away."""
         if isinstance(block, ReadingBlock) and (others := int(np.sum(block.tags < 0))):
             self._stats.messages += others
-            self._stations[""].intake.ignore(OF_OTHER_TAGS, others)
+            self._stations[""].intake.problems.ignore(OF_OTHER_TAGS.reason, count=others)
             if not len(block := block.part(np.flatnonzero(block.tags >= 0))):
                 return
         for name, own in block.by_asset() if self._is_fleet else [("", block)]:
