@@ -106,7 +106,7 @@ class Assembler:
         self._waiting = [tuple(reading) for reading in saved["waiting"]]
         self._seeds, self._corrections = dict(saved["seeds"]), dict(saved["corrections"])
         for name, value in zip(_COUNTS + _BATCHES, saved["counts"] + saved["batches"], strict=True):
-            self._stream[name] = value
+            self._stream[name] = min(value, np.iinfo(np.int64).max)
         self._contradiction, self._settled = tuple(saved["contradiction"]), saved["counts"][0]
         self.expect_changes(saved["on_change"])
 
@@ -156,11 +156,13 @@ class Assembler:
     def add_run(self, tags: IntArray, values: FloatArray, stamps: IntArray) -> Run:
         """Take the first readings as `add`, `drop_ahead` and `complete` would take each.
 
-        It stops before one that those may find fault with.
+        It stops before one that those may find fault with, and takes none while strays wait.
         """
         closed, first = int(self._stream["closed"]), int(self._stream["count"]) + 1
-        ticks = self._clocks.hear_run(tags, stamps[: 0 if self._contradiction[0] else None])
+        ticks = self._clocks.hear_run(tags, stamps[: 0 if self._has_strays else None])
         count, through = len(ticks) - 1, int(ticks[-1])
+        if not count:
+            return Run(stamps[:0], stamps[:0], values[:0])
         stamps, tags, values = stamps[:count], tags[:count], values[:count]
         values, self._settled = np.where(np.isnan(values), BAD, values), first + count - 1
         is_due = stamps <= (through + self._aligner.scans.reach if through > closed else NEVER)
@@ -243,6 +245,14 @@ class Assembler:
         """The rows up to this time. Those after the last reading only if the source `is_alive`."""
         self._hand_on(through := stamp // self.period)
         return self._rows(through, is_alive=is_alive)
+
+    @property
+    def _has_strays(self) -> bool:
+        """Readings that may be ahead, or whose effect depends on just when they are handed on."""
+        first = int(self._stream["closed"]) + self._aligner.scans.reach
+        newest = self._tags["newest"].tolist()
+        is_stray = (not first < stamp <= newest[tag] for stamp, _, tag, _ in self._waiting)
+        return bool(self._contradiction[0]) or any(is_stray)
 
     def _hand_on(self, through: int, *newer: Any) -> None:
         """Give the aligner what may belong to the rows up to this one, and `newer` readings."""

@@ -227,6 +227,8 @@ def _hear_run(streams: Any, tags: Any, numbers: IntArray, stamps: IntArray, tick
     """Rows close as it goes, up to `tick` at most. It stops where it would have to know more."""
     stream = streams[0]
     tick = ticks[0] = stream.closed
+    if stream.usual_delay <= stream.reach:  # a vote may then close a row in the middle of its scan
+        return 0
     for i in range(len(stamps)):
         tag, stamp = tags[numbers[i]], stamps[i]
         may_go_back = stamp <= tick + stream.reach and tag.reached < tick

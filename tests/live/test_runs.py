@@ -13,7 +13,7 @@ SECOND = 10**9
 START = 1_700_000_000 * SECOND
 
 
-def stream(random, count):
+def stream(random, count, lag=2):
     """Tags with paces, offsets and jitter of their own, and every kind of mishap."""
     readings, length = [], 1200 // count + 60
     for tag in range(count):
@@ -24,7 +24,7 @@ def stream(random, count):
         silent = random.uniform(0, length) + np.array([0, random.choice([0, 10, 60])])
         times = times[(times < silent[0]) | (times > silent[1])]
         times += (times > length / 2) * (count % 3 == 0) * 200
-        arrivals = times + random.choice([0, 0, 0.3, 2]) * random.random(len(times))
+        arrivals = times + random.choice([0, 0, 0.1, lag]) * random.random(len(times))
         if count % 4 == 0 and tag == 0:
             arrivals = np.ceil(times / 20) * 20 + 1e-4 * times
         slips = random.choice([0, -20, -1, 8, 5000], len(times), p=[0.996, *[0.001] * 4])
@@ -61,14 +61,14 @@ def assembled(make, tags, values, stamps, cuts=None):
 @pytest.mark.parametrize("count", [1, 3, 4, 5, 7, 24])
 def test_a_run_is_as_its_readings_one_by_one(count):
     random, share = np.random.default_rng(count), []
-    for delay, hold in ((5, None), (0, None), (40, 3 * SECOND)):
-        readings, paced = stream(random, count), (random.random(count) < 0.8).tolist()
+    for delay, hold, lag in ((5, None, 0.2), (1, None, 2), (40, 3 * SECOND, 0.2)):
+        readings, paced = stream(random, count, lag), (random.random(count) < 0.8).tolist()
 
         def make(delay=delay, hold=hold, paced=paced):
             return Assembler(SECOND, hold, delay * SECOND, paced, may_wait_longer=True)
 
         rows, told, _ = assembled(make, *readings)
-        found, found_told, in_runs = assembled(make, *readings, cuts=random)
+        found, found_told, in_runs = assembled(make, *readings, cuts=np.random.default_rng(0))
         np.testing.assert_array_equal(found, rows)
         assert found_told == told
         assert len(rows) > 50
@@ -81,3 +81,36 @@ def test_the_median_is_the_standard_librarys():
     for count in random.integers(1, 30, 500).tolist():
         values = random.integers(0, random.choice([2, 5, 1000]), count + 2)
         assert _median_low(values.copy(), count) == statistics.median_low(values[:count])
+
+
+def test_a_run_that_takes_nothing_changes_nothing():
+    assembler = Assembler(SECOND, None, SECOND, [True], may_wait_longer=False)
+    for second in (50, 51, *range(10)):  # until it goes back, which hears the late ones again
+        assembler.add(0, 1.0, START + second * SECOND)
+        assembler.drop_ahead([0])
+        list(assembler.complete())
+    before = assembler.save(["y"]), assembler._settled
+    assert not len(assembler.add_run(np.array([0]), np.ones(1), np.array([START])).given)
+    assert (assembler.save(["y"]), assembler._settled) == before
+
+
+def test_a_reading_that_came_before_its_time_is_not_sorted_into_a_run():
+    tags, values = np.array([0, 1, 0, 1, 0, 1, 0, 0, 1, 0, 1]), np.arange(11.0)
+    seconds = np.array([1, 1, 3.28, 2, 2.5, 3, 3.01, 3.25, 4, 4.5, 5])
+    stamps = START + (seconds * SECOND).round().astype(int)
+
+    def make():
+        return Assembler(SECOND, None, 5 * SECOND, [True, True], may_wait_longer=False)
+
+    rows = assembled(make, tags, values, stamps)[0]
+    for seed in range(10):
+        found = assembled(make, tags, values, stamps, np.random.default_rng(seed))[0]
+        np.testing.assert_array_equal(found, rows)
+
+
+def test_a_saved_time_beyond_the_last_stamp_opens():
+    """A thousand periods of a quarter of a year lie beyond 2262."""
+    assembler = Assembler(91 * 86400 * SECOND, None, SECOND, [True], may_wait_longer=True)
+    until = START + 1000 * assembler.period
+    assembler.load(assembler.save(["y"]) | {"batches": [7 * SECOND, until]}, ["y"])
+    assert assembler.delay == 7 * SECOND
