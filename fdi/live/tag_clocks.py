@@ -25,10 +25,7 @@ _TAG = np.dtype(
         ("numbers", "i8", _MOST_MARKS),  # of its last readings, back to one that is the delay older
         ("stamps", "i8", _MOST_MARKS),
         ("heard_before", "i8"),  # the number of the reading before its last
-        (
-            "burst_furthest",
-            "i8",
-        ),  # the furthest stamp of any tag when its last run of readings began
+        ("burst_furthest", "i8"),  # the furthest stamp of any tag when its last burst began
         ("burst_first", "i8"),  # and its own then
     ]
 )
