@@ -58,6 +58,7 @@ def assembled(make, tags, values, stamps, cuts=None):
     return np.array(rows), told, in_runs
 
 
+@pytest.mark.services
 @pytest.mark.parametrize("count", [1, 3, 4, 5, 7, 24])
 def test_a_run_is_as_its_readings_one_by_one(count):
     random, share = np.random.default_rng(count), []
