@@ -67,12 +67,14 @@ def undone(driver: Driver, prepared: FloatArray) -> FloatArray:
     return rows.values
 
 
-class _DiagnosisDriver(Driver):
+class DiagnosisDriver(Driver):
     """A row holds the values, then the residuals. Out come its columns, then its verdict."""
 
     def __init__(self, stage: Any) -> None:
         super().__init__(stage)
         self.own.look_at = -1
+        self.show: Callable[[FloatArray], FloatArray] = np.copy
+        """What an episode gets for the latest values."""
 
     def feed(self, stream: FloatArray, start: int = 0, stop: int = LENGTH) -> FloatArray:
         results, seen = np.zeros((stop - start, len(self.stage.columns) + 4)), start
@@ -101,7 +103,7 @@ class _DiagnosisDriver(Driver):
         recent = stream[: now + 1, len(stage.plant.signals) :][-stage.history :].copy()
         alarms = dict.fromkeys(stage.monitors, not is_last)
         rows = stream[: now + 1, : len(stage.plant.signals)]
-        values = rows[-stage.value_history :].copy() if stage.value_history else None
+        values = self.show(rows[-stage.value_history :]) if stage.value_history else None
         episode = Episode(recent, waited + _DELAY, waited, is_last, alarms, values=values)
         verdict = stage.diagnose(episode)
         wait = None if is_last else stage.next_look(episode, verdict)
@@ -160,7 +162,7 @@ def _after(generator: Section, bench: Bench, streams: tuple[FloatArray, ...]) ->
     if plugin.role == "decision":
         return Trial(lambda: Driver(make()), *map(residuals, streams))
     paired = (np.hstack([values, residuals(values)]) for values in streams)
-    return Trial(lambda: _DiagnosisDriver(make()), *paired)
+    return Trial(lambda: DiagnosisDriver(make()), *paired)
 
 
 def _require_shape(result: object, shape: tuple[int, ...]) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fdi._util.arrays import FloatArray
 from fdi.testing._bench import LENGTH
-from fdi.testing._drivers import Driver, Trial
+from fdi.testing._drivers import DiagnosisDriver, Driver, Trial
 from fdi.testing._failure import BreachError, require_same
 
 
@@ -36,3 +36,15 @@ def check_compiled_step(trial: Trial, expected: FloatArray) -> None:
             found[t] = result.ravel() if calls else driver.feed(trial.stream, t, t + 1)[0]
         advice = "write to `result`, and change the state only in the arrays among the arguments"
         require_same(found, expected, "compiled step", "by its compiled step", advice)
+
+
+def check_stand_ins(trial: Trial) -> None:
+    """A sine keeps what is missing and what repeats, and nothing else."""
+    for stream in (trial.stream, trial.holed):
+        driver = trial.fresh()
+        if not isinstance(driver, DiagnosisDriver) or driver.stage.needs_readings:
+            return
+        driver.show = lambda values: np.sin(1000 * values)
+        found, expected = driver.feed(stream), trial.fresh().feed(stream)
+        advice = "set `needs_readings = True`, since it uses the numbers in `episode.values`"
+        require_same(found, expected, "stand-ins", "with stand-ins for the readings", advice)

@@ -14,7 +14,7 @@ from fdi.testing import _memory
 from fdi.testing._bench import LENGTH, ONSET, Bench
 from fdi.testing._drivers import Driver, Trial, trial_of, undone
 from fdi.testing._failure import BreachError, checking, difference, require_same
-from fdi.testing._shortcuts import check_compiled_step, check_digits
+from fdi.testing._shortcuts import check_compiled_step, check_digits, check_stand_ins
 from fdi.testing._sight import check_sight
 from fdi.testing._signatures import check_signatures
 
@@ -56,6 +56,8 @@ def check_stage(bench: Bench) -> None:
     if promises(bench.plugin, "compiled_step"):
         with checking("compiled step"):
             check_compiled_step(trial, expected)
+    with checking("stand-ins"):
+        check_stand_ins(trial)
     if bench.plugin.role == "decision":
         with checking("onset"):
             _onset(trial)

@@ -396,6 +396,15 @@ class ForgetsInItsCompiledStep(Sum):
         return [partial(np.add, given[0, :1], self.state.total, result)]
 
 
+@fails("stand-ins", "needs_readings = True")
+class SizesByTheReadings(contracts.Diagnosis):
+    value_history, needs_readings = 5, False
+
+    def diagnose(self, episode):
+        size = float(np.nansum(episode.values))
+        return contracts.Verdict([contracts.Candidate("bias", 1.0, size=size)])
+
+
 @pytest.mark.parametrize(("plugin", "check", "advice"), BROKEN)
 def test_it_fails_the_right_check(plugin, check, advice):
     message = f'(?s)^{plugin.__name__} fails the check "{check}".*{advice}'
