@@ -8,12 +8,14 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from pydantic_core import to_json
+
 from fdi.config.detector import DetectorConfig
 from fdi.live.database import Database
 
 KEYS_KEPT = 4096
 _MOST_PIECES_OF_HISTORY = 2000
-# Only a backlog makes so many bytes at once, and then time matters more than the disk.
+# Only a backlog makes so many bytes in one entry, and then time matters more than the disk.
 _LARGE = 1 << 19
 
 
@@ -139,7 +141,8 @@ def put_checkpoint(
 
 def put_entry(db: sqlite3.Connection, name: str | None, entry: Any) -> tuple[int, int]:
     """Gives its number and its size."""
-    content = _packed(entry)
+    text = _as_json(entry)
+    content = zlib.compress(text, 1 if len(text) > _LARGE else -1)
     added = db.execute("INSERT INTO journal (asset, entry) VALUES (?, ?)", (name, content))
     return added.lastrowid or 0, len(content)
 
@@ -153,16 +156,19 @@ def put_history(db: sqlite3.Connection, asset: str, piece: dict[str, Any], most_
     """And forget the pieces that lie wholly before the last `most_rows`."""
     query = "SELECT coalesce(max(number), 0) + 1 FROM history WHERE asset = ?"
     (number,), until = db.execute(query, (asset,)).fetchone(), piece["first"] + len(piece["rows"])
-    db.execute("INSERT INTO history VALUES (?, ?, ?, ?)", (asset, number, until, _packed(piece)))
+    content = zlib.compress(_as_json(piece), 1)  # little of what is written, but much of the time
+    db.execute("INSERT INTO history VALUES (?, ?, ?, ?)", (asset, number, until, content))
     db.execute(
         "DELETE FROM history WHERE asset = ? AND (until <= ? OR number <= ?)",
         (asset, until - most_rows, number - _MOST_PIECES_OF_HISTORY),
     )
 
 
-def _packed(value: Any) -> bytes:
-    content = json.dumps(value).encode()
-    return zlib.compress(content, 1 if len(content) > _LARGE else -1)
+def _as_json(value: Any) -> bytes:
+    try:
+        return to_json(value, inf_nan_mode="constants")  # five times as fast with numbers
+    except ValueError:  # text that is not valid Unicode
+        return json.dumps(value).encode()
 
 
 def _unpacked(content: bytes) -> Any:
