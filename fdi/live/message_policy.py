@@ -28,7 +28,7 @@ _MOMENT = 10**9  # nanoseconds
 _UNSORTED = ". Or the file is not in time order: `fdi run` reads such files"
 _REASONS = {
     "late": "its row was complete before it came; its clock may be behind, or --max-delay short",
-    "repeated": "it has the time of the reading before",
+    "repeated": "it has the time of the reading before, which is harmless if your logger polls",
     "ahead": "its time is more than --max-delay ahead of the other tags'; is its clock right?",
 }
 
@@ -62,6 +62,12 @@ class Intake:
     @property
     def _index(self) -> int:
         return self._asset.standing.samples
+
+    @property
+    def headway(self) -> object:
+        """Changes with each row, unless a frozen source gives the last one's time again."""
+        standing, signals = self._asset.standing, self._asset.detector.config.signals
+        return (signals.out_of_order == "skip" and standing.last_sample) or standing.samples
 
     def save(self) -> dict[str, Any]:
         return {
@@ -111,31 +117,53 @@ class Intake:
 
     def _take_run(self, block: Block) -> int:
         """Gives how many of its messages could be taken together."""
-        if block.stamps is None and self._asset.detector.needs_times:
+        if block.stamps is None:
+            return 0 if self._asset.detector.needs_times else self._take_rows(block)
+        if not self._clock.passes_on(block.zone):
             return 0
-        if block.stamps is not None and not self._clock.passes_on(block.zone):
-            return 0
-        if isinstance(block, ReadingBlock):
-            return 0 if self._unconfirmed else self._take_readings(block)
+        taken = (
+            self._take_readings(block)
+            if isinstance(block, ReadingBlock)
+            else self._take_rows(block)
+        )
+        self._clock.vote(block.zone is not None, taken)
+        return taken
+
+    def _take_rows(self, block: Block) -> int:
         if self._lines_up_rows or not self._asset.takes_blocks:
             return 0
         self._feed_block(self._without_sentinels(block.values), block.stamps, block.zone)
         return len(block)
 
     def _take_readings(self, block: ReadingBlock) -> int:
-        """A bad status is reported among the rows, just where it would be one by one."""
+        """Bad statuses and repeats are reported among the rows, just where they would be singly."""
         assert block.stamps is not None
+        if self._unconfirmed:
+            return 0
         values = self._without_sentinels(np.where(block.is_bad, np.nan, block.values))
-        run = self._needed_assembler().add_run(block.tags, values, block.stamps)
+        assembler = self._needed_assembler()
+        run = assembler.add_run(block.tags, values, block.stamps)
+        if not run.is_repeated.all():
+            self.is_silent = False
+            self._follow(assembler, assembler.furthest)
+        self._log_repeats(block.part(np.flatnonzero(run.is_repeated)))
+        places, kinds = np.nonzero(np.c_[block.is_bad[: len(run.given)], run.is_repeated])
+        columns = places, kinds, block.tags[places], run.given[places]
         start, fed = self._index, 0
-        for place in np.flatnonzero(block.is_bad[: len(run.given)]).tolist():
-            signal, given = self._signals[block.tags[place]], int(run.given[place])
-            if self.problems.count("bad_status", signal, start + given):
+        for place, kind, tag, given in zip(*(own.tolist() for own in columns), strict=True):
+            problem, signal = ("bad_status", "repeated")[kind], self._signals[tag]
+            if self.problems.count(problem, signal, start + given):
                 self._feed_rows([(run.stamps[fed:given], run.values[fed:given])])
                 (time,), fed = block.part(slice(place, place + 1)).moments(), given
-                self.problems.tell("bad_status", signal, time)
+                self.problems.tell(problem, signal, time)
         self._feed_rows([(run.stamps[fed:], run.values[fed:])])
         return len(run.given)
+
+    def _log_repeats(self, repeats: ReadingBlock) -> None:
+        tags, firsts, counts = np.unique(repeats.tags, return_index=True, return_counts=True)
+        for tag, time, count in zip(tags, repeats.part(firsts).moments(), counts, strict=True):
+            about = _REASONS["repeated"], self._signals[tag], time
+            self.problems.log("repeated", "", *about, count=int(count))
 
     def _without_sentinels(self, values: FloatArray) -> FloatArray:
         return np.where(np.isin(values, [*self._sentinels]), np.nan, values)
@@ -177,7 +205,7 @@ class Intake:
             self.problems.tell("silent", signal, now)
 
     def _take_part(self, part: Message, message: Message) -> dict[int, int]:
-        """Gives the stamp of each tag whose reading now waits for its row."""
+        """Gives the stamp of each tag whose reading is news."""
         if part.problem not in (None, "bad_status"):
             self.problems.drop(
                 str(part.problem), message.topic, part.reason, next(iter(self._named(part)), None)
@@ -206,13 +234,17 @@ class Intake:
             assembler.expect_changes(map(self._places.__getitem__, values))
         if not values:
             self._feed_rows(assembler.until(stamp - 1, is_alive=True))
+        heard = {}
         for signal, value in values.items():
-            self.is_silent = False
             self._unconfirmed.pop(signal, None)
             if mistake := assembler.add(self._places[signal], value, stamp):
                 reason = _REASONS[mistake] + _UNSORTED * (mistake == "late" and not message.topic)
                 self.problems.drop(mistake, message.topic, reason, signal, time)
-        return {self._places[signal]: stamp for signal in values}
+            else:
+                self.is_silent = False
+            if mistake != "repeated":
+                heard[self._places[signal]] = stamp
+        return heard
 
     def _seed(self, message: Message) -> None:
         for part in (message, *message.more):
@@ -250,7 +282,10 @@ class Intake:
             self.problems.drop("ahead", "", _REASONS["ahead"], signal, self._clock.moment(stamp))
         self._feed_rows(assembler.complete(self._settled(assembler)))
         if is_timed:
-            self._clock.follow(max(heard.values()), assembler.delay, lambda: assembler.present)
+            self._follow(assembler, max(heard.values()))
+
+    def _follow(self, assembler: Assembler, stamp: int) -> None:
+        self._clock.follow(stamp, assembler.delay, lambda: assembler.present)
 
     def _settled(self, assembler: Assembler) -> int | None:
         """How far a broker's stamps had come a moment ago. A backlog may come topic by topic."""
@@ -296,10 +331,13 @@ class Intake:
                 self._feed_block(values[1:], stamps[1:] // 1000 * 1000, self._clock.zone)
 
     def _feed_block(self, values: FloatArray, stamps: IntArray | None, zone: tzinfo | None) -> None:
+        before = self.headway
         self._asset.feed_block(RowBlock(self._signals, values, stamps, zone))
         self._stats.samples += len(values)
+        self.is_silent &= self.headway == before
 
     def _count_row(self, values: list[float], time: datetime | None) -> None:
+        before = self.headway
         self._asset.feed(values, time)
         self._stats.samples += 1
-        self.is_silent = False
+        self.is_silent &= self.headway == before

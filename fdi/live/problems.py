@@ -28,21 +28,30 @@ class Problems:
         signal: str | None = None,
         at: datetime | None = None,
     ) -> None:
+        self.log(problem, topic, reason, signal, at)
+        if problem == UNREADABLE:  # no event, as with `fdi run`
+            self._stats.problems["malformed"] += 1
+        elif problem != IGNORED:
+            self.report(problem, signal, at)
+
+    def log(
+        self,
+        problem: str,
+        topic: str,
+        reason: str,
+        signal: str | None = None,
+        at: datetime | None = None,
+        *,
+        count: int = 1,
+    ) -> None:
+        """The first of `count` that are alike."""
         what = f"a reading of {signal!r}" if signal else "a message"
         what = "a line" if problem == UNREADABLE else what
         what += f" on {topic!r}" * bool(topic) + f" dated {at}" * bool(at)
         if problem == IGNORED:
-            self.ignore(reason, topic, what)
-            return
-        if reason:
-            self._log.dropped.add((problem, topic, signal), f"dropped {what}: {reason}")
-        if problem == UNREADABLE:  # no event, as with `fdi run`
-            self._stats.problems["malformed"] += 1
-        else:
-            self.report(problem, signal, at)
-
-    def ignore(self, reason: str, topic: str = "", what: str = "a message", count: int = 1) -> None:
-        self._log.ignored.add(topic, f"ignored {what}: {reason}", count)
+            self._log.ignored.add(topic, f"ignored {what}: {reason}", count)
+        elif reason:
+            self._log.dropped.add((problem, topic, signal), f"dropped {what}: {reason}", count)
 
     def report(self, problem: str, signal: str | None, at: datetime | None) -> None:
         if self.count(problem, signal, self._asset.standing.samples):

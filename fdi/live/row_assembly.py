@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdi._util.arrays import FloatArray, IntArray
 from fdi.io.time.alignment import BAD, Aligner
@@ -29,6 +30,7 @@ class Run(NamedTuple):
 
     given: IntArray
     """For each reading, how many of the rows were complete before it came."""
+    is_repeated: NDArray[np.bool_]
     stamps: IntArray
     values: FloatArray
 
@@ -83,6 +85,7 @@ class Assembler:
             "tags": [
                 self._clocks.save_tag(n, self._late.get(n, [])) for n in range(len(self._tags))
             ],
+            "bad": np.flatnonzero(self._tags["is_bad"]).tolist(),
             "waiting": list(self._waiting),
             "seeds": list(self._seeds.items()),
             "corrections": list(self._corrections.items()),
@@ -103,6 +106,7 @@ class Assembler:
         self._aligner.load(saved["aligner"])
         self._note_closed()
         self._late = {n: self._clocks.load_tag(n, own) for n, own in enumerate(saved["tags"])}
+        self._tags["is_bad"][saved.get("bad", [])] = True
         self._waiting = [tuple(reading) for reading in saved["waiting"]]
         self._seeds, self._corrections = dict(saved["seeds"]), dict(saved["corrections"])
         for name, value in zip(_COUNTS + _BATCHES, saved["counts"] + saved["batches"], strict=True):
@@ -136,43 +140,43 @@ class Assembler:
             self._clocks.forget(tag)
 
     def add(self, tag: int, value: float, stamp: int) -> str | None:
-        """Take a reading, or say what is wrong with it: "late" or "repeated"."""
+        """Take a reading, or say what is wrong with it: "late" or "repeated".
+
+        A repeat shows nothing of the time, so neither `drop_ahead` nor `complete` is due after it.
+        """
         own, is_bad = self._tags[tag], math.isnan(value)
         newest, was_late = int(own["newest"]), own["is_late"]
-        if stamp == newest and not is_bad:
+        if not (number := self._clocks.hear(tag, stamp, is_bad)):
             return "repeated"
-        number = self._clocks.hear(tag, stamp)
         if not own["is_late"]:
             heapq.heappush(self._waiting, (stamp, number, tag, BAD if is_bad else value))
             return None
         self._may_be_outvoted, before = True, self._late[tag] if was_late else []
         self._late[tag] = [*before, (stamp, value)][-_LATE_READINGS_THAT_RESET_THE_CLOCK:]
-        if stamp <= newest:
+        if stamp < newest:
             return "late"
         # What is held is out of date, and a command is not sent again.
         self._corrections[tag] = BAD if self._paced[tag] or is_bad else value
-        return None if tag in self.on_change else "late"
+        return None if tag in self.on_change or stamp == newest else "late"
 
     def add_run(self, tags: IntArray, values: FloatArray, stamps: IntArray) -> Run:
         """Take the first readings as `add`, `drop_ahead` and `complete` would take each.
 
-        It stops before one that those may find fault with, and takes none while strays wait.
+        It stops before one that may be late or ahead, and takes none while strays wait.
         """
-        closed, first = int(self._stream["closed"]), int(self._stream["count"]) + 1
-        ticks = self._clocks.hear_run(tags, stamps[: 0 if self._has_strays else None])
-        count, through = len(ticks) - 1, int(ticks[-1])
-        if not count:
-            return Run(stamps[:0], stamps[:0], values[:0])
-        stamps, tags, values = stamps[:count], tags[:count], values[:count]
-        values, self._settled = np.where(np.isnan(values), BAD, values), first + count - 1
-        is_due = stamps <= (through + self._aligner.scans.reach if through > closed else NEVER)
-        waiting = (
-            own[~is_due].tolist() for own in (stamps, first + np.arange(count), tags, values)
+        closed, is_bad = int(self._stream["closed"]), np.isnan(values)
+        numbers, ticks = self._clocks.hear_run(
+            tags, stamps[: 0 if self._has_strays else None], is_bad
         )
+        heard, through = np.flatnonzero(numbers), int(ticks[-1])
+        stamps, tags, values = stamps[heard], tags[heard], np.where(is_bad, BAD, values)[heard]
+        self._settled = int(numbers.max(initial=self._settled))
+        is_due = stamps <= (through + self._aligner.scans.reach if through > closed else NEVER)
+        waiting = (own[~is_due].tolist() for own in (stamps, numbers[heard], tags, values))
         for reading in zip(*waiting, strict=True):
             heapq.heappush(self._waiting, reading)
         if through == closed:
-            return Run(np.zeros(count, np.int64), stamps[:0], values[:0])
+            return Run(np.zeros_like(numbers), numbers == 0, stamps[:0], values[:0])
         self._hand_on(through // self.period, stamps[is_due], tags[is_due], values[is_due])
         # Rows are given out up to the last that has a reading.
         read = np.maximum(self._aligner.open_rows * self.period, closed + self.period)
@@ -181,7 +185,7 @@ class Assembler:
         none = stamps[:0], np.zeros((0, len(self._tags)))
         blocks = none, *self._rows(through // self.period, is_alive=False)
         times, rows = map(np.concatenate, zip(*blocks, strict=True))
-        return Run(np.searchsorted(times, last_given, "right"), times, rows)
+        return Run(np.searchsorted(times, last_given, "right"), numbers == 0, times, rows)
 
     def drop_ahead(self, tags: Sequence[int]) -> list[tuple[int, int]]:
         """The tag and stamp of the readings that are shown to be ahead, now that these have come.

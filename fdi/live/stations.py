@@ -9,7 +9,7 @@ import numpy as np
 
 from fdi._util.memory import free_bytes
 from fdi.contracts import Message
-from fdi.contracts.source import OF_OTHER_TAGS, Block, ReadingBlock
+from fdi.contracts.source import IGNORED, OF_OTHER_TAGS, Block, ReadingBlock
 from fdi.errors import DataError
 from fdi.live.asset import Asset
 from fdi.live.checkpoint import KEYS_KEPT
@@ -28,7 +28,7 @@ _MOST_ASSETS, _SPARE_BYTES = 10_000, 1 << 28
 class _Station:
     intake: Intake
     heard: float
-    samples: int
+    headway: object
 
 
 class Stations:
@@ -101,8 +101,8 @@ class Stations:
             if is_connected:
                 intake.tick()
             is_idle = self._is_fleet and not name and len(self._stations) > 1
-            if is_paused or is_idle or intake.is_silent or asset.standing.samples > station.samples:
-                station.heard, station.samples = now, asset.standing.samples
+            if is_paused or is_idle or intake.is_silent or intake.headway != station.headway:
+                station.heard, station.headway = now, intake.headway
             elif now - station.heard > timing.silence(asset.detector.config.signals.seconds):
                 intake.fall_silent()
 
@@ -115,7 +115,7 @@ class Stations:
         """An asset's first row goes alone, since it may have to be welcomed or turned away."""
         if isinstance(block, ReadingBlock) and (others := int(np.sum(block.tags < 0))):
             self._stats.messages += others
-            self._stations[""].intake.problems.ignore(OF_OTHER_TAGS.reason, count=others)
+            self._stations[""].intake.problems.log(IGNORED, "", OF_OTHER_TAGS.reason, count=others)
             if not len(block := block.part(np.flatnonzero(block.tags >= 0))):
                 return
         for name, own in block.by_asset() if self._is_fleet else [("", block)]:
@@ -159,5 +159,5 @@ class Stations:
         intake = self._intake_for(asset)
         if asset.intake:
             intake.load(asset.intake)
-        self._stations[name] = _Station(intake, time.monotonic(), asset.standing.samples)
+        self._stations[name] = _Station(intake, time.monotonic(), intake.headway)
         return self._stations[name]

@@ -135,10 +135,10 @@ def _asset_in_words(own: dict[str, Any], *, is_brief: bool) -> Iterator[str]:
         )
     if own["accepts"]:
         yield f"  {counted(own['accepts'], 'accept')} in force; --undo takes back the last"
-    for problem in () if is_brief else own["problems"][-3:]:
+    for problem in (problems := [] if is_brief else own["problems"][-3:]):
         yield f"  data quality at {_when(problem)}: {event_from(problem)._details()}"
-        if problem["problem"] == "repeated":
-            yield "    if the source has several assets, watch it with --by"
+    if any(problem["problem"] == "repeated" for problem in problems):
+        yield "    a logger that polls does this; a source with several assets needs --by"
 
 
 def _likeliest(verdict: dict[str, Any]) -> str:

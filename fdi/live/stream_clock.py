@@ -44,8 +44,7 @@ class StreamClock:
         is_zoned, times = moment.tzinfo is not None, one_time(moment)
         if times is None:
             raise DataError("it has no valid time")
-        most = self._most_votes
-        self._votes = min(max(self._votes + (1 if is_zoned else -1), -most), most)
+        self.vote(is_zoned, 1)
         has_won = self._votes >= 0 if is_zoned else self._votes <= -_LEAD_THAT_UNSEATS_A_ZONE
         if self.is_zoned is None or (has_won and is_zoned != self.is_zoned):
             self.is_zoned, self._ahead, self._latest = is_zoned, None, 0
@@ -57,9 +56,12 @@ class StreamClock:
         return moment, int(times.nanoseconds[0])
 
     def passes_on(self, zone: tzinfo | None) -> bool:
-        """Whether `admit` gives times in this zone back as they are, and has no more to learn."""
-        is_sure = self._votes == (-self._most_votes if zone is None else self._most_votes)
-        return is_sure and self._zone.leaves(zone)
+        """Whether `admit` gives times in this zone back as they are, and only counts their vote."""
+        return self.is_zoned == (zone is not None) and self._zone.leaves(zone)
+
+    def vote(self, is_zoned: bool, count: int) -> None:
+        most = self._most_votes
+        self._votes = min(max(self._votes + (count if is_zoned else -count), -most), most)
 
     def set(self, stamp: int) -> None:
         self._ahead = stamp - time.time_ns()

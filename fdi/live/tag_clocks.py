@@ -6,6 +6,7 @@ It is compiled, so that a backlog goes by the very same rules as a single readin
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdi._util.arrays import IntArray
 from fdi._util.jit import compiled
@@ -19,6 +20,7 @@ _AGES = 2**60  # any length of time that can be added to a stamp
 _TAG = np.dtype(
     [
         ("newest", "i8"),
+        ("is_bad", "?"),  # whether that reading was
         ("reached", "i8"),  # no more readings are to be expected up to this time
         ("is_late", "?"),  # whether its last reading was
         ("marks", "i8"),  # how many of the next two are in use
@@ -66,10 +68,12 @@ class TagClocks:
         self.forget(slice(None))
 
     def forget(self, tags: int | slice) -> None:
-        self.tags[tags] = NEVER, NEVER, False, 0, 0, 0, 0, NEVER, NEVER
+        self.tags[tags] = NEVER, False, NEVER, False, 0, 0, 0, 0, NEVER, NEVER
 
     def save_tag(self, number: int, late: list[Any]) -> list[Any]:
-        newest, reached, is_late, marks, numbers, stamps, before, *burst = self.tags[number].item()
+        """All but `is_bad`."""
+        own = self.tags[number].item()
+        newest, _, reached, is_late, marks, numbers, stamps, before, *burst = own
         recent = list(zip(numbers[:marks].tolist(), stamps[:marks].tolist(), strict=True))
         return [newest, reached, recent, late if is_late else [], before, burst]
 
@@ -79,7 +83,7 @@ class TagClocks:
         marks = np.zeros((_MOST_MARKS, 2), np.int64)
         marks[: len(recent)] = np.reshape(recent[-_MOST_MARKS:], (-1, 2))
         count = min(len(recent), _MOST_MARKS)
-        self.tags[number] = newest, reached, bool(late), count, *marks.T, before, *burst
+        self.tags[number] = newest, False, reached, bool(late), count, *marks.T, before, *burst
         return list(late)
 
     @property
@@ -98,9 +102,9 @@ class TagClocks:
         heard = np.flatnonzero((tags["marks"] > 0) & (lasts >= self.stream["horizon"]))
         return dict(zip(heard.tolist(), lasts[heard].tolist(), strict=True))
 
-    def hear(self, tag: int, stamp: int) -> int:
-        """Gives the reading's number."""
-        return _hear(*self._arrays, tag, stamp)
+    def hear(self, tag: int, stamp: int, is_bad: bool) -> int:
+        """Gives the reading's number, or 0 for a repeat, which changes nothing."""
+        return _hear(*self._arrays, tag, stamp, is_bad)
 
     def complete_through(self, due: int, ceiling: int | None, *, is_idle: bool) -> int:
         """The time up to which rows are complete, if that is `due` or later.
@@ -109,13 +113,17 @@ class TagClocks:
         """
         return _through(*self._arrays, due, _NO_CEILING if ceiling is None else ceiling, is_idle)
 
-    def hear_run(self, tags: IntArray, stamps: IntArray) -> IntArray:
-        """Hear readings for as long as none can be late, repeated or a sign of a wrong clock.
+    def hear_run(
+        self, tags: IntArray, stamps: IntArray, is_bad: NDArray[np.bool_]
+    ) -> tuple[IntArray, IntArray]:
+        """Hear readings for as long as none can be late or a sign of a wrong clock.
 
-        Gives the time of the last tick that was complete before each, and after the last.
+        Gives what `hear` would for each, and the time of the last tick that was complete before
+        each and after the last.
         """
-        ticks = np.empty(len(tags) + 1, np.int64)
-        return ticks[: _hear_run(*self._arrays, tags, stamps, ticks) + 1]
+        numbers, ticks = np.zeros(len(tags), np.int64), np.empty(len(tags) + 1, np.int64)
+        count = _hear_run(*self._arrays, (tags, stamps, is_bad), numbers, ticks)
+        return numbers[:count], ticks[: count + 1]
 
 
 @compiled
@@ -154,8 +162,16 @@ def _median_low(values: IntArray, count: int) -> int:
 
 
 @compiled
-def _hear(streams: Any, tags: Any, number: int, stamp: int) -> int:
+def _is_repeat(tag: Any, stamp: int, is_bad: bool) -> bool:
+    """A polled logger writes a tag's last reading until it has a new one, or a new status."""
+    return bool(stamp == tag.newest and is_bad == tag.is_bad)
+
+
+@compiled
+def _hear(streams: Any, tags: Any, number: int, stamp: int, is_bad: bool) -> int:
     stream, tag = streams[0], tags[number]
+    if _is_repeat(tag, stamp, is_bad):
+        return 0
     # A tag that catches up while no other moves is sent in batches, and has no wrong clock.
     if tag.burst_furthest != stream.furthest or stamp < tag.burst_first:
         tag.burst_furthest, tag.burst_first = stream.furthest, stamp
@@ -168,14 +184,15 @@ def _hear(streams: Any, tags: Any, number: int, stamp: int) -> int:
     delay, tag.is_late = _delay(streams), stamp <= stream.closed
     _mark(tag, stream.count, stamp, delay)
     if tag.is_late:
-        tag.newest = max(tag.newest, stamp)
+        if stamp >= tag.newest:
+            tag.newest, tag.is_bad = stamp, is_bad
         return int(stream.count)
     # Tags that were silent while this one went on for the whole delay are not waited for.
     if tag.marks >= 3 and stamp - tag.stamps[0] > delay:
         stream.horizon = max(stream.horizon, tag.numbers[0])
     # A tag that is read once a period will not be read again just before the tick.
     is_steady = abs(stamp - tag.newest - stream.period) <= stream.jitter
-    tag.newest, tag.reached = stamp, stamp + is_steady * stream.jitter
+    tag.newest, tag.is_bad, tag.reached = stamp, is_bad, stamp + is_steady * stream.jitter
     stream.furthest = max(stream.furthest, stamp)
     return int(stream.count)
 
@@ -220,20 +237,22 @@ def _through(streams: Any, tags: Any, due: int, ceiling: Any, is_idle: Any) -> i
 
 
 @compiled
-def _hear_run(streams: Any, tags: Any, numbers: IntArray, stamps: IntArray, ticks: IntArray) -> int:
+def _hear_run(streams: Any, tags: Any, readings: Any, numbers: IntArray, ticks: IntArray) -> int:
     """Rows close as it goes, up to `tick` at most. It stops where it would have to know more."""
-    stream = streams[0]
+    stream, (places, stamps, is_bad) = streams[0], readings
     tick = ticks[0] = stream.closed
     if stream.usual_delay <= stream.reach:  # a vote may then close a row in the middle of its scan
         return 0
     for i in range(len(stamps)):
-        tag, stamp = tags[numbers[i]], stamps[i]
+        tag, stamp, ticks[i + 1] = tags[places[i]], stamps[i], tick
+        if _is_repeat(tag, stamp, is_bad[i]):
+            continue
         may_go_back = stamp <= tick + stream.reach and tag.reached < tick
         may_lose_delay = stream.closed <= stream.batches_until < tick
         is_behind = stamp <= max(tag.newest, tick) or stamp + _delay(streams) < stream.furthest
         if may_go_back or may_lose_delay or is_behind:
             return i
-        _hear(streams, tags, numbers[i], stamp)
+        numbers[i] = _hear(streams, tags, places[i], stamp, is_bad[i])
         through = _through(streams, tags, tick + stream.period, np.int64(_NO_CEILING), np.False_)
         tick = ticks[i + 1] = max(tick, through // stream.period * stream.period)
     return len(stamps)

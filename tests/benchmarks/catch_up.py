@@ -1,6 +1,7 @@
 """`fdi watch --once` beside `fdi run` on one file: python -m tests.benchmarks.catch_up
 
-Each is a whole process, timed by the clock. Both must print the same events.
+Each is a whole process, timed by the clock. Both must print the same events, but for a watch's
+word on repeated readings.
 """
 
 import json
@@ -50,6 +51,14 @@ def single_tags():
     return detector, table.melt(var_name="tag", ignore_index=False).sort_index(kind="stable")
 
 
+def polled():
+    """Every tag is written each period, but a pump has a new reading only once a minute."""
+    detector, table = single_tags()
+    is_stale = table["tag"].str.startswith("pump")
+    table.index = table.index.where(~is_stale, table.index.floor("1min"))
+    return detector, table
+
+
 def timed(folder, *arguments):
     shutil.rmtree(folder / "state", ignore_errors=True)
     began, command = time.perf_counter(), [sys.executable, "-m", "fdi", *arguments]
@@ -59,6 +68,7 @@ def timed(folder, *arguments):
 
 def places(lines):
     events = sorted(map(json.loads, lines.splitlines()), key=lambda event: event["detector"])
+    events = [event for event in events if event.get("problem") != "repeated"]
     return [(event["detector"], event["type"], event["index"]) for event in events]
 
 
@@ -78,7 +88,7 @@ def compare(folder, detector, table):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fdi.FdiWarning)
-    for make in (tanks, fitted, fleet, large_fleet, single_tags):
+    for make in (tanks, fitted, fleet, large_fleet, single_tags, polled):
         detector, table = make()
         with tempfile.TemporaryDirectory() as folder:
             run, watch = compare(Path(folder), detector, table)

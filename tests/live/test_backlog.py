@@ -82,9 +82,22 @@ def single_tags(table):
     return rows.loc[arrivals.sort_values().index]
 
 
+def polled(table):
+    """Each second, every tag's last reading with its own time. One is slow, and one dies."""
+    table = table[~table.index.duplicated()]
+    rows = table.melt(var_name="tag", ignore_index=False).reset_index().assign(quality="Good")
+    polls, number = rows["time"].copy(), rows.groupby("tag").cumcount()
+    is_dead = (rows["tag"] == "level1") & number.between(1700, 1900)
+    rows.loc[is_dead, "quality"] = "Bad"
+    is_stale = (rows["tag"] == "pump") & (number % 30 > 0) | is_dead & (number > 1700)
+    rows["time"] = rows["time"].mask(is_stale).ffill()
+    return rows.loc[polls.sort_values(kind="stable").index]
+
+
 @pytest.mark.parametrize(
     ("content", "reading"),
     [
+        (lambda: polled(troubled()).to_csv(index=False), {"missing": [-9999]}),
         (lambda: single_tags(troubled()).to_csv(index=False), {"missing": [-9999]}),
         (lambda: single_tags(troubled("UTC")).to_csv(index=False), {"timezone": "Asia/Tokyo"}),
         (lambda: troubled().to_csv(), {"period": "1s"}),

@@ -1,6 +1,7 @@
 """What ordinary gateways do to times and order, and what it must not cost."""
 
 import logging
+from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
@@ -9,6 +10,9 @@ import pytest
 
 import fdi
 from fdi.contracts import Message
+from fdi.live.checkpoint import Store
+from fdi.live.database import Database
+from fdi.live.history import stretches
 from tests import routes
 from tests.io.test_messages import damaged_payloads
 from tests.watching import (
@@ -60,6 +64,36 @@ def test_one_reading_from_the_future_costs_no_other(tmp_path, place):
     assert scripted(tmp_path, [script]).run().samples == len(FRAME)
     assert alarms(tmp_path) == [100]
     assert [found[1:] for found in problems(tmp_path)] == [("level2", "ahead")]
+
+
+def test_a_stale_repeat_after_an_outage_does_not_put_fresh_readings_ahead(tmp_path):
+    later = [replace(m, time=m.time + timedelta(hours=1)) for m in READINGS[90:]]
+    stale = READINGS[87]
+    script = [*READINGS[:90], later[1], stale, later[0], *later[2:]]
+    assert scripted(tmp_path, [script]).run().problems == {"repeated": 1}
+
+
+def test_a_bad_status_that_is_written_again_is_a_repeat_and_turns_no_clock_back(tmp_path, caplog):
+    bad = [replace(m, problem="bad_status") for m in READINGS[90:93]]
+    stats = scripted(tmp_path, [READINGS[:90] + bad * 10]).run()
+    assert stats.problems == {"bad_status": 30, "repeated": 27}
+    stats = scripted(tmp_path, [bad * 20 + READINGS[93:]]).run()
+    assert stats.problems == {"bad_status": 60, "repeated": 60}
+    assert alarms(tmp_path) == [100]
+    assert "gone back" not in caplog.text
+
+
+def test_a_held_input_follows_its_status_although_its_time_stands_still(tmp_path):
+    pump, script = READINGS[0], []
+    for row in range(90):
+        status = "bad_status" if 30 <= row < 60 else None
+        script += [replace(pump, problem=status), *READINGS[3 * row + 1 : 3 * row + 3]]
+    scripted(tmp_path, [script]).run()
+    with closing(Database(tmp_path / "state")) as database:
+        (stretch,) = stretches(Store(database).history(""))
+    missing = np.flatnonzero(stretch.frame["pump"].isna())
+    assert len(missing) == 30
+    assert 30 - 7 <= missing[0] <= 30  # rows that still waited for it go by the news too
 
 
 @pytest.mark.parametrize("is_row", [True, False])

@@ -1,11 +1,14 @@
 import json
 import threading
+import time
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import pytest
 
 import fdi
 from fdi.contracts import Message
+from fdi.live.operator import status
 from tests.servers import wait_until
 from tests.watching import (
     CONFIG,
@@ -81,6 +84,23 @@ def test_a_source_that_falls_silent_is_reported_once(tmp_path):
     live = scripted(tmp_path, script(), silent_after="50ms")
     live.run()
     assert problems(tmp_path) == [(5, signal, "silent") for signal in FRAME]
+
+
+@pytest.mark.parametrize(("messages", "scan"), [(ROWS, 1), (READINGS, 3)])
+def test_a_source_that_only_repeats_itself_is_silent_until_it_has_news(tmp_path, messages, scan):
+    fresh = [replace(message, key=None) for message in messages[: 6 * scan]]
+
+    def script():
+        yield fresh[: 5 * scan]
+        for _ in range(30):
+            time.sleep(0.01)
+            yield fresh[4 * scan : 5 * scan]
+
+    scripted(tmp_path, script(), silent_after="50ms").run()
+    assert [signal for _, signal, what in problems(tmp_path) if what == "silent"] == list(FRAME)
+    assert status(tmp_path / "state")["is_silent"]
+    scripted(tmp_path, [fresh[5 * scan :]]).run()
+    assert not status(tmp_path / "state")["is_silent"]
 
 
 def test_one_time_far_ahead_does_not_silence_the_rest(tmp_path):

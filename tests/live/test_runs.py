@@ -32,7 +32,18 @@ def stream(random, count, lag=2):
         readings += zip(arrivals, [tag] * len(times), times.round(3), strict=True)
     _, tags, times = np.array(sorted(readings)).T
     values = np.where(random.random(len(tags)) < 0.02, np.nan, random.random(len(tags)))
-    return tags.astype(int), values, START + (times * 1000).round().astype(int) * 10**6
+    order = with_repeats(tags)
+    stamps = START + (times * 1000).round().astype(int) * 10**6
+    return tags.astype(int)[order], values[order], stamps[order]
+
+
+def with_repeats(tags):
+    """Now and then some tag's last reading is written again, however old it is."""
+    random, order, lasts = np.random.default_rng(len(tags)), [], {}
+    for place, tag in enumerate(tags):
+        lasts[tag] = place
+        order += [place, *random.choice([*lasts.values()], int(random.random() < 0.2))]
+    return order
 
 
 def assembled(make, tags, values, stamps, cuts=None):
@@ -42,14 +53,16 @@ def assembled(make, tags, values, stamps, cuts=None):
     while done < len(tags):
         tag = int(tags[done])
         mistake = assembler.add(tag, values[done], int(stamps[done]))
-        told.append((len(rows), mistake, assembler.drop_ahead([tag])))
-        for times, block in assembler.complete():
+        is_news = mistake != "repeated"
+        told.append((len(rows), mistake, assembler.drop_ahead([tag]) if is_news else []))
+        for times, block in assembler.complete() if is_news else ():
             rows += np.column_stack([times - START, block]).tolist()
         done += 1
         if cuts:
             part = slice(done, done + cuts.choice([1, 3, 50, 1000]))
             run = assembler.add_run(tags[part], values[part], stamps[part])
-            told += [(len(rows) + given, None, []) for given in run.given.tolist()]
+            mistakes = np.where(run.is_repeated, "repeated", None)
+            told += [(*own, []) for own in zip(len(rows) + run.given, mistakes, strict=True)]
             rows += np.column_stack([run.stamps - START, run.values]).tolist()
             done, in_runs = done + len(run.given), in_runs + len(run.given)
         if cuts and cuts.random() < 0.02:
