@@ -7,6 +7,8 @@ from fdi.fitting.memory import remembered_periods
 from tests.fixtures.make import FAULT_FROM, FAULT_TO, FOLDER
 from tests.plants import QUICK, boiler, fit, run, with_bias
 
+pytestmark = pytest.mark.services
+
 
 def refitted(rows, seed):
     """After an overhaul, the boiler makes more steam and its flue is cooler."""

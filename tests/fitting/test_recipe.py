@@ -10,6 +10,8 @@ from fdi.cli import main
 from tests.fixtures.make import oven
 from tests.support import SIGNALS, noise, tank
 
+pytestmark = pytest.mark.services
+
 
 @pytest.fixture(scope="module")
 def healthy():
@@ -37,7 +39,6 @@ def steps_taken(config):
 
 @pytest.mark.filterwarnings("ignore:left out readings")
 class TestTheRecipe:
-    @pytest.mark.services
     def test_printed_or_in_part_it_gives_the_default_detector(self, healthy):
         printed = tomllib.loads(CliRunner().invoke(main, ["fit", "--print-recipe"]).stdout)
         assert fdi.DetectorConfig.parse(printed) == fdi.default_recipe()

@@ -8,6 +8,8 @@ from fdi.registry import ROLES
 from fdi.testing import check_plugin
 from tests.support import MODEL
 
+pytestmark = pytest.mark.services
+
 REGISTRY = fdi.Registry(only=["builtin"])
 ALTERNATIVE = {"alternative": {"R": np.eye(2)}}
 # What these kinds cannot do without.

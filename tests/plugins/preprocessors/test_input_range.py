@@ -7,6 +7,8 @@ from fdi.contracts import Preprocessor
 from tests.plants import QUICK, boiler, fit, problems, run, slow, with_bias
 from tests.support import assert_cuts_do_not_matter, noise
 
+pytestmark = pytest.mark.services
+
 
 @pytest.fixture(scope="module")
 def fitted():

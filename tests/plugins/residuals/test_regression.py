@@ -8,6 +8,8 @@ import fdi
 from tests.plants import QUICK, boiler, fit, pump, run, slow, with_bias
 from tests.support import assert_cuts_do_not_matter, assert_same_events, noise
 
+pytestmark = pytest.mark.services
+
 
 @pytest.fixture(scope="module")
 def fitted_pump():

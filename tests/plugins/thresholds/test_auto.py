@@ -4,6 +4,8 @@ import scipy.signal
 import fdi
 from tests.support import assert_rate, noise, plain, tank
 
+pytestmark = pytest.mark.services
+
 
 @pytest.mark.parametrize("after_alarm", ["hold", "restart"])
 @pytest.mark.parametrize("rule", [{"kind": "chi2", "window": 10}, {"kind": "glr", "window": 10}])
