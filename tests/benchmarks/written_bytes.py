@@ -24,7 +24,7 @@ def written(process):
     return int(Path(f"/proc/{process.pid}/io").read_text().split()[3])
 
 
-def main(seconds=60, payloads="timed", version="5"):
+def main(seconds=240, payloads="timed", version="5"):
     from paho.mqtt.client import CallbackAPIVersion, Client
 
     rng, command = np.random.default_rng(0), [sys.executable, "-P", "-m", "fdi"]
