@@ -84,8 +84,8 @@ def main() -> None:
 def start() -> None:
     """`main`, for a process of its own."""
     first_compile_callbacks.append(lambda: note("note: compiling what this job needs, this once"))
-    # Importing numba and pandas makes many objects and little garbage.
-    gc.set_threshold(200_000)
+    # The imports make over 200,000 objects and little garbage, which a short run need not seek.
+    gc.set_threshold(500_000)
     try:
         main()
     finally:
