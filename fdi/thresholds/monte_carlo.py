@@ -171,7 +171,7 @@ class _Search:
         return self._corrected(level, alarms)
 
     def _corrected(self, level: float, alarms: float) -> tuple[float, float]:
-        curve, episodes = self._curve, alarms
+        curve, episodes, recorded = self._curve, alarms, level
         too_low: tuple[float, float] | None = None
         too_high: tuple[float, float] | None = None
         counts: dict[float, float] = {}
@@ -181,6 +181,9 @@ class _Search:
             surplus = math.log(max(counts[level], 1) / alarms)
             if surplus > 0:
                 too_low = level, surplus
+            elif self._stream.record is not None and too_high and surplus < too_high[1]:
+                # Fewer at a lower level: episodes merge, as where a slow tag holds each for long.
+                return (too_high[0] if too_low else recorded), alarms
             else:
                 too_high = level, surplus
             episodes *= math.exp(-surplus)
