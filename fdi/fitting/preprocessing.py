@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdi._util.arrays import FloatArray
 from fdi.config.complete import plugin_of, with_answer, within
@@ -45,9 +46,10 @@ def learn_preprocessing(
         if _has_work(config, number, registry):
             ready.append(number)
             record = read(ready)
+    is_copy = _held_copies(readings, np.isnan(record.values))
     upsets = drop_upsets(record, config.signals.outputs) if finds_upsets else {}
     for own in (readings, *guards.values()):
-        own[np.isnan(record.values)] = np.nan
+        own[np.isnan(record.values) & ~is_copy] = np.nan
     for number, own in guards.items():
         rows = Rows(record.values, record.times, readings=own)
         config = _learned(config, number, rows, registry)
@@ -55,6 +57,15 @@ def learn_preprocessing(
         warn(note)
     signals = _with_frozen_limits(config.signals, readings)
     return config.model_copy(update={"signals": signals}), record, upsets
+
+
+def _held_copies(readings: FloatArray, is_set_aside: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Readings set aside that equal the last one kept, which limits on repeats must count."""
+    found = is_set_aside & ~np.isnan(readings)
+    for i in np.flatnonzero(found.any(axis=0)):
+        last_kept = np.maximum.accumulate(np.where(is_set_aside[:, i], 0, np.arange(len(found))))
+        found[:, i] &= (readings[:, i] == readings[last_kept, i]) & ~is_set_aside[last_kept, i]
+    return found
 
 
 def _has_work(config: DetectorConfig, number: int, registry: Registry) -> bool:

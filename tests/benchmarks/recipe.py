@@ -56,6 +56,7 @@ PARTS = {
         lambda config: config.signals.inputs,
     ),
     "sentinel": step("sentinel"),
+    "downsample": step("downsample"),
     "angle": step("angle"),
     "weekly_cycle": step("weekly_cycle"),
     "daily_cycle": shorthand("daily", {}),

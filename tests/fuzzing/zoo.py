@@ -25,6 +25,7 @@ OFFSET = {"kind": "offset", "signals": {"level1": 0.01}}
 PREPROCESSORS = [
     {"kind": "sentinel", "signals": {"level2": {"values": [-999], "longest": 5}}},
     {"kind": "angle", "signals": {"level2": {"start": -180, "cut": -170}}},
+    {"kind": "downsample", "signals": {"level1": 3}},
     {"kind": "weekly_cycle", "signals": {"level1": [0.01] * 336}},
     {"kind": "input_range"},
 ]

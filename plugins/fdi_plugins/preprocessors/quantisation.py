@@ -87,7 +87,7 @@ class Quantisation(Preprocessor):
 def _gain(readings: FloatArray, values: FloatArray) -> float:
     """By how much the later steps scale a reading's noise. Second differences ignore cycles."""
     before, after = np.diff(readings[:_MOST_ROWS], 2), np.diff(values[:_MOST_ROWS], 2)
-    moves = np.abs(before) > 1e-9 * np.abs(readings[: len(before)])
+    moves = (np.abs(before) > 1e-9 * np.abs(readings[: len(before)])) & ~np.isnan(after)
     gain = np.median(np.abs(after[moves] / before[moves])) if moves.any() else 1.0
     return float(f"{gain:.2g}") or 1.0
 
