@@ -138,7 +138,7 @@ def _asset_in_words(own: dict[str, Any], *, is_brief: bool) -> Iterator[str]:
     for problem in (problems := [] if is_brief else own["problems"][-3:]):
         yield f"  data quality at {_when(problem)}: {event_from(problem)._details()}"
     if any(problem["problem"] == "repeated" for problem in problems):
-        yield "    a logger that polls does this; a source with several assets needs --by"
+        yield "  Times repeat where a logger polls, or where a source of several assets needs --by."
 
 
 def _likeliest(verdict: dict[str, Any]) -> str:
