@@ -124,9 +124,17 @@ function readOut(chart, output, series) {
 
 const NO_POINTS = { points: { show: false } };
 
+// A reading between two gaps, as of a slow tag, has no line to show it.
+function lonePoints(chart, series) {
+  const values = chart.data[series], [from, to] = chart.series[0].idxs, lone = [];
+  for (let i = from; i <= to; i++) if (values[i] != null && values[i - 1] == null && values[i + 1] == null) lone.push(i);
+  return lone.length ? lone : null;
+}
+const lineOf = (stroke, width) => ({ stroke, width, points: { show: false, filter: lonePoints, size: 3, fill: stroke } });
+
 function ofPlot(plot) {
   const isMonitor = plot.role === "monitor";
-  const series = [{}, { stroke: isMonitor ? "#374151" : "#2563a8", width: 1 }];
+  const series = [{}, lineOf(isMonitor ? "#374151" : "#2563a8", 1)];
   if (isMonitor) series.push({ stroke: "#c62f2f", width: 1.5, dash: [6, 4], ...NO_POINTS });
   return { series, data: uPlot.join(plot.lines.map(line)), linear: plot.linear, isWhole: true };
 }
@@ -145,7 +153,7 @@ function ofBand({ x, level, values, isWhole }) {
     return uPlot.rangeNum(Math.min(...lines, Math.min(...middles) - room), Math.max(...lines, Math.max(...middles) + room), 0.05, false);
   };
   return {
-    series: [{}, edge, edge, { stroke: "#1f7a4d", width: 1, ...NO_POINTS }, { stroke: "#1d3557", width: 1.25, ...NO_POINTS }],
+    series: [{}, edge, edge, { stroke: "#1f7a4d", width: 1, ...NO_POINTS }, lineOf("#1d3557", 1.25)],
     data: [increasing(unpack(x)), high, low, expected, measured],
     bands: [{ series: [1, 2], fill: "#4caf7a55" }],
     range,
