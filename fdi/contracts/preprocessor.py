@@ -69,6 +69,12 @@ class Preprocessor(Stage):
     hides_outliers: ClassVar[bool] = False
     """Whether it keeps extremes from the rules, which a user's own threshold would not expect."""
 
+    needs_long_record: ClassVar[bool] = False
+    """Whether short stretches may hide what it learns by name, under its option `signals`.
+
+    `accept` has only such stretches of the old data, so it keeps any entry that is not found again.
+    """
+
     is_for_learned_models: ClassVar[bool] = False
     """Whether it makes up for a model that knows only the data, and not the plant's equations."""
 

@@ -5,6 +5,7 @@ import numpy as np
 from fdi._util.blas import one_thread
 from fdi.config.complete import complete
 from fdi.config.files import ConfigSource, read_config
+from fdi.config.preprocessors import steps_of
 from fdi.detector.detector import Detector
 from fdi.errors import DataError, warn
 from fdi.fitting.calibrate import without_self_test
@@ -50,7 +51,8 @@ def accept(
         return with_higher_thresholds(Detector(config, registry=registry), periods_of(rows))
     tables = [*remembered_periods(config.memory), *periods_of(rows)]
     # The old upsets are gone from the memory, and the new rows would look like one.
-    return learn(complete(unlearned(config), registry), tables, registry, finds_upsets=False)
+    draft = complete(unlearned(config), registry)
+    return learn(draft, tables, registry, finds_upsets=False, earlier=steps_of(config))
 
 
 def with_higher_thresholds(detector: Detector, periods: list[Table]) -> Detector:

@@ -8,6 +8,7 @@ import numpy as np
 from fdi._util.blas import one_thread
 from fdi.config.detector import DetectorConfig
 from fdi.config.files import ConfigSource, read_config
+from fdi.config.preprocessors import Step
 from fdi.contracts.residual import can_expect
 from fdi.detector.detector import Detector
 from fdi.errors import DataError, warn
@@ -93,11 +94,12 @@ def learn(
     *,
     suggests_inputs: bool = False,
     finds_upsets: bool = True,
+    earlier: Sequence[Step] = (),
 ) -> Detector:
     """The detector for a completed config. `remarks` are those made on choosing its columns."""
     finds_upsets = finds_upsets and draft.fit.drop_upsets
     config, record, set_aside = learn_preprocessing(
-        draft, list(tables), registry, finds_upsets=finds_upsets
+        draft, list(tables), registry, finds_upsets=finds_upsets, earlier=earlier
     )
     fewest = FEWEST_ROWS if any(map(is_automatic, config.monitors)) else 2
     if (rows := record.rows_with_data) < fewest:

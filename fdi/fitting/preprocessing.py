@@ -9,7 +9,7 @@ from fdi._util.arrays import FloatArray
 from fdi.config.complete import plugin_of, with_answer, within
 from fdi.config.detector import DetectorConfig, SignalsConfig
 from fdi.config.plant import bare_plant
-from fdi.config.preprocessors import step_for, with_step
+from fdi.config.preprocessors import Step, step_for, with_step
 from fdi.contracts import Rows
 from fdi.errors import warn
 from fdi.fitting.healthy_record import HealthyRecord, read_quietly
@@ -21,9 +21,17 @@ from fdi.registry import Registry
 
 
 def learn_preprocessing(
-    config: DetectorConfig, healthy: Table, registry: Registry, *, finds_upsets: bool
+    config: DetectorConfig,
+    healthy: Table,
+    registry: Registry,
+    *,
+    finds_upsets: bool,
+    earlier: Sequence[Step],
 ) -> tuple[DetectorConfig, HealthyRecord, dict[str, tuple[int, int]]]:
-    """The config with its preprocessors learned, what the monitors see, and the upsets left out."""
+    """The config with its preprocessors learned, what the monitors see, and the upsets left out.
+
+    `earlier` are the steps of the detector that is being fitted again, if any.
+    """
     sentinels: dict[int, FloatArray] = {}
 
     def read(ready: Sequence[int]) -> HealthyRecord:
@@ -42,7 +50,7 @@ def learn_preprocessing(
         if plugin.is_guard:
             guards[number] = record.values
         else:
-            config = _learned(config, number, Rows(record.values, record.times), registry)
+            config = _learned(config, number, Rows(record.values, record.times), registry, earlier)
         if _has_work(config, number, registry):
             ready.append(number)
             record = read(ready)
@@ -52,7 +60,7 @@ def learn_preprocessing(
         own[np.isnan(record.values) & ~is_copy] = np.nan
     for number, own in guards.items():
         rows = Rows(record.values, record.times, readings=own)
-        config = _learned(config, number, rows, registry)
+        config = _learned(config, number, rows, registry, earlier)
     for note in record.notes:
         warn(note)
     signals = _with_frozen_limits(config.signals, readings)
@@ -73,11 +81,17 @@ def _has_work(config: DetectorConfig, number: int, registry: Registry) -> bool:
     return not step.is_idle and bool(Pipeline(config, registry, steps=[step]).preprocessors)
 
 
-def _learned(config: DetectorConfig, number: int, rows: Rows, registry: Registry) -> DetectorConfig:
+def _learned(
+    config: DetectorConfig, number: int, rows: Rows, registry: Registry, earlier: Sequence[Step]
+) -> DetectorConfig:
     key, section = step_for(config, config.preprocessors[number])
     with within(key):
         plugin, options = plugin_of("preprocessor", section, registry)
         found = plugin(options, bare_plant(config)).learn(rows)
+        if plugin.needs_long_record and section.options.get("signals") is None:
+            old = next((own.options for _, own in earlier if own.kind == section.kind), {})
+            if known := old.get("signals"):
+                found = found | {"signals": known | found.get("signals", {})}
         section = with_answer(section, plugin, "learn", found)
     return with_step(config, number, section)
 

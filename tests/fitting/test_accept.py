@@ -1,3 +1,5 @@
+import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 
@@ -76,3 +78,16 @@ def test_bad_requests(saved):
     damaged = config.memory.model_copy(update={"data": config.memory.data[:-40]})
     with pytest.raises(fdi.ConfigError, match=r"memory\.data: is damaged"):
         fdi.accept(config.model_copy(update={"memory": damaged}), boiler(100))
+
+
+def test_a_daily_cycle_that_the_remembered_stretches_hide_is_kept():
+    def with_cycle(rows, seed, start):
+        data = boiler(rows, seed).set_axis(pd.date_range(start, periods=rows, freq="10min"))
+        return data.assign(room=data["room"] + 8 * np.sin(2 * np.pi * np.arange(rows) / 144))
+
+    config = {"fit": {"self_test": False, "remember": 1500}}
+    detector = fit(with_cycle(20 * 144, 0, "2025-03-01"), config, false_alarm_every=200)
+    accepted = fdi.accept(detector, with_cycle(144, 1, "2025-04-01"))
+    assert accepted.config.signals.daily["room"] == detector.config.signals.daily["room"]
+    faulty = with_bias(with_cycle(3 * 144, 2, "2025-05-01"), 144, room=4)
+    assert run(accepted, faulty).trace["alarm"][170:].all()

@@ -25,6 +25,7 @@ class DailyCycles(Preprocessor):
     kind = "daily_cycle"
     strict_state = True
     same_in_blocks = True
+    needs_long_record = True
 
     class Options(Preprocessor.Options):
         signals: dict[str, DailyCycle] | None = None

@@ -28,6 +28,7 @@ class WeeklyCycle(Preprocessor):
     kind = "weekly_cycle"
     strict_state = True
     same_in_blocks = True
+    needs_long_record = True
 
     class Options(Preprocessor.Options):
         signals: (
